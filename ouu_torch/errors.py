@@ -1,0 +1,64 @@
+"""The package's exceptions, and the checks that raise them.
+
+Messages put setting names in backticks, so that the command line can show them as config keys.
+"""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+
+
+class Error(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """A setting, a file or some data cannot be used."""
+
+
+class NumericalError(Error, ArithmeticError):
+    """A computation overflowed or did not converge."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is returned although it misses its tolerance."""
+
+
+def check_number(name: str, value: object, above: float = -math.inf, *, or_equal: bool = False) -> float:
+    """Return `value` as a float if it is finite and above the bound."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > above or (or_equal and number == above)):
+            return number
+    bound = "" if above == -math.inf else f" {'>=' if or_equal else '>'} {above:g}"
+    raise InputError(f"`{name}` must be a finite number{bound}, not {value!r}.")
+
+
+def check_integer(name: str, value: object, minimum: int) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= minimum:
+        return int(value)
+    raise InputError(f"`{name}` must be an integer >= {minimum}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
+    if not any(value == choice for choice in allowed):
+        raise InputError(f"`{name}` must be one of {', '.join(map(str, allowed))}, not {value!r}.")
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a request for `size` bytes that this machine cannot hold, before allocating it."""
+    if size > (limit := _machine_memory()):
+        raise InputError(
+            f"{what} would take about {size / 1e9:.3g} GB, and this machine has {limit / 1e9:.3g} GB. {remedy}"
+        )
+
+
+def _machine_memory() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 64e9]
+    try:
+        with open("/sys/fs/cgroup/memory.max") as container:
+            limits.append(int(container.read()))
+    except (OSError, ValueError):
+        pass
+    return min(limits)

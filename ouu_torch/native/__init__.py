@@ -1,0 +1,1 @@
+"""Compiled CPU kernels: Numba, run on torch's own threads, over vectors of eight samples."""

@@ -1,0 +1,86 @@
+"""Compile a function with Numba once, cache it on disk, and run it on torch's thread pool."""
+
+import ctypes
+import functools
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+
+helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
+"""Decorator for functions that only kernels call."""
+
+
+class Kernel:
+    """Decorator: a function over NumPy arrays that is compiled on its first call."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        try:
+            self._compiled = numba.njit(cache=True, **_FLAGS)(function)
+        except RuntimeError:  # Neither the package nor the user's cache folder is writable.
+            self._compiled = numba.njit(**_FLAGS)(function)
+
+    def __call__(self, *args: Any) -> Any:
+        if self._compiled.signatures:
+            return self._compiled(*args)
+        with event.install_listener("numba:compile", _Notice()):
+            return self._compiled(*args)
+
+    def parallel(self, count: int, *args: Any, grain: int = 1) -> None:
+        """Run `function(begin, end, *args)` over a partition of `range(count)` into parts of >= `grain`.
+
+        A pool of our own would compete with torch's workers, which spin between operations. Borrowing
+        them also makes kernels follow `torch.get_num_threads()`, and as safe under forks as torch is.
+        """
+        if count <= grain or torch.get_num_threads() == 1 or _parallel_for() is None:
+            self(0, count, *args)
+            return
+        self(0, 0, *args)  # Compile here, not in the workers.
+        done: list[int] = []
+        failures: list[BaseException] = []
+
+        def task(begin: int, end: int, _: object) -> None:
+            try:
+                self._compiled(begin, end, *args)
+                done.append(end - begin)
+            except BaseException as failure:  # ctypes would print it and carry on.
+                failures.append(failure)
+
+        _parallel_for()(0, count, grain, _Task(task), None)
+        if failures or sum(done) != count:
+            raise failures[0] if failures else KeyboardInterrupt
+
+
+@functools.cache
+def _parallel_for() -> Any:
+    """`torch_parallel_for` of torch's stable C interface, or None if this build hides it."""
+    for path in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        try:
+            function = ctypes.CDLL(str(path)).torch_parallel_for
+        except (OSError, AttributeError):
+            continue
+        function.argtypes = [ctypes.c_int64] * 3 + [_Task, ctypes.c_void_p]
+        return function
+    return None
+
+
+class _Notice(event.Listener):
+    def on_start(self, _: object) -> None:
+        _announce()
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("ouu_torch").warning(
+        "Compiling CPU kernels. This takes about 20 s, once; later runs load them from a cache."
+    )

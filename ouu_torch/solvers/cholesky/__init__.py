@@ -1,0 +1,64 @@
+"""Sparse Cholesky factorization of eight samples at a time, for CPUs.
+
+All samples share one sparsity pattern. It is ordered and analysed once; after that every scalar
+operation of a supernodal factorization is one vector instruction over eight samples.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import NumericalError, check_memory
+from ouu_torch.fem.assembly import Stiffness
+from ouu_torch.native import lanes
+from ouu_torch.solvers.base import Solver
+from ouu_torch.solvers.cholesky.numeric import factorize, substitute
+from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
+
+
+class Cholesky(Solver):
+    """Computes in float64, whatever the dtype of its input."""
+
+    def __init__(self, stiffness: Stiffness) -> None:
+        super().__init__(stiffness)
+        self.structure = analyse(stiffness)
+
+    def prepare(self, coefficient: Tensor, weights: Tensor) -> "_Factors":
+        samples = weights.shape[1]
+        groups = -(-samples // lanes.WIDTH)
+        entries = groups * int(self.structure.panels[-1])
+        remedy = "Use `solver`=cg, or lower `levels`."
+        check_memory(8 * lanes.WIDTH * entries, f"The Cholesky factors of {samples} samples", remedy)
+        values, pivots = lanes.empty(entries), lanes.empty(groups)
+        factorize.parallel(groups, self.structure, _flat(weights), samples, values, pivots)
+        if not np.isfinite(pivots).all():
+            raise NumericalError(
+                "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
+                "Lower `variance`, or set `coefficient_bounds`."
+            )
+        return _Factors(self.structure, values, samples)
+
+
+@dataclass(frozen=True, eq=False)
+class _Factors:
+    structure: Structure
+    values: np.ndarray
+    samples: int
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def solve(self, load: Tensor) -> Tensor:
+        loads, nodes, columns = load.shape
+        state = torch.empty((loads, nodes, self.samples), dtype=torch.float64, device="cpu")
+        tasks = -(-self.samples // lanes.WIDTH) * loads
+        arrays = (self.values, _flat(load), state.numpy().ravel())
+        substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
+        return state.to(load.dtype)
+
+
+def _flat(tensor: Tensor) -> np.ndarray:
+    return tensor.double().contiguous().numpy().ravel()

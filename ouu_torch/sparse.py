@@ -1,0 +1,115 @@
+"""Fixed sparse linear maps, applied to batches of columns on any device."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ouu_torch.native import lanes
+from ouu_torch.native.kernel import Kernel
+
+
+class SparseMap:
+    """x (..., n, B) ↦ A x (..., m, B) for a constant A, on x's device and differentiable to any order.
+
+    Samples lie along the last axis throughout the package, so that one matrix entry meets a
+    contiguous run of them.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = scipy.sparse.csr_array(matrix, dtype=np.float64)
+        self._copies: dict[tuple[torch.device, torch.dtype], tuple[Tensor, ...]] = {}
+
+    @classmethod
+    def from_rows(cls, columns: np.ndarray, values: np.ndarray | float, width: int) -> "SparseMap":
+        """The map whose row i has `values[i]` at `columns[i]`, both (m, k). Repeated columns add up."""
+        rows, per_row = columns.shape
+        entries = np.broadcast_to(values, columns.shape).flatten()
+        starts = np.arange(rows + 1, dtype=np.int32) * per_row
+        matrix = scipy.sparse.csr_array((entries, columns.astype(np.int32).ravel(), starts), (rows, width))
+        matrix.eliminate_zeros()
+        return cls(matrix)
+
+    @cached_property
+    def T(self) -> "SparseMap":
+        return SparseMap(self.matrix.T)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.shape[-2] != self.matrix.shape[1]:  # The kernel does not check its bounds.
+            raise ValueError(f"Expected {self.matrix.shape[1]} rows, not a shape of {tuple(x.shape)}.")
+        return _Product.apply(x, self) if x.requires_grad else self._multiply(x)
+
+    def vector(self, x: Tensor) -> Tensor:
+        """The same map along the last axis: (..., n) ↦ (..., m)."""
+        columns = x.reshape(-1, x.shape[-1]).T
+        return self(columns).T.reshape(*x.shape[:-1], self.matrix.shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "_copies": {}}
+
+    def _multiply(self, x: Tensor) -> Tensor:
+        return self._multiply_compiled(x) if x.is_cpu else self._multiply_torch(x)
+
+    def _multiply_compiled(self, x: Tensor) -> Tensor:
+        a, columns = self.matrix, x.shape[-1]
+        source = x.detach().double().contiguous()
+        result = source.new_empty((*x.shape[:-2], a.shape[0], columns))
+        arrays = (a.indptr, a.indices, a.data, source.numpy().ravel(), result.numpy().ravel())
+        work_per_row = max(1, result.numel() // max(1, a.shape[0]))
+        sizes = (x.shape[:-2].numel(), a.shape[1], columns)
+        _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + 16384 // work_per_row)
+        return result.to(x.dtype)
+
+    def _multiply_torch(self, x: Tensor) -> Tensor:
+        a, key = self.matrix, (x.device, x.dtype)
+        if key not in self._copies:
+            self._copies[key] = (
+                torch.as_tensor(a.indices, device=x.device),
+                torch.as_tensor(a.indptr[:-1], device=x.device),
+                torch.as_tensor(a.data, device=x.device, dtype=x.dtype),
+            )
+        columns, starts, values = self._copies[key]
+        rows = x.movedim(-2, 0)
+        # A bag of weighted embeddings is a CSR product, and exists on more devices than torch.sparse.
+        product = torch.nn.functional.embedding_bag(
+            columns, rows.flatten(1), starts, mode="sum", per_sample_weights=values
+        )
+        return product.reshape(a.shape[0], *rows.shape[1:]).movedim(0, -2).contiguous()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, operator: SparseMap) -> Tensor:
+        ctx.operator = operator
+        return operator._multiply(x)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return ctx.operator.T(cotangent), None
+
+
+@Kernel
+def _multiply_rows(
+    begin: int,
+    end: int,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+    result: np.ndarray,
+    blocks: int,
+    width: int,
+    samples: int,
+) -> None:
+    zero, height = lanes.full(0.0), len(starts) - 1
+    for block in range(blocks):
+        for row in range(begin, end):
+            for sample in range(0, samples, lanes.WIDTH):
+                total = zero
+                for k in range(starts[row], starts[row + 1]):
+                    offset = (block * width + columns[k]) * samples + sample
+                    total += lanes.full(values[k]) * lanes.load_first(x, offset, samples - sample, zero)
+                lanes.store_first(result, (block * height + row) * samples + sample, samples - sample, total)
