@@ -1,0 +1,1 @@
+"""Stationary Gaussian fields: covariances, and exact samplers on regular grids."""

@@ -1,0 +1,42 @@
+"""What the samplers share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ouu_torch.fields.covariance import Field
+from ouu_torch.fields.grid import Grid
+
+
+class Factor(NamedTuple):
+    """The part of B, in BBᵀ + τ11ᵀ = the correlation matrix, that depends on the correlation length."""
+
+    values: Tensor
+    constant: float = 0.0  # τ: the variance of a constant that was split off the field.
+    error: float = 0.0  # The largest error in a correlation, if eigenvalues were clipped.
+
+
+class Sampler(ABC):
+    """Z = B y on a grid, for a caller's standard normals y whose leading entries matter most.
+
+    The order of the modes is fixed at construction, so a sample varies smoothly with the length.
+    """
+
+    dimension: int
+
+    def __init__(self, field: Field, grid: Grid, lengths: list[float]) -> None:
+        self.field, self.grid, self.lengths = field, grid, lengths
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """The arguments that make this sampler again, with the same modes in the same order."""
+        return {"lengths": self.lengths}
+
+    @abstractmethod
+    def factor(self, split_constant: bool = False) -> Factor | None:
+        """For the field's present length, on the CPU, differentiable; None if the padding is too small."""
+
+    @abstractmethod
+    def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
+        """Fields of unit variance: normals (B, dimension) ↦ (grid nodes, B)."""

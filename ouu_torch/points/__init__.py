@@ -1,0 +1,1 @@
+"""Point sets: lattice rules, Sobol' points and Monte Carlo, behind one interface."""
