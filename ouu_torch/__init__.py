@@ -1,0 +1,39 @@
+"""Optimization under uncertainty with multilevel quasi-Monte Carlo gradients.
+
+The names below are the public interface. The submodules are not: they may change in any release.
+"""
+
+from ouu_torch.errors import ConvergenceWarning, Error, InputError, NumericalError
+from ouu_torch.fem.domain import Domain, box, unit_box
+from ouu_torch.fields.covariance import Matern, Stationary
+from ouu_torch.gradient import Estimate, estimate
+from ouu_torch.layers.field import RandomField
+from ouu_torch.optimize.minimize import Optimum, minimize
+from ouu_torch.options import PAPER
+from ouu_torch.problem import Problem
+from ouu_torch.results import Level, Progress
+from ouu_torch.risk import CVaR, Entropic, MeanVariance
+
+__all__ = [
+    "PAPER",
+    "CVaR",
+    "ConvergenceWarning",
+    "Domain",
+    "Entropic",
+    "Error",
+    "Estimate",
+    "InputError",
+    "Level",
+    "Matern",
+    "MeanVariance",
+    "NumericalError",
+    "Optimum",
+    "Problem",
+    "Progress",
+    "RandomField",
+    "Stationary",
+    "box",
+    "estimate",
+    "minimize",
+    "unit_box",
+]

@@ -163,9 +163,7 @@ def _check_size(cells: int, dim: int, levels: int) -> None:
     check_memory(finest * _BYTES_PER_CELL, f"A finest mesh of {finest:.3g} cells", "Lower `levels`.")
 
 
-def _select(
-    name: str, part: Part, centres: np.ndarray, named: Mapping[str, np.ndarray], item: str
-) -> np.ndarray:
+def _select(name: str, part: Part, centres: np.ndarray, named: Mapping[str, np.ndarray], item: str) -> np.ndarray:
     if isinstance(part, str):
         if part not in named:
             known = ", ".join(named) or "none"

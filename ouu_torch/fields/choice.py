@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
@@ -35,21 +36,39 @@ class AdaptiveSampler:
     padding: str
     layout: dict[str, Any] | None = None
     _sampler: Sampler | None = None
+    _kept: tuple[object, Factor] | None = None
 
     @property
     def sampler(self) -> Sampler:
         if self._sampler is None:
-            self._sampler = self._choose() if self.layout is None else self._restore(self.layout)
+            with torch.inference_mode(False), torch.no_grad():
+                if self.layout is None:
+                    self._sampler = self._choose()
+                else:
+                    kind = Circulant if "sides" in self.layout else Dense
+                    self._sampler = kind(self.field, self.grid, **self.layout)
             self.layout = self._sampler.layout
         return self._sampler
 
-    def factor(self, split_constant: bool = False) -> Factor:
-        while (factor := self.sampler.factor(split_constant)) is None:
-            self.layout = self._sampler = None
+    def restore(self, layout: dict[str, Any] | None) -> None:
+        """Go back to a saved `layout`; None chooses anew."""
+        self.layout, self._sampler, self._kept = layout, None, None
+
+    def factor(self, device: torch.device, dtype: torch.dtype, split_constant: bool = False) -> Factor:
+        """For the field as it is now. It is kept, unless it needs a graph to the correlation length."""
+        key = (self.field._values()[1:], device, dtype, split_constant)
+        if self._kept and self._kept[0] == key and not isinstance(self.field.correlation_length, Tensor):
+            return self._kept[1]
+        gradients = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(gradients):
+            while (factor := self.sampler.factor(split_constant)) is None:
+                self.restore(None)
+            factor = factor._replace(values=factor.values.to(device, dtype))
+        self._kept = key, factor._replace(values=factor.values.detach())
         return factor
 
-    def _restore(self, layout: dict[str, Any]) -> Sampler:
-        return (Circulant if "sides" in layout else Dense)(self.field, self.grid, **layout)
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_sampler": None, "_kept": None}
 
     def _choose(self) -> Sampler:
         field, size, dim = self.field, self.grid.size, len(self.grid.cells)

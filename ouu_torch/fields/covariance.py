@@ -38,7 +38,11 @@ class Field(nn.Module, ABC):
         clip_eigenvalues: bool = False,
     ) -> None:
         super().__init__()
-        for name, value in {"variance": variance, "correlation_length": correlation_length, "mean": mean}.items():
+        for name, value in {
+            "variance": variance,
+            "correlation_length": correlation_length,
+            "mean": mean,
+        }.items():
             register(self, name, value)
         self.cells = [check_integer("cells", count, 1) for count in np.ravel(cells).tolist()]
         self.max_correlation_length = max_correlation_length

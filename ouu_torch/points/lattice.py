@@ -54,7 +54,12 @@ class LatticePoints(Points):
     """
 
     def __init__(
-        self, dimension: int, shifts: int, key: tuple[int, ...], device: torch.device, vector: GeneratingVector
+        self,
+        dimension: int,
+        shifts: int,
+        key: tuple[int, ...],
+        device: torch.device,
+        vector: GeneratingVector,
     ) -> None:
         super().__init__(dimension, shifts, key, device)
         self.capacity = vector.capacity

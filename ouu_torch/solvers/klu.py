@@ -20,8 +20,7 @@ class Klu(Solver):
     def __init__(self, stiffness: Stiffness) -> None:
         if importlib.util.find_spec("torch_sparse_solve") is None:
             raise InputError(
-                "`solver`=klu needs the package torch-sparse-solve. Build it with 'make klu', "
-                "or use `solver`=auto."
+                "`solver`=klu needs the package torch-sparse-solve. Build it with 'make klu', or use `solver`=auto."
             )
         super().__init__(stiffness)
         self.free = torch.from_numpy(np.flatnonzero(~stiffness.fixed))

@@ -16,7 +16,13 @@ _Four = tuple[Any, Any, Any, Any]
 
 @Kernel
 def factorize(
-    begin: int, end: int, s: Structure, weights: np.ndarray, samples: int, values: np.ndarray, pivots: np.ndarray
+    begin: int,
+    end: int,
+    s: Structure,
+    weights: np.ndarray,
+    samples: int,
+    values: np.ndarray,
+    pivots: np.ndarray,
 ) -> None:
     """Factor the groups `begin:end` of edge weights (edges, samples). `pivots` gets each Σ 1 / L_jj."""
     zero, one = full(0.0), full(1.0)
@@ -135,15 +141,18 @@ def _subtract_four(values: np.ndarray, at: _Four, k: int, sums: _Four) -> None:
 
 
 @helper
-def _update(
-    values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_offsets: np.ndarray, first: int
-) -> None:
+def _update(values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_offsets: np.ndarray, first: int) -> None:
     """Subtract S S[:count]ᵀ from the current panel, for a block S of an earlier one, in 4 × 4 tiles."""
     source, height, stride, count = block
     zeros = (full(0.0), full(0.0), full(0.0), full(0.0))
     for i in range(0, height, 4):
         left, r = _four_rows(source, stride, i, height), _four_rows(at, 1, i, height)
-        out = (row_offsets[rows[r[0]]], row_offsets[rows[r[1]]], row_offsets[rows[r[2]]], row_offsets[rows[r[3]]])
+        out = (
+            row_offsets[rows[r[0]]],
+            row_offsets[rows[r[1]]],
+            row_offsets[rows[r[2]]],
+            row_offsets[rows[r[3]]],
+        )
         j, stop = 0, min(count, i + 4)
         while j + 4 <= stop:
             right = _four_rows(source, stride, j, height)

@@ -72,7 +72,12 @@ def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) ->
 
 @helper
 def _cut(
-    graph: tuple[np.ndarray, ...], order: np.ndarray, part: np.ndarray, begin: int, end: int, sides: np.ndarray
+    graph: tuple[np.ndarray, ...],
+    order: np.ndarray,
+    part: np.ndarray,
+    begin: int,
+    end: int,
+    sides: np.ndarray,
 ) -> tuple[int, int]:
     """Mark vertices as below (0), above (1) or in (2) a cut near their mean height; count the first two."""
     starts, neighbours, heights, lowest = graph

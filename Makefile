@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: install run test lint klu wheel-check
+
+install: $(READY)
+
+$(READY): requirements.txt pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements.txt
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+run: $(READY)
+	$(BIN)/python scripts/train.py problem=matern05
+
+test: $(READY)
+	$(BIN)/python -m pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Needs a C++ compiler and SuiteSparse's headers (Debian: libsuitesparse-dev). It builds against the
+# installed torch, so it cannot be an ordinary dependency.
+SUITESPARSE ?= /usr/include/suitesparse
+klu: $(READY)
+	@test -f $(SUITESPARSE)/klu.h || { echo "No klu.h in $(SUITESPARSE): install libsuitesparse-dev, or set SUITESPARSE."; exit 1; }
+	CPATH=$(SUITESPARSE) $(BIN)/pip install --quiet --no-deps --no-build-isolation --no-cache-dir torch-sparse-solve==0.0.5
+	$(BIN)/python -c "import torch, torch_sparse_solve"

@@ -1,0 +1,21 @@
+defaults:
+  - schema
+  - problem: matern05
+  - estimator: mlqmc
+  - optimizer: lbfgs
+  - _self_
+  - override hydra/help: ouu
+  - override hydra/job_logging: none
+
+solver: auto # auto | cholesky (CPU) | cg (any device) | klu (CPU, after `make klu`)
+device: auto # auto | cpu | cuda | cuda:N
+dtype: float64 # float64 | float32
+seed: 0
+memory: 0.8 # GB a process for factors kept between evaluations; the rest are recomputed
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${token:}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}-${token:}
+  output_subdir: null # the run writes config.yaml itself, once it knows that the folder is free

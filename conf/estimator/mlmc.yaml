@@ -1,0 +1,4 @@
+# Multilevel Monte Carlo: random points.
+defaults: [mlqmc, _self_]
+
+name: mlmc

@@ -1,0 +1,19 @@
+# Multilevel quasi-Monte Carlo. The other estimators inherit these keys.
+name: mlqmc
+tolerance: 1e-5 # gradient command: RMSE of the gradient in L2
+max_levels: null # add levels, up to this many, until bias and RMSE together meet the tolerance
+max_samples: 100000000 # stop, unconverged, rather than use more
+max_seconds: null # stop, unconverged, rather than take longer
+
+# These change the work, not the expectation.
+points: sobol # sobol | lattice; mlmc and mc use random points
+generating_vector: null # lattice: a file in Kuo's or LDData's format, instead of ours
+shifts: 10 # R, the independent randomizations from which the RMSE is estimated
+antithetic: true # pair each field Z with -Z
+integrate_constant: true # integrate the constant part of Z exactly, where the problem allows it
+sampler: auto # auto | circulant | dense
+padding: smooth # of circulant embeddings: smooth | minimal
+
+# These change the discretization.
+field_coarsening: 1 # mesh cells to one cell of a level's field grid, along an axis
+nodal_target: false # take the target at each level's nodes instead of integrating it

@@ -1,0 +1,4 @@
+# Quasi-Monte Carlo on the finest level alone.
+defaults: [mlqmc, _self_]
+
+name: qmc

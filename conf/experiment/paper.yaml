@@ -1,0 +1,10 @@
+# @package _global_
+# The method as Guth and Van Barel published it.
+estimator:
+  points: lattice
+  antithetic: false
+  integrate_constant: false
+  sampler: circulant
+  padding: minimal
+  field_coarsening: 4 # field grids of 2^l cells under meshes of 2^(l+2)
+  nodal_target: true

@@ -1,0 +1,85 @@
+"""From a config to the library's arguments."""
+
+from typing import Any
+
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.app.formula import Formula
+from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig, RiskConfig
+from ouu_torch.errors import InputError, check_choice
+from ouu_torch.fields.covariance import Field
+from ouu_torch.risk import Risk
+
+
+def options(config: Config) -> dict[str, Any]:
+    """The keyword options of `minimize` and `estimate`."""
+    estimator = {key: value for key, value in vars(config.estimator).items() if key not in ("tolerance", "max_levels")}
+    general = {key: getattr(config, key) for key in ("solver", "device", "dtype", "seed", "memory")}
+    return {"estimator": estimator.pop("name"), **estimator, **general}
+
+
+def problem(config: ProblemConfig) -> ouu.Problem:
+    domain = _domain(config)
+    dirichlet, bounds = config.dirichlet, config.bounds
+    if isinstance(dirichlet, dict):
+        dirichlet = {_part("dirichlet", part): data("dirichlet", value, domain) for part, value in dirichlet.items()}
+    return ouu.Problem(
+        domain,
+        _field(config.field, domain),
+        data("target", config.target, domain),
+        config.alpha,
+        source=data("source", config.source, domain),
+        dirichlet=data("dirichlet", dirichlet, domain),
+        no_flux=_part("no_flux", config.no_flux),
+        control_region=_part("control_region", config.control_region),
+        observed_region=_part("observed_region", config.observed_region),
+        bounds=[data("bounds", bound, domain) for bound in bounds] if isinstance(bounds, list) else bounds,
+        risk=_risk(config.risk),
+        coefficient_bounds=config.coefficient_bounds,
+    )
+
+
+def data(name: str, value: Any, domain: ouu.Domain) -> Any:
+    """A string is a formula; anything else passes through."""
+    return Formula(name, value) if isinstance(value, str) else value
+
+
+def _domain(config: ProblemConfig) -> ouu.Domain:
+    try:
+        return ouu.box(config.domain.box, config.domain.cells, config.levels)
+    except InputError as error:  # Everywhere else, `cells` means the field's.
+        raise InputError(str(error).replace("`cells`", "problem.domain.cells")) from None
+
+
+def _field(config: FieldConfig, domain: ouu.Domain) -> Field:
+    shared = (config.variance, config.correlation_length, data("mean", config.mean, domain))
+    grid: dict[str, Any] = {"cells": config.cells, "clip_eigenvalues": config.clip_eigenvalues}
+    if config.correlation is None:
+        return ouu.Matern(config.nu, *shared, **grid)
+    return ouu.Stationary(Formula("correlation", config.correlation), *shared, **grid)
+
+
+def _risk(config: RiskConfig) -> Risk | None:
+    risks = {
+        "mean": None,
+        "mean_variance": ouu.MeanVariance(config.weight),
+        "entropic": ouu.Entropic(config.aversion),
+        "cvar": ouu.CVaR(config.quantile, config.smoothing),
+    }
+    check_choice("risk", config.name, risks)
+    return risks[config.name]
+
+
+def _part(name: str, value: Any) -> Any:
+    """A string with a comparison in it is a predicate; any other is a name."""
+    if isinstance(value, list):
+        return [_part(name, one) for one in value]
+    if value is None or not set(str(value)) & set("<=>"):
+        return value if value is None else str(value)
+    formula = Formula(name, value)
+
+    def predicate(points: Tensor) -> Tensor:
+        return formula(points) != 0
+
+    return predicate

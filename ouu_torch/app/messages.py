@@ -1,0 +1,82 @@
+"""Word errors in terms of config keys."""
+
+import dataclasses
+import difflib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
+
+_KINDS = {int: "an integer", float: "a number", bool: "true or false", str: "a string"}
+
+
+def with_keys(message: str, schema: type, command: str) -> str:
+    """Replace the library's `names` by the keys that set them."""
+    keys = {key.rpartition(".")[2]: key for key in _keys(schema)}
+    keys |= {
+        "tolerance": "optimizer.tolerance" if command == "train" else "estimator.tolerance",
+        "risk": "problem.risk.name",
+    }
+    return re.sub(r"`(\w+)`", lambda match: keys.get(match[1], match[1]), message)
+
+
+def explain(error: BaseException, schema: type) -> str:
+    """One or two sentences for an error of Hydra or OmegaConf."""
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"{group} must be one of {', '.join(x for x in error.options if x != 'base')}, not {name!r}."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot parse {error.override!r}. Write key=value, and quote a formula twice, "
+            """as in "problem.target='sin(pi*x)'"."""
+        )
+    cause: BaseException | None = error
+    while cause is not None and not (isinstance(cause, OmegaConfBaseException) and cause.full_key):
+        cause = cause.__cause__ or cause.__context__
+    if cause is None:
+        return " ".join(str(error).split("\n\n")[0].split())
+    key, types = str(cause.full_key), _keys(schema)
+    if isinstance(cause, MissingMandatoryValue):
+        return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
+    if key not in types:
+        return unknown_key(key, schema)
+    if isinstance(cause, ValidationError):
+        kinds = [
+            _KINDS.get(kind, "null")
+            for kind in getattr(types[key], "__args__", [types[key]])
+            if kind in (*_KINDS, type(None))
+        ]
+        return f"{key} must be {' or '.join(kinds) or 'a group of keys'}, not {cause.value!r}."
+    return f"{key}: {str(cause).splitlines()[0]}"
+
+
+def unknown_key(key: str, schema: type) -> str:
+    keys, group = _keys(schema), key.rpartition(".")[0]
+    leaf = key.rpartition(".")[2]
+    guesses = [known for known in keys if known.endswith(f".{leaf}")] or difflib.get_close_matches(key, keys, 1)
+    siblings = [known.rpartition(".")[2] for known in keys if known.rpartition(".")[0] == group]
+    hint = f" Did you mean {' or '.join(guesses)}?" if guesses else ""
+    allowed = f" The keys {f'of {group}' if group else 'at the top'} are: {', '.join(siblings)}." if siblings else ""
+    return f"There is no key {key}.{hint}{allowed}"
+
+
+def unknown_keys(config: dict[Any, Any], schema: type, prefix: str = "") -> Iterator[str]:
+    """Those that '+key=value' slipped past the schema."""
+    types = {field.name: field.type for field in dataclasses.fields(schema)}
+    for name, value in config.items():
+        if name not in types:
+            yield f"{prefix}{name}"
+        elif isinstance(kind := types[name], type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
+            yield from unknown_keys(value, kind, f"{prefix}{name}.")
+
+
+def _keys(schema: Any, prefix: str = "") -> dict[str, Any]:
+    """Every dotted key with its type."""
+    keys = {}
+    for field in dataclasses.fields(schema):
+        keys[prefix + field.name] = field.type
+        if dataclasses.is_dataclass(field.type):
+            keys |= _keys(field.type, f"{prefix}{field.name}.")
+    return keys

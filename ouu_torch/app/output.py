@@ -1,0 +1,78 @@
+"""The files that a finished run leaves."""
+
+import dataclasses
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.app import figures
+from ouu_torch.app.board import Board
+from ouu_torch.model.report import FORMAT_VERSION
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """After any failure, `path` is whole: as it was, or new."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
+    write_atomically(path, f"{text}\n".encode())
+
+
+def write_result(folder: Path, result: ouu.Estimate | ouu.Optimum, extra: dict[str, Any]) -> None:
+    """result.json comes last, so that its presence means that the rest is there."""
+    public = {name: value for name, value in vars(result).items() if not name.startswith("_")}
+    arrays: dict[str, Any] = {name: x.cpu().numpy() for name, x in public.items() if isinstance(x, Tensor)}
+    np.savez(buffer := io.BytesIO(), **arrays)
+    write_atomically(folder / "result.npz", buffer.getvalue())
+    scalars = {name: value for name, value in public.items() if name not in arrays}
+    levels = [dataclasses.asdict(level) for level in scalars.pop("levels")]
+    write_json(folder / "result.json", {**scalars, **extra, "levels": levels})
+
+
+def write_figure(path: Path, figure: Figure, board: Board) -> None:
+    figure.savefig(path, dpi=100)
+    board.picture(path)
+
+
+def write_figures(folder: Path, problem: ouu.Problem, result: ouu.Estimate | ouu.Optimum, board: Board) -> None:
+    while len(problem.domain._meshes[-1].points) < len(result.points):
+        problem = problem._refined()
+    values = {"control": result.control}
+    if isinstance(result, ouu.Optimum):
+        values |= {"mean state": result.mean_state, "state's standard deviation": result.std_state}
+    else:
+        values["gradient"] = result.gradient
+    data = {"target": _target(problem), "a sample of the coefficient": _sample(problem)}
+    for name, panels in {"solution": values, "data": data}.items():
+        write_figure(folder / f"{name}.png", figures.fields(result.points, result.cells, panels), board)
+    write_figure(folder / "variances.png", figures.variances(result.levels), board)
+
+
+def _target(problem: ouu.Problem) -> Tensor:
+    """The lumped projection, which needs no values outside the observed region."""
+    lumped = problem._observed_masses[-1].vector(torch.ones(len(problem.points), dtype=torch.float64))
+    return torch.where(lumped > 0, problem._target_load(problem.target)[0] / lumped, 0.0)
+
+
+def _sample(problem: ouu.Problem) -> Tensor:
+    field = ouu.RandomField(problem.domain, problem.field)
+    sample = field(torch.randn(field.dimension, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))
+    return sample.clamp(*problem._coefficient_bounds) if any(problem._coefficient_bounds) else sample

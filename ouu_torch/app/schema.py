@@ -1,0 +1,88 @@
+"""The types of the config keys. Their values and comments are in conf/."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from omegaconf import MISSING
+
+
+@dataclass
+class DomainConfig:
+    box: Any = MISSING
+    cells: Any = MISSING
+    mesh: str | None = MISSING
+
+
+@dataclass
+class FieldConfig:
+    nu: float = MISSING
+    variance: float = MISSING
+    correlation_length: Any = MISSING
+    mean: Any = MISSING
+    cells: Any = MISSING
+    correlation: str | None = MISSING
+    clip_eigenvalues: bool = MISSING
+
+
+@dataclass
+class RiskConfig:
+    name: str = MISSING
+    weight: float = MISSING
+    aversion: float = MISSING
+    quantile: float = MISSING
+    smoothing: float = MISSING
+
+
+@dataclass
+class ProblemConfig:
+    levels: int = MISSING
+    alpha: float = MISSING
+    domain: DomainConfig = field(default_factory=DomainConfig)
+    target: Any = MISSING
+    control: Any = MISSING
+    source: Any = MISSING
+    dirichlet: Any = MISSING
+    no_flux: Any = MISSING
+    control_region: Any = MISSING
+    observed_region: Any = MISSING
+    bounds: Any = MISSING
+    coefficient_bounds: Any = MISSING
+    risk: RiskConfig = field(default_factory=RiskConfig)
+    field: FieldConfig = field(default_factory=FieldConfig)
+
+
+@dataclass
+class EstimatorConfig:
+    name: str = MISSING
+    tolerance: float = MISSING
+    max_levels: int | None = MISSING
+    max_samples: int = MISSING
+    max_seconds: float | None = MISSING
+    points: str = MISSING
+    generating_vector: str | None = MISSING
+    shifts: int = MISSING
+    antithetic: bool = MISSING
+    integrate_constant: bool = MISSING
+    sampler: str = MISSING
+    padding: str = MISSING
+    field_coarsening: int = MISSING
+    nodal_target: bool = MISSING
+
+
+@dataclass
+class OptimizerConfig:
+    tolerance: float = MISSING
+    initial: Any = MISSING
+    max_evaluations: int = MISSING
+
+
+@dataclass
+class Config:
+    problem: ProblemConfig = field(default_factory=ProblemConfig)
+    estimator: EstimatorConfig = field(default_factory=EstimatorConfig)
+    optimizer: OptimizerConfig = field(default_factory=OptimizerConfig)
+    solver: str = MISSING
+    device: str = MISSING
+    dtype: str = MISSING
+    seed: int = MISSING
+    memory: float = MISSING

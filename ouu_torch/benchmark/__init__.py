@@ -1,0 +1,1 @@
+"""Speed beside the baselines, as ratios within one run. Needs the `benchmark` extra."""

@@ -1,0 +1,22 @@
+"""Print the benchmark's tables."""
+
+import argparse
+import platform
+
+import torch
+
+from ouu_torch.benchmark import solvers
+
+_SECTIONS = {"solvers": solvers.against_peers, "scaling": solvers.scaling, "cg": solvers.iterations}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(_SECTIONS)}; default all")
+    sections = parser.parse_args().sections or list(_SECTIONS)
+    for unknown in set(sections) - set(_SECTIONS):
+        parser.error(f"a section must be one of {', '.join(_SECTIONS)}, not {unknown!r}")
+    capability = torch.backends.cpu.get_cpu_capability()
+    print(f"{platform.machine()} with {capability}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for section in sections:
+        _SECTIONS[section]()

@@ -1,0 +1,87 @@
+"""State and adjoint on one mesh: against the peers, as the mesh grows, and in CG's iterations."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.benchmark import peers
+from ouu_torch.benchmark.timing import seconds, table, threads
+from ouu_torch.model.ensemble import Ensemble
+from ouu_torch.multilevel.batches import Batch
+from ouu_torch.options import Options
+from ouu_torch.solvers.cg import Iteration
+
+
+class Case:
+    """One batch of coefficients on the finest of `levels`, of the size that the estimator uses."""
+
+    def __init__(self, levels: int, field: ouu.Matern | None = None, solver: str = "auto") -> None:
+        problem = ouu.Problem(ouu.unit_box(2, levels), field or ouu.Matern(), 0.0)
+        ensemble, level = Ensemble(problem, Options(device="cpu", solver=solver)), levels - 1
+        self.samples = next(ensemble.batches(level, False, 0, 2**20, 1)).stop
+        inputs = ensemble.samples(0, level).inputs
+        self.coefficient = ensemble.coefficients.sample(Batch(level, False, 10, 0, self.samples), 0, inputs)[0]
+        self.solver = ensemble.solver(level)
+        self.load = problem._masses[-1](torch.ones(len(problem.points), 1, dtype=torch.float64))
+
+    def ours(self) -> float:
+        """Seconds a sample, assembly included."""
+        return seconds(self._state_and_adjoint) / self.samples
+
+    def peers(self, *names: str) -> dict[str, float]:
+        """Seconds a sample, assembly not included."""
+        stiffness = self.solver.stiffness
+        found = peers.available(
+            stiffness.matrix(self.coefficient[:, 0].numpy()), self.load[~stiffness.fixed, 0].numpy()
+        )
+        return {name: min(map(partial(seconds, at_least=0.1), found[name])) for name in names or found}
+
+    def _state_and_adjoint(self) -> Tensor:
+        system = self.solver.system(self.coefficient)
+        return system.solve(system.solve(self.load))
+
+
+def against_peers() -> None:
+    rows = []
+    for levels in range(1, 8):
+        case = Case(levels)
+        ours, theirs = case.ours(), case.peers()
+        with threads(1):
+            single = case.ours()
+        rows.append(
+            {
+                "cells a side": 2 ** (levels + 1),
+                "ours, µs": 1e6 * ours,
+                **{f"{name} / ours": time / ours for name, time in theirs.items()},
+                "fastest peer / ours on one thread": min(theirs.values()) / single,
+                "one thread / all": single / ours,
+            }
+        )
+    table(f"State and adjoint, a sample, on {torch.get_num_threads()} threads", rows)
+
+
+def scaling() -> None:
+    rows = []
+    for solver in ("auto", "cholesky", "cg"):
+        cases = [Case(levels, solver=solver) for levels in (6, 8)]
+        times = [case.ours() for case in cases]
+        sizes = [case.solver.system(case.coefficient).nbytes / case.samples for case in cases]
+        row = {"solver": solver, "ms at 513²": 1e3 * times[1], "time ratio": times[1] / times[0]}
+        rows.append(row | {"MB at 513²": sizes[1] / 1e6, "memory ratio": sizes[1] / sizes[0]})
+    table("A sample, from 129² to 513² nodes", rows)
+
+
+def iterations() -> None:
+    rows = []
+    for cells in (64, 256):
+        case = Case(7, ouu.Matern(0.5, 4.0, 0.1, cells=cells), "cg")
+        prepared = case.solver.system(case.coefficient).prepared
+        assert isinstance(prepared, Iteration)
+        prepared.tolerance = 1e-8
+        prepared.solve(case.load[None])
+        contrast = float(np.median(case.coefficient.amax(0) / case.coefficient.amin(0)))
+        rows.append({"field grid": cells, "median contrast": f"{contrast:.0e}", "iterations": prepared.iterations})
+    table(f"CG to 1e-8 at σ² = 4, λ = 0.1, ν = 0.5 on 257² nodes: the slowest of {case.samples} samples", rows)

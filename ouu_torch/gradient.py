@@ -1,0 +1,128 @@
+"""Estimate J and its gradient at one control."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ouu_torch.errors import check_number
+from ouu_torch.model import adaptivity, report
+from ouu_torch.model.budget import Budget
+from ouu_torch.model.ensemble import Ensemble
+from ouu_torch.model.objective import Objective
+from ouu_torch.options import Options
+from ouu_torch.problem import Problem, as_control, refine_data
+from ouu_torch.results import Progress, Result
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Result):
+    """The `Result` of `estimate`."""
+
+    cost: float  # Of the samples in the estimate, in samples on the finest mesh.
+    _arguments: dict[str, Any] = field(repr=False)
+
+    def refine(self, tolerance: float, **options: Any) -> "Estimate":
+        """Continue to a tighter tolerance, keeping all samples. `options` may raise a budget."""
+        return estimate(**{**self._arguments, **options}, tolerance=tolerance)
+
+
+@torch.no_grad()
+def estimate(
+    problem: Problem,
+    control: Any,
+    tolerance: float = 1e-5,
+    *,
+    max_levels: int | None = None,
+    callback: Callable[[Progress], None] | None = None,
+    resume: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Estimate:
+    """J(z) and its L² gradient E q + αz, the latter to an RMSE of `tolerance`.
+
+    Args:
+        control: the data z.
+        max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
+        callback: called after each doubling of a level's samples.
+        resume: the `state` of a `Progress`, to continue from.
+        options: how to sample and solve; see docs/api.md.
+    """
+    started, settings = time.perf_counter(), Options.parse(options)
+    check_number("tolerance", tolerance, 0)
+    adaptivity.check_max_levels(max_levels, problem)
+    arguments = {"problem": problem, "control": control, "max_levels": max_levels, **options}
+    signature = report.signature(
+        "gradient", problem, settings, control=as_control(problem, "control", control, settings.device)
+    )
+    counts, sums, step = None, None, 0
+    if resume is not None:
+        report.check_resumable(resume, signature)
+        counts, step = resume["counts"], resume["step"]
+        sums = {level: {k: x.to(settings.device) for k, x in named.items()} for level, named in resume["sums"].items()}
+    levels = problem.domain.levels if resume is None else resume["levels"]
+
+    def announce() -> Progress:
+        nonlocal step
+        estimator = objective.estimator
+        state = {
+            "signature": signature,
+            "step": step,
+            "counts": dict(estimator.counts),
+            "sums": dict(estimator.sums),
+        }
+        state["curves"] = {level: dict(curve) for level, curve in estimator.curves.items()}
+        step += 1
+        return report.progress(step - 1, objective, objective.norm(objective.gradient), objective.levels(), state)
+
+    notify = (lambda: callback(announce())) if callback else None
+    while True:
+        while problem.domain.levels < levels:
+            problem = problem._refined()
+            control = refine_data(control, problem.domain)
+        # Each point is visited once, unless a risk needs a pass for its threshold.
+        ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep=problem.risk is not None)
+        z = as_control(problem, "control", control, settings.device)
+        objective = Objective(ensemble, z, counts or ensemble.warm_up(), sums=sums)
+        if sums and resume:
+            objective.estimator.curves = {level: dict(curve) for level, curve in resume["curves"].items()}
+        elif notify:
+            notify()
+        finished, bias, reason = _sample(objective, tolerance, max_levels, Budget(ensemble, started), notify)
+        if finished:
+            break
+        # The coarse loads are restrictions of the finest, so the points are kept but solved again.
+        counts, sums, levels = adaptivity.add_level(objective.estimator.counts, settings), None, levels + 1
+
+    values = report.result_fields(objective, bias, reason)
+    return Estimate(
+        **values,
+        cost=sum(level.cost for level in values["levels"]),
+        _arguments={**arguments, "resume": announce().state},
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _sample(
+    objective: Objective,
+    tolerance: float,
+    max_levels: int | None,
+    budget: Budget,
+    notify: Callable[[], None] | None,
+) -> tuple[bool, float | None, str | None]:
+    """Whether these levels are the last, the bias, and the reason if the tolerance is missed."""
+    if max_levels is None:
+        reason = objective.refine(tolerance, budget, notify)
+        return True, objective.bias(), reason
+    levels = objective.problem.domain.levels
+    while True:  # More samples change the estimate of the bias.
+        bias = objective.bias()
+        if adaptivity.needs_level(bias, tolerance) and levels < max_levels:
+            reason = budget.refusal(objective.estimator.counts, 0)
+            return reason is not None, bias, reason
+        share = adaptivity.sampling_share(bias, tolerance)
+        if objective.estimator.rmse <= (share or tolerance):
+            return True, bias, None if share else adaptivity.too_few_levels(bias, levels)
+        if reason := objective.refine(share or tolerance, budget, notify):
+            return True, objective.bias(), reason

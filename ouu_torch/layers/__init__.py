@@ -1,0 +1,1 @@
+"""The field, the solve and the expectations as `torch.nn` modules."""

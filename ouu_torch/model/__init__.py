@@ -1,0 +1,1 @@
+"""The problem on samples: coefficients, their matrices, and the sample objective."""

@@ -1,0 +1,157 @@
+"""Sample the coefficient a = exp(Z) on the cells of a level and of the one below."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import NumericalError
+from ouu_torch.fem.assembly import coarsen_cells
+from ouu_torch.fem.data import cell_values
+from ouu_torch.fields.choice import AdaptiveSampler, field_grid
+from ouu_torch.fields.grid import Grid
+from ouu_torch.multilevel.batches import Batch
+from ouu_torch.options import Options
+from ouu_torch.points.base import Points
+from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector, LatticePoints
+from ouu_torch.points.random import RandomPoints
+from ouu_torch.points.sobol import SobolPoints
+from ouu_torch.problem import Problem
+from ouu_torch.sparse import SparseMap
+
+Inputs = Mapping[tuple[str, int], Tensor]
+"""Whatever a sample depends on and may be differentiated by, under the key (name, level)."""
+
+
+class Coefficients:
+    """A sample is a function of (seed, generation, level, shift, index), however it is batched.
+
+    With `split_constant`, the samples lack an independent constant c ~ N(0, τ_ℓ) of Z, over which the
+    caller integrates exactly.
+    """
+
+    def __init__(self, problem: Problem, options: Options, split_constant: bool) -> None:
+        self._problem, self._options, self._split_constant = problem, options, split_constant
+        domain, field = problem.domain, problem.field
+        self._grids = [
+            field_grid(
+                field,
+                domain._coarsest.points,
+                [(cells << level) // options.field_coarsening for cells in domain._resolution],
+            )
+            for level in range(domain.levels)
+        ]
+        self.samplers = {grid: AdaptiveSampler(field, grid, options.sampler, options.padding) for grid in self._grids}
+        self._vector = None
+        if options.points == "lattice" and options.quasi_random:
+            self._vector = GeneratingVector.read(options.generating_vector or SHIPPED_VECTOR)
+        self.capacity = (self._vector or Points).capacity * (2 if options.antithetic else 1)
+        self.constant_variances: dict[int, float] = {}  # τ_ℓ
+        self.covariance_error = 0.0
+        self._points: dict[int, tuple[tuple[int, int], Points]] = {}
+        self._maps: dict[tuple[Grid, int], tuple[SparseMap | None, SparseMap]] = {}
+
+    def dimension(self, level: int) -> int:
+        return self.samplers[self._grids[level]].sampler.dimension
+
+    def inputs(self, levels: range) -> dict[tuple[str, int], Tensor]:
+        """The field as it is now: each level's factor, deviation σ and scale exp(mean)."""
+        field, options = self._problem.field, self._options
+        factors = {
+            grid: self.samplers[grid].factor(options.device, options.dtype, self._split_constant)
+            for grid in {self._grids[level] for level in levels}
+        }
+        variance = field._values()[0]
+        self.constant_variances |= {level: variance * factors[self._grids[level]].constant for level in levels}
+        self.covariance_error = variance * max(factor.error for factor in factors.values())
+        deviation = torch.as_tensor(field.variance, dtype=torch.float64).sqrt().reshape(())
+        means = cell_means(self._problem)
+        inputs = {}
+        for level in levels:
+            inputs["factor", level] = factors[self._grids[level]].values
+            inputs["deviation", level] = deviation.to(options.device, options.dtype)
+            inputs["scale", level] = means[level].exp().to(options.device, options.dtype)
+        return inputs
+
+    def sample(self, batch: Batch, generation: int, inputs: Inputs) -> list[Tensor]:
+        """Cell values (E, B) on the batch's level and, if it is coupled, of the same fields a level down."""
+        values = self._gaussian(batch, generation, inputs).exp_()
+        coefficients = []
+        for level in [batch.level, batch.level - 1][: 1 + batch.coupled]:
+            injection, interpolation = self._interpolation(self._grids[batch.level], level)
+            coefficient = interpolation(injection(values) if injection else values) * inputs["scale", level]
+            if any(self._problem._coefficient_bounds):
+                coefficient = coefficient.clamp(*self._problem._coefficient_bounds)
+            coefficients.append(coefficient)
+        check_range(coefficients[0])
+        return coefficients
+
+    def _gaussian(self, batch: Batch, generation: int, inputs: Inputs) -> Tensor:
+        """Z − mean on the level's grid, (grid nodes, B)."""
+        options, level = self._options, batch.level
+        index, shift = batch.index_and_shift
+        # An antithetic pair, Z and −Z, costs one transform.
+        point, mirrored = np.divmod(index, 2 if options.antithetic else 1)
+        distinct, position = np.unique(point * batch.shifts + shift, return_inverse=True)
+        points, sampler = self._point_set(level, generation), self.samplers[self._grids[level]].sampler
+        step = max(1, (2**19 if options.device.type == "cpu" else 2**25) // sampler.dimension)
+        fields = [
+            sampler.sample(inputs["factor", level], points.normals(*np.divmod(part, batch.shifts)).to(options.dtype))
+            for part in np.split(distinct, range(step, len(distinct), step))
+        ]
+        signs = torch.as_tensor(1 - 2 * mirrored, device=options.device) * inputs["deviation", level]
+        return torch.cat(fields, dim=1).index_select(1, torch.as_tensor(position, device=options.device)) * signs
+
+    def _point_set(self, level: int, generation: int) -> Points:
+        options, state = self._options, (generation, self.dimension(level))
+        if level not in self._points or self._points[level][0] != state:
+            arguments: Any = (state[1], options.shifts, (options.seed, generation, level), options.device)
+            if self._vector:
+                self._points[level] = state, LatticePoints(*arguments, vector=self._vector)
+            else:
+                self._points[level] = (
+                    state,
+                    (SobolPoints if options.quasi_random else RandomPoints)(*arguments),
+                )
+        return self._points[level][1]
+
+    def _interpolation(self, grid: Grid, level: int) -> tuple[SparseMap | None, SparseMap]:
+        """From `grid` to the level's own, nested in it, and from there to the centroids."""
+        own = self._grids[level]
+        if (grid, level) not in self._maps:
+            if grid == own:
+                self._maps[grid, level] = (
+                    None,
+                    own.interpolation(self._problem.domain._meshes[level].centroids),
+                )
+            else:
+                self._maps[grid, level] = grid.injection(own), self._interpolation(own, level)[1]
+        return self._maps[grid, level]
+
+
+def cell_means(problem: Problem) -> list[Tensor]:
+    """The mean of Z on each level's cells, (E, 1), or (1, 1) if it is constant."""
+    mean, domain = problem.field.mean, problem.domain
+
+    def compute() -> list[Tensor]:
+        if not callable(mean) and np.ndim(mean.detach().cpu() if isinstance(mean, Tensor) else mean) == 0:
+            return [cell_values("mean", mean, domain._coarsest)[:1, None]] * domain.levels
+        finest = cell_values("mean", mean, domain._meshes[-1])[:, None]
+        return domain._descend(finest, lambda _, fine: coarsen_cells(fine, domain.dim))
+
+    return problem._remember("mean", mean, compute)
+
+
+def check_range(coefficient: Tensor) -> None:
+    """Refuse values whose squares leave the dtype's range."""
+    limit = math.sqrt(torch.finfo(coefficient.dtype).max)
+    low, high = torch.aminmax(coefficient.detach())
+    if not (low * limit > 1) & (high < limit):
+        dtype = str(coefficient.dtype).removeprefix("torch.")
+        raise NumericalError(
+            f"exp(Z) overflows {dtype}: the coefficient ranges from {float(low):.3g} to {float(high):.3g}. "
+            "Lower `variance`, or bring `mean` nearer to 0."
+        )

@@ -1,0 +1,149 @@
+"""The PDE's matrices for any batch of samples."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.model.coefficients import Coefficients, Inputs
+from ouu_torch.multilevel.batches import Batch, Team
+from ouu_torch.options import Options
+from ouu_torch.problem import Problem
+from ouu_torch.solvers import make_solver
+from ouu_torch.solvers.base import Solver, System
+
+_FIELD_INPUTS = ("factor", "deviation", "scale")
+
+
+class Draw(NamedTuple):
+    """One batch of samples on one mesh, as a quantity sees it."""
+
+    level: int
+    system: System
+    inputs: Mapping[str, Tensor]
+    constant_variance: float  # τ of the constant that was split off Z.
+
+
+Values = dict[str, Tensor]
+Quantity = Callable[[Draw], Values]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One generation of samples, under the field's parameters at one moment."""
+
+    generation: int
+    inputs: Inputs
+    epoch: int  # Changes whenever the coefficients do.
+
+
+class Ensemble:
+    """Keeps the factors of one generation, as far as `options.memory` allows, and recomputes the rest."""
+
+    def __init__(self, problem: Problem, options: Options, quadratic: bool = False, keep: bool = True) -> None:
+        """`quadratic` says that all quantities are polynomials in the state, which know about τ."""
+        self.problem, self.options, self.team = problem, options, Team(options.group)
+        field = problem.field
+        # Only then does a constant in Z do nothing but scale the state.
+        scales = problem._boundary.values is None and not any(problem._coefficient_bounds)
+        fixed = not isinstance(field.variance, Tensor) and not isinstance(field.correlation_length, Tensor)
+        split = options.integrate_constant and quadratic and scales and fixed
+        self.coefficients = Coefficients(problem, options, split)
+        self._solvers: dict[int, Solver] = {}
+        self._kept = _Store(keep * options.memory * 1e9)
+        self._epoch = 0
+        self._signature: tuple[object, Tensor] = None, torch.empty(0)
+
+    def warm_up(self) -> dict[int, int]:
+        """N_ℓ = 1 on the levels that the estimator uses."""
+        levels = self.problem.domain.levels
+        return dict.fromkeys(range(0 if self.options.multilevel else levels - 1, levels), 1)
+
+    def samples(self, generation: int, first: int) -> Samples:
+        """Fix the samples for the levels from `first` on."""
+        self.problem._check()
+        levels = range(first, self.problem.domain.levels)
+        inputs = self.coefficients.inputs(levels)
+        facts, scale = (generation, self.problem.field._values()), inputs["scale", levels[-1]].detach()
+        if facts != self._signature[0] or not torch.equal(scale, self._signature[1]):
+            self._kept.clear()
+            self._epoch += 1
+            self._signature = facts, scale
+        return Samples(generation, inputs, self._epoch)
+
+    def solver(self, level: int) -> Solver:
+        if level not in self._solvers:
+            stiffness = self.problem._boundary.stiffness[level]
+            self._solvers[level] = make_solver(self.options.solver, stiffness, self.options.device)
+        return self._solvers[level]
+
+    @property
+    def accuracy(self) -> float:
+        """The relative accuracy of a sample."""
+        solver = self.solver(self.problem.domain.levels - 1)
+        return max(solver.accuracy, 100 * torch.finfo(self.options.dtype).eps)
+
+    def batches(self, level: int, coupled: bool, start: int, stop: int, loads: int) -> Iterator[Batch]:
+        """This process's batches for the points `start:stop`, sized for `loads` right-hand sides."""
+        cells, shifts = len(self.problem.domain._meshes[level].cells) * loads, self.options.shifts
+        if self.options.device.type == "cpu":
+            # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
+            unit = 8 * max(1, min(torch.get_num_threads(), 2**24 // (8 * cells)))
+            size = unit * max(1, 2**19 // (cells * unit))
+        else:
+            size = max(1, 2**24 // cells)
+        return self.team.batches(Batch(level, coupled, shifts, start * shifts, stop * shifts), size)
+
+    def values(self, quantity: Quantity, batch: Batch, samples: Samples, inputs: Inputs) -> list[Values]:
+        """The quantity on the batch's level and, if it is coupled, on the one below."""
+        constant = self.coefficients.constant_variances[batch.level]
+        results = []
+        for below, system in enumerate(self._systems(batch, samples, inputs)):
+            level = batch.level - below
+            own = {name: value for (name, at), value in inputs.items() if at == level}
+            results.append(quantity(Draw(level, system, own, constant)))
+        return results
+
+    def _systems(self, batch: Batch, samples: Samples, inputs: Inputs) -> list[System]:
+        differentiated = torch.is_grad_enabled() and any(
+            x.requires_grad for (name, _), x in inputs.items() if name in _FIELD_INPUTS
+        )
+        keep = not differentiated and samples.epoch == self._epoch
+        if keep and (kept := self._kept.get(batch)):
+            return kept
+        coefficients = self.coefficients.sample(batch, samples.generation, inputs)
+        systems = [self.solver(batch.level - below).system(a) for below, a in enumerate(coefficients)]
+        if keep:
+            self._kept.offer(batch, systems)
+        return systems
+
+
+class _Store:
+    """Keeps the systems of the first batches that fit in `room` bytes.
+
+    Evaluations sweep all batches in turn, so replacing the least recently used would never score a hit.
+    """
+
+    def __init__(self, room: float) -> None:
+        self._room, self._held = room, 0
+        self._systems: dict[Batch, list[System]] = {}
+
+    def get(self, batch: Batch) -> list[System] | None:
+        if batch not in self._systems:
+            # As N_ℓ grows, its samples are cut into other batches.
+            for old in list(self._systems):
+                if old.level == batch.level and old.start < batch.stop and batch.start < old.stop:
+                    self._held -= sum(system.nbytes for system in self._systems.pop(old))
+        return self._systems.get(batch)
+
+    def offer(self, batch: Batch, systems: list[System]) -> None:
+        size = sum(system.nbytes for system in systems)
+        if self._held + size <= self._room:
+            self._systems[batch] = systems
+            self._held += size
+
+    def clear(self) -> None:
+        self._systems.clear()
+        self._held = 0

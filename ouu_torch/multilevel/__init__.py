@@ -1,0 +1,1 @@
+"""The multilevel estimator. It averages any integrand, and knows no PDE."""

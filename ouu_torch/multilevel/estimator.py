@@ -1,0 +1,105 @@
+"""Sums per level and shift, their variances, and the paper's Algorithm 1."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+from torch import Tensor
+
+from ouu_torch.errors import NumericalError
+
+
+class Integrand(Protocol):
+    """Named quantities Y_ℓ whose expectations add up, over the levels, to the one wanted."""
+
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
+        """Over the points `start:stop`, one sum for each shift: (..., R). The first level is not coupled."""
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        """The squared norm (..., R) in which errors count."""
+
+    def cost(self, level: int, coupled: bool) -> float:
+        """Of one point under all shifts."""
+
+
+class Budget(Protocol):
+    def refusal(self, counts: Mapping[int, int], seconds: float) -> str | None:
+        """Why it cannot afford `counts` points, which take a further `seconds`; None if it can."""
+
+
+class Estimator:
+    """Q = Σ_ℓ (1/R) Σ_r (1/N_ℓ) Σ_i Y_ℓ(point i, shift r), with N_ℓ = `counts[ℓ]`.
+
+    With one level this is QMC, and with random points (multilevel) Monte Carlo. `sums` continues an
+    earlier estimator.
+    """
+
+    def __init__(
+        self,
+        integrand: Integrand,
+        counts: Mapping[int, int],
+        sums: Mapping[int, dict[str, Tensor]] | None = None,
+    ) -> None:
+        self.integrand = integrand
+        self.counts = dict(counts) if sums else dict.fromkeys(counts, 0)
+        self.sums = dict(sums or {})
+        self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ 𝒱_ℓ
+        self._seconds = dict.fromkeys(counts, 0.0)
+        for level, count in {} if sums else counts.items():
+            self.extend(level, count)
+
+    def extend(self, level: int, count: int) -> None:
+        """Bring N_ℓ up to `count`, keeping the samples so far."""
+        started = time.perf_counter()
+        new = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
+        if not all(total.isfinite().all() for total in new.values()):
+            raise NumericalError(
+                f"The samples on level {level} are not finite: the state or its function overflows. "
+                "Rescale the data, or lower `variance`."
+            )
+        old = self.sums.get(level)
+        self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
+        self.counts[level] = count
+        self._seconds[level] += time.perf_counter() - started
+
+    def mean(self, name: str) -> dict[int, Tensor]:
+        """Each level's estimate of E Y_ℓ."""
+        return {level: sums[name].mean(-1) / self.counts[level] for level, sums in self.sums.items()}
+
+    def variance(self, level: int) -> float:
+        """𝒱_ℓ = Σ_r ‖Q_r − Q̄‖² / (R (R−1)) from the shifts' means Q_r; the largest, for a batch."""
+        count, curve = self.counts[level], self.curves[level]
+        if count not in curve:
+            means = {name: total.detach() / count for name, total in self.sums[level].items()}
+            deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
+            squares = self.integrand.squared_error(level, deviations)
+            curve[count] = max(0.0, float(squares.mean(-1).max()) / (squares.shape[-1] - 1))
+        return curve[count]
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(sum(map(self.variance, self.counts)))
+
+    def scalar_rmse(self, name: str) -> float:
+        """The RMSE of the scalar quantity `name`; the largest, for a batch."""
+        means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
+        return math.sqrt(sum(float(mean.var(-1).max()) / mean.shape[-1] for mean in means))
+
+    def cost(self, level: int) -> float:
+        return self.counts[level] * self.integrand.cost(level, self._coupled(level))
+
+    def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
+        """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
+        while self.rmse > tolerance:
+            level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
+            doubled = 2 * self.counts[level]
+            if reason := budget.refusal({**self.counts, level: doubled}, self._seconds[level]):
+                return reason
+            self.extend(level, doubled)
+            if report:
+                report()
+        return None
+
+    def _coupled(self, level: int) -> bool:
+        return level > min(self.counts)

@@ -1,0 +1,1 @@
+"""Minimize J by preconditioned L-BFGS on frozen samples."""

@@ -1,0 +1,121 @@
+"""The entry point for optimization."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError, check_integer, check_number
+from ouu_torch.model import adaptivity, report
+from ouu_torch.model.budget import Budget
+from ouu_torch.model.ensemble import Ensemble
+from ouu_torch.model.state import StateMoments
+from ouu_torch.optimize.training import Counters, Training
+from ouu_torch.options import Options
+from ouu_torch.problem import Problem, as_control, refine_data
+from ouu_torch.results import Progress, Result
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Result):
+    """The `Result` of `minimize`. Under bounds, `gradient_norm` leaves out the nodes that they hold."""
+
+    iterations: int
+    evaluations: int  # Passes over the samples, those that add samples included.
+    control_norm: float
+    mean_state: Tensor = field(repr=False)
+    std_state: Tensor = field(repr=False)
+
+
+@torch.no_grad()
+def minimize(
+    problem: Problem,
+    tolerance: float = 1e-5,
+    *,
+    initial: Any = 0.0,
+    max_evaluations: int = 200,
+    max_levels: int | None = None,
+    callback: Callable[[Progress], None] | None = None,
+    resume: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Optimum:
+    """The control that minimizes J.
+
+    It has converged if, on samples that no step was fitted to, the gradient's L² norm is below
+    `tolerance`, its RMSE below a third of that, and a Newton step promises less than 0.1 % of J.
+
+    Args:
+        initial: the data of the first control.
+        max_evaluations: start no further iteration after this many.
+        max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
+        callback: called after each iteration, and each change of the samples.
+        resume: the `state` of a `Progress`, to continue from.
+        options: how to sample and solve; see docs/api.md.
+    """
+    started, settings = time.perf_counter(), Options.parse(options)
+    check_number("tolerance", tolerance, 0)
+    check_integer("max_evaluations", max_evaluations, 1)
+    adaptivity.check_max_levels(max_levels, problem)
+    if problem._target_load(problem.target)[0].ndim > 1:
+        raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
+    signature = report.signature("train", problem, settings)
+    control, counters, step = as_control(problem, "initial", initial, settings.device)[0], None, 0
+    if resume is not None:
+        report.check_resumable(resume, signature)
+        while problem.domain.levels < resume["levels"]:
+            problem = problem._refined()
+        control, step = resume["control"].to(settings.device), resume["step"]
+        counters = Counters(**copy.deepcopy(resume["counters"]))
+
+    while True:
+        ensemble = Ensemble(problem, settings, quadratic=problem.risk is None)
+        if problem._bounds is not None:
+            control = control.clamp(*(bound.to(control.device) for bound in problem._bounds))
+        counters = counters or Counters(ensemble.warm_up())
+        training = Training(ensemble, control, tolerance, max_evaluations, Budget(ensemble, started), counters)
+        if resume is not None:
+            training.restore_descent(resume["descent"])
+            resume = None
+        else:
+            _notify(callback, step, training, signature)
+        while not training.finished:
+            training.advance()
+            step += 1
+            _notify(callback, step, training, signature)
+
+        objective, reason = training.point.objective, training.reason
+        bias = objective.bias()
+        if reason or max_levels is None or (bias is not None and math.hypot(bias, training.point.rmse) <= tolerance):
+            break
+        if problem.domain.levels == max_levels:
+            reason = adaptivity.too_few_levels(bias, max_levels)
+            break
+        problem, step = problem._refined(), step + 1
+        control = as_control(problem, "initial", refine_data(training.point.control, problem.domain), settings.device)[
+            0
+        ]
+        counters = replace(counters, counts=adaptivity.add_level(counters.counts, settings), fresh=False)
+
+    moments = StateMoments(ensemble, objective.inputs, 1, counters.counts, counters.generation)
+    mean = moments.mean("value")[0]
+    own = {"gradient_norm": training.point.norm, "levels": training.levels()}
+    return Optimum(
+        **report.result_fields(objective, bias, reason) | own,
+        iterations=counters.iterations,
+        evaluations=counters.evaluations,
+        control_norm=objective.norm(objective.control),
+        mean_state=mean,
+        std_state=(moments.mean("square")[0] - mean**2).clamp(min=0).sqrt(),
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _notify(callback: Callable[[Progress], None] | None, step: int, training: Training, signature: object) -> None:
+    if callback:
+        state = {"signature": signature, "step": step, **training.state_dict()}
+        callback(report.progress(step, training.point.objective, training.point.norm, training.levels(), state))

@@ -1,0 +1,202 @@
+"""The outer loop: when to descend, when to add samples, and when to believe the end."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ouu_torch.model.budget import Budget
+from ouu_torch.model.ensemble import Ensemble
+from ouu_torch.model.objective import Objective
+from ouu_torch.optimize.descent import Descent
+from ouu_torch.optimize.point import Point
+from ouu_torch.optimize.preconditioner import Preconditioner
+from ouu_torch.results import Level
+from ouu_torch.risk import TooFewSamples
+
+# Fresh samples see the errors of both sets, √2 RMSE, on top of the gradient that the descent left.
+_FINAL_RMSE = 1 / 3  # Of the tolerance.
+_FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
+_RMSE_SHARE = 0.1  # Of the gradient's norm, until then.
+_GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
+_MAX_STALLS = 3
+
+
+@dataclass
+class Counters:
+    """All that training remembers, but for the control and a descent under way."""
+
+    counts: dict[int, int]
+    generation: int = 0
+    iterations: int = 0
+    evaluations: int = 0
+    fresh: bool = True  # No step has been fitted to these samples.
+    strictness: float = 1.0  # Shrinks the final RMSE whenever fresh samples refute the end.
+    failures: int = 0  # Of the sample objective.
+    stalls: int = 0  # Of the line search, in a row.
+    curves: dict[int, dict[int, float]] = field(default_factory=dict)
+
+
+class Training:
+    """Call `advance` until `finished`; `reason` then says why the tolerance was missed, if it was."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        control: Tensor,
+        tolerance: float,
+        max_evaluations: int,
+        budget: Budget,
+        counters: Counters,
+    ) -> None:
+        self._ensemble, self._tolerance, self._budget = ensemble, tolerance, budget
+        self._max_evaluations, self.counters = max_evaluations, counters
+        self._descent: Descent | None = None
+        self._preconditioner: tuple[Tensor, Preconditioner] | None = None
+        self.finished = False
+        self.reason: str | None = None
+        self.point = self._evaluate_safely(control)
+
+    def advance(self) -> None:
+        """Take one L-BFGS iteration, or else adapt the samples and test for the end."""
+        counters = self.counters
+        if counters.evaluations >= self._max_evaluations:
+            self._stop(f"{counters.evaluations} evaluations did not suffice. Raise `max_evaluations` or `tolerance`.")
+        elif reason := self._budget.out_of_time():
+            self._stop(reason)
+        else:
+            try:
+                self._survey() if self._descent is None else self._descend(self._descent)
+            except TooFewSamples:
+                self._recover()
+        for level in self.point.objective.levels():
+            counters.curves.setdefault(level.level, {}).update(level.variance_by_samples)
+
+    def levels(self) -> list[Level]:
+        """With the variances seen at all sample sizes so far."""
+        curves = self.counters.curves
+        return [
+            replace(level, variance_by_samples={**curves.get(level.level, {}), **level.variance_by_samples})
+            for level in self.point.objective.levels()
+        ]
+
+    def state_dict(self) -> dict[str, Any]:
+        descent = None
+        if self._descent is not None and self._preconditioner is not None:
+            descent = {"free": self._preconditioner[0], **self._descent.state_dict()}
+        return {"control": self.point.control, "counters": asdict(self.counters), "descent": descent}
+
+    def restore_descent(self, saved: Mapping[str, Any] | None) -> None:
+        self.counters.evaluations -= 1  # The first run had counted this point.
+        if saved is not None:
+            self._descent = Descent(self.point, self._precondition(saved["free"].to(self.point.free.device)), saved)
+
+    @property
+    def _final_rmse(self) -> float:
+        return _FINAL_RMSE * self._tolerance * self.counters.strictness
+
+    def _survey(self) -> None:
+        counters = self.counters
+        goal = _RMSE_SHARE * self.point.norm
+        self.reason = self._refine(goal if goal > 3 * self._final_rmse else self._final_rmse)
+        if self.reason is None and self._final_rmse < (noise := self.point.objective.noise):
+            self.reason = self._budget.too_fine(noise)
+        point = self.point
+        if counters.fresh and point.rmse <= self._final_rmse:
+            excess = self._excess(point)
+            if excess <= 1:
+                self._stop(None)
+                return
+            if counters.generation:
+                share = min(1.0, point.rmse / self._final_rmse) if point.rmse else 1.0
+                counters.strictness *= share * max(1 / 8, 0.7 / excess)
+                self.reason = self._refine(self._final_rmse)
+        self._descent = Descent(self.point, self._precondition(self.point.free))
+
+    def _descend(self, descent: Descent) -> None:
+        counters, start = self.counters, self.point
+        self.point = point = descent.step(start, lambda control: self._evaluate(control, start))
+        stalled = point.value >= start.value
+        counters.stalls = counters.stalls + 1 if stalled else 0
+        counters.iterations += not stalled
+        counters.fresh = False
+        accurate = point.rmse <= 1.5 * self._final_rmse  # It drifts a little with the control.
+        done = stalled or (self._excess(point) <= _FINAL_DESCENT if accurate else point.norm <= point.rmse)
+        if done or point.norm_within(self._free) < 0.5 * point.norm:  # Or held nodes want to move.
+            self._descent = None
+        if counters.stalls >= _MAX_STALLS:
+            self._stop("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
+        elif done and self.reason:
+            self._stop(self.reason)
+        elif done and accurate:
+            counters.generation, counters.fresh = counters.generation + 1, True
+            self.point = self._evaluate_safely(point.control)
+
+    def _excess(self, point: Point) -> float:
+        """How many times too large the gradient is, by the stricter of the two tests."""
+        free = point.free if self._descent is None else self._free
+        gap = float(self._precondition(free).transposed(point.derivative * point.free).square().sum()) / 2
+        floor = self._ensemble.accuracy * float(point.objective.inputs["target norm", max(self.counters.counts)])
+        return max(point.norm / self._tolerance, (gap / (_GAP * abs(point.value) + floor)) ** 0.5 if gap else 0.0)
+
+    def _evaluate(self, control: Tensor, neighbour: Point | None = None) -> Point:
+        """Raises if the sample objective shows itself to be unbounded below, as level differences allow."""
+        counters, problem = self.counters, self._ensemble.problem
+        counters.evaluations += 1
+        point = Point(Objective(self._ensemble, control[None], counters.counts, counters.generation))
+        if neighbour is not None and len(counters.counts) > 1:
+            step = point.objective.norm((control - neighbour.control)[None])
+            curvature = float((point.derivative - neighbour.derivative) @ (control - neighbour.control))
+            # The true J is never negative, and for the mean its curvature is at least α.
+            flat = problem.risk is None and curvature < step * (float(problem.alpha) / 2 * step - point.objective.noise)
+            if flat or float(point.objective.tracking) < -1e-6 * abs(neighbour.value):
+                raise TooFewSamples
+        return point
+
+    def _evaluate_safely(self, control: Tensor) -> Point:
+        while True:
+            try:
+                return self._evaluate(control)
+            except TooFewSamples:  # One level alone never raises it.
+                self._drop_level()
+
+    def _recover(self) -> None:
+        """From the last good iterate: first with more samples, and every other time with a level less."""
+        counters, control = self.counters, self.point.control
+        counters.failures += 1
+        self._descent = None
+        if counters.failures % 2 == 0 and len(counters.counts) > 1:
+            self._drop_level()
+        else:
+            more = {
+                level: count * (4 if level < max(counters.counts) else 2) for level, count in counters.counts.items()
+            }
+            if self._budget.refusal(more, 0) is None:
+                counters.counts = more
+        self.point = self._evaluate_safely(control)
+
+    def _drop_level(self) -> None:
+        del self.counters.counts[min(self.counters.counts)]
+
+    def _refine(self, goal: float) -> str | None:
+        objective = self.point.objective
+        reason = objective.refine(goal, self._budget)
+        if objective.estimator.counts != self.counters.counts:
+            self.counters.counts = dict(objective.estimator.counts)
+            self.counters.evaluations += 1
+            self.point = Point(objective)
+        return reason
+
+    @property
+    def _free(self) -> Tensor:
+        return self.point.free if self._preconditioner is None else self._preconditioner[0]
+
+    def _precondition(self, free: Tensor) -> Preconditioner:
+        if self._preconditioner is None or not torch.equal(free, self._preconditioner[0]):
+            self._preconditioner = free, Preconditioner(self._ensemble.problem, free)
+        return self._preconditioner[1]
+
+    def _stop(self, reason: str | None) -> None:
+        self.finished, self.reason = True, reason

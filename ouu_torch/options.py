@@ -1,0 +1,105 @@
+"""How expectations are computed: the keyword options that all entry points share."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import torch
+
+from ouu_torch.errors import InputError, check_choice, check_integer, check_number
+from ouu_torch.fields.choice import PADDINGS, SAMPLERS
+from ouu_torch.solvers import SOLVERS
+
+PAPER: Mapping[str, Any] = MappingProxyType(
+    {
+        "points": "lattice",
+        "antithetic": False,
+        "integrate_constant": False,
+        "sampler": "circulant",
+        "padding": "minimal",
+        "field_coarsening": 4,
+        "nodal_target": True,
+    }
+)
+"""The options of the method as Guth and Van Barel published it: `minimize(problem, **PAPER)`."""
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See docs/api.md for the meaning of each."""
+
+    estimator: str = "mlqmc"
+    points: str = "sobol"
+    generating_vector: str | Path | None = None
+    shifts: int = 10
+    antithetic: bool = True
+    integrate_constant: bool = True
+    sampler: str = "auto"
+    padding: str = "smooth"
+    field_coarsening: int = 1
+    nodal_target: bool = False
+    max_samples: int = 10**8
+    max_seconds: float | None = None
+    solver: str = "auto"
+    memory: float = 0.8
+    device: Any = "auto"
+    dtype: Any = "float64"
+    seed: int = 0
+    group: Any = None
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for name in options.keys() - known:
+            guess = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1))
+            raise InputError(f"There is no option {name!r}.{guess} The options are: {', '.join(known)}.")
+        return cls(**options)
+
+    @property
+    def multilevel(self) -> bool:
+        return self.estimator in ("mlqmc", "mlmc")
+
+    @property
+    def quasi_random(self) -> bool:
+        return self.estimator in ("mlqmc", "qmc")
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, ("mlqmc", "mlmc", "qmc", "mc"))
+        check_choice("points", self.points, ("sobol", "lattice"))
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("padding", self.padding, PADDINGS)
+        check_choice("solver", self.solver, ("auto", *SOLVERS))
+        for name in ("antithetic", "integrate_constant", "nodal_target"):
+            check_choice(name, getattr(self, name), (True, False))
+        for name, minimum in {"shifts": 2, "field_coarsening": 1, "max_samples": 1, "seed": 0}.items():
+            check_integer(name, getattr(self, name), minimum)
+        check_number("memory", self.memory, 0, or_equal=True)
+        if self.max_seconds is not None:
+            check_number("max_seconds", self.max_seconds, 0)
+        if self.generating_vector is not None and self.points != "lattice":
+            raise InputError("A `generating_vector` is for lattice rules. Set `points`=lattice too.")
+        dtype = str(self.dtype).removeprefix("torch.")
+        check_choice("dtype", dtype, _DTYPES)
+        object.__setattr__(self, "dtype", _DTYPES[dtype])
+        object.__setattr__(self, "device", resolve_device(self.device))
+
+
+def resolve_device(name: Any) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise InputError(f"`device` must be one of auto, cpu, cuda, cuda:N, not {name!r}.") from None
+    if device.type in ("cpu", "meta"):
+        return device
+    backend = getattr(torch, device.type, None)
+    count = backend.device_count() if hasattr(backend, "device_count") else 0
+    if (device.index or 0) >= count:
+        raise InputError(f"`device`={name} is not available: torch finds {count} such devices. Use `device`=cpu.")
+    return device

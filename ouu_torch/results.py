@@ -1,0 +1,69 @@
+"""What estimation and optimization return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ouu_torch.errors import check_choice
+from ouu_torch.fem.interpolate import MeshFunction
+
+
+@dataclass(frozen=True)
+class Level:
+    """The statistics of one level's correction."""
+
+    level: int
+    nodes: int
+    stochastic_dimension: int
+    samples: int  # N_ℓ, the points under each shift.
+    shifts: int  # R
+    variance: float  # 𝒱_ℓ; these add up to the squared RMSE.
+    cost: float  # In samples on the finest mesh.
+    correction: float  # The norm of the level's mean.
+    variance_by_samples: dict[int, float] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `callback` receives after each step. Pass `state` as `resume` to continue from there."""
+
+    step: int
+    objective: float
+    gradient_norm: float
+    rmse: float
+    levels: list[Level]
+    control: Tensor = field(repr=False)
+    state: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """J and its gradient at one control. Nodal values are (nodes,), in float64, on the run's device."""
+
+    objective: float  # J
+    tracking: float  # J without the α term.
+    gradient_norm: float
+    rmse: float  # Of the gradient in L², from sampling.
+    objective_rmse: float
+    bias: float | None  # Of the gradient in L², from the finest mesh; None if there is only one.
+    covariance_error: float  # From `clip_eigenvalues`; otherwise zero.
+    converged: bool
+    reason: str
+    seconds: float
+    levels: list[Level] = field(repr=False)
+    points: Tensor = field(repr=False)
+    cells: Tensor = field(repr=False)
+    control: Tensor = field(repr=False)
+    gradient: Tensor = field(repr=False)  # E q + αz
+    mean_adjoint: Tensor = field(repr=False)
+
+    def interpolate(self, name: str = "control") -> MeshFunction:
+        """One of the nodal results as a function of points (n, d), to use as data on another mesh."""
+        check_choice("name", name, self._nodal())
+        arrays = (self.points, self.cells, getattr(self, name))
+        return MeshFunction(*(array.cpu().numpy() for array in arrays), source="the earlier result")
+
+    def _nodal(self) -> dict[str, Tensor]:
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return {name: value for name, value in tensors.items() if name not in ("points", "cells")}
