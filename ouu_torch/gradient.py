@@ -56,27 +56,23 @@ def estimate(
     signature = report.signature(
         "gradient", problem, settings, control=as_control(problem, "control", control, settings.device)
     )
-    counts, sums, step = None, None, 0
+    counts, saved, step, levels = None, None, -1, problem.domain.levels
     if resume is not None:
         report.check_resumable(resume, signature)
-        counts, step = resume["counts"], resume["step"]
+        counts, step, levels = resume["counts"], resume["step"], resume["levels"]
         sums = {level: {k: x.to(settings.device) for k, x in named.items()} for level, named in resume["sums"].items()}
-    levels = problem.domain.levels if resume is None else resume["levels"]
+        saved = {**resume, "sums": sums}
 
-    def announce() -> Progress:
+    def progress() -> Progress:
+        state = {"signature": signature, "step": step, **objective.estimator.state_dict()}
+        return report.progress(step, objective, objective.norm(objective.gradient), objective.levels(), state)
+
+    def notify() -> None:
         nonlocal step
-        estimator = objective.estimator
-        state = {
-            "signature": signature,
-            "step": step,
-            "counts": dict(estimator.counts),
-            "sums": dict(estimator.sums),
-        }
-        state["curves"] = {level: dict(curve) for level, curve in estimator.curves.items()}
         step += 1
-        return report.progress(step - 1, objective, objective.norm(objective.gradient), objective.levels(), state)
+        if callback:
+            callback(progress())
 
-    notify = (lambda: callback(announce())) if callback else None
     while True:
         while problem.domain.levels < levels:
             problem = problem._refined()
@@ -84,22 +80,20 @@ def estimate(
         # Each point is visited once, unless a risk needs a pass for its threshold.
         ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep=problem.risk is not None)
         z = as_control(problem, "control", control, settings.device)
-        objective = Objective(ensemble, z, counts or ensemble.warm_up(), sums=sums)
-        if sums and resume:
-            objective.estimator.curves = {level: dict(curve) for level, curve in resume["curves"].items()}
-        elif notify:
+        objective = Objective(ensemble, z, counts or ensemble.warm_up(), saved=saved)
+        if saved is None:
             notify()
         finished, bias, reason = _sample(objective, tolerance, max_levels, Budget(ensemble, started), notify)
         if finished:
             break
         # The coarse loads are restrictions of the finest, so the points are kept but solved again.
-        counts, sums, levels = adaptivity.add_level(objective.estimator.counts, settings), None, levels + 1
+        counts, saved, levels = adaptivity.add_level(objective.estimator.counts, settings), None, levels + 1
 
     values = report.result_fields(objective, bias, reason)
     return Estimate(
         **values,
         cost=sum(level.cost for level in values["levels"]),
-        _arguments={**arguments, "resume": announce().state},
+        _arguments={**arguments, "resume": progress().state},
         seconds=time.perf_counter() - started,
     )
 
@@ -109,7 +103,7 @@ def _sample(
     tolerance: float,
     max_levels: int | None,
     budget: Budget,
-    notify: Callable[[], None] | None,
+    notify: Callable[[], None],
 ) -> tuple[bool, float | None, str | None]:
     """Whether these levels are the last, the bias, and the reason if the tolerance is missed."""
     if max_levels is None:

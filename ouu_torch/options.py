@@ -16,7 +16,7 @@ from ouu_torch.solvers import SOLVERS
 PAPER: Mapping[str, Any] = MappingProxyType(
     {
         "points": "lattice",
-        "antithetic": False,
+        "cautious": False,
         "integrate_constant": False,
         "sampler": "circulant",
         "padding": "minimal",
@@ -37,7 +37,7 @@ class Options:
     points: str = "sobol"
     generating_vector: str | Path | None = None
     shifts: int = 10
-    antithetic: bool = True
+    cautious: bool = True
     integrate_constant: bool = True
     sampler: str = "auto"
     padding: str = "smooth"
@@ -74,9 +74,9 @@ class Options:
         check_choice("sampler", self.sampler, SAMPLERS)
         check_choice("padding", self.padding, PADDINGS)
         check_choice("solver", self.solver, ("auto", *SOLVERS))
-        for name in ("antithetic", "integrate_constant", "nodal_target"):
+        for name in ("cautious", "integrate_constant", "nodal_target"):
             check_choice(name, getattr(self, name), (True, False))
-        for name, minimum in {"shifts": 2, "field_coarsening": 1, "max_samples": 1, "seed": 0}.items():
+        for name, minimum in {"shifts": 4, "field_coarsening": 1, "max_samples": 1, "seed": 0}.items():
             check_integer(name, getattr(self, name), minimum)
         check_number("memory", self.memory, 0, or_equal=True)
         if self.max_seconds is not None:
@@ -98,7 +98,7 @@ def resolve_device(name: Any) -> torch.device:
         raise InputError(f"`device` must be one of auto, cpu, cuda, cuda:N, not {name!r}.") from None
     if device.type in ("cpu", "meta"):
         return device
-    backend = getattr(torch, device.type, None)
+    backend: Any = getattr(torch, device.type, None)
     count = backend.device_count() if hasattr(backend, "device_count") else 0
     if (device.index or 0) >= count:
         raise InputError(f"`device`={name} is not available: torch finds {count} such devices. Use `device`=cpu.")

@@ -61,8 +61,8 @@ class Result:
     def interpolate(self, name: str = "control") -> MeshFunction:
         """One of the nodal results as a function of points (n, d), to use as data on another mesh."""
         check_choice("name", name, self._nodal())
-        arrays = (self.points, self.cells, getattr(self, name))
-        return MeshFunction(*(array.cpu().numpy() for array in arrays), source="the earlier result")
+        points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, getattr(self, name)))
+        return MeshFunction(points, cells, values, "the earlier result")
 
     def _nodal(self) -> dict[str, Tensor]:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -32,7 +32,7 @@ def error(domain, solution, **conditions):
 
     field = ouu.Matern(variance=0, mean=log_coefficient, cells=1)
     task = ouu.Problem(domain, field, 0.0, source=source_of(solution), **conditions)
-    ensemble = Ensemble(task, Options(device="cpu", shifts=2))
+    ensemble = Ensemble(task, Options(device="cpu", shifts=4, cautious=False))
     inputs = state_inputs(ensemble, torch.zeros(1, len(domain.points), dtype=torch.float64))
     state = StateMoments(ensemble, inputs, 1, ensemble.warm_up()).mean("value")[0].numpy()
     mesh = skfem_mesh(domain.points.numpy(), domain.cells.numpy())

@@ -13,7 +13,7 @@ from ouu_torch.multilevel.batches import Batch
 from ouu_torch.options import Options
 
 CPU = torch.device("cpu")
-SAMPLERS = [("circulant", "minimal"), ("circulant", "smooth"), ("dense", "smooth")]
+SAMPLERS = [("circulant", "minimal"), ("circulant", "smooth"), ("guided", "smooth"), ("dense", "smooth")]
 
 
 def nodes(grid):

@@ -9,9 +9,9 @@ max_seconds: null # stop, unconverged, rather than take longer
 points: sobol # sobol | lattice; mlmc and mc use random points
 generating_vector: null # lattice: a file in Kuo's or LDData's format, instead of ours
 shifts: 10 # R, the independent randomizations from which the RMSE is estimated
-antithetic: true # pair each field Z with -Z
+cautious: true # guard the RMSE against stopping on a variance that is small by chance
 integrate_constant: true # integrate the constant part of Z exactly, where the problem allows it
-sampler: auto # auto | circulant | dense
+sampler: auto # auto | circulant | guided | dense
 padding: smooth # of circulant embeddings: smooth | minimal
 
 # These change the discretization.

@@ -2,7 +2,7 @@
 # The method as Guth and Van Barel published it.
 estimator:
   points: lattice
-  antithetic: false
+  cautious: false # Algorithm 1 as it stands
   integrate_constant: false
   sampler: circulant
   padding: minimal

@@ -85,7 +85,7 @@ def _colour(
         grid = values[np.lexsort(points.T)].reshape(len(y), len(x))
         image: Any = panel.pcolormesh(x, y, grid, shading="nearest", **palette)
     else:
-        image = panel.tripcolor(*points.T, values, triangles=triangles, shading="gouraud", **palette)
+        image = panel.tripcolor(points[:, 0], points[:, 1], values, triangles=triangles, shading="gouraud", **palette)
     panel.set(xlabel=labels[0], ylabel=labels[1], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     panel.set_aspect("equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto")
     panel.figure.colorbar(image, ax=panel, shrink=0.85).formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]

@@ -61,7 +61,7 @@ class EstimatorConfig:
     points: str = MISSING
     generating_vector: str | None = MISSING
     shifts: int = MISSING
-    antithetic: bool = MISSING
+    cautious: bool = MISSING
     integrate_constant: bool = MISSING
     sampler: str = MISSING
     padding: str = MISSING

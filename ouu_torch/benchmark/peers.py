@@ -35,7 +35,7 @@ def _klu(matrix: Any, load: np.ndarray) -> list[Work]:
 
     # The wrapper cannot keep a factor, so it is spared the second by getting both sides at once.
     entries = matrix.tocoo()
-    indices = np.stack([np.zeros_like(entries.row), entries.row, entries.col])
+    indices = torch.tensor(np.stack([np.zeros_like(entries.row), entries.row, entries.col]))
     sparse = torch.sparse_coo_tensor(indices, entries.data, (1, *matrix.shape), check_invariants=True).coalesce()
     sides = torch.tensor(np.stack([load, load], axis=1))[None]
     return [lambda: torch_sparse_solve.solve(sparse, sides)]

@@ -49,7 +49,7 @@ class MeshFunction:
                     nearest = list(range(1, 1 + min(neighbours, len(self.cells))))
                     attempt(index, tree.query(queries[index], nearest)[1])
             for query in np.flatnonzero(np.isnan(result)):
-                attempt(query[None], np.arange(len(self.cells))[None])
+                attempt(np.array([query]), np.arange(len(self.cells))[None])
                 if np.isnan(result[query]):
                     _uncovered(self.source, queries[query])
         return torch.from_numpy(result)

@@ -48,7 +48,7 @@ class Mesh:
     @cached_property
     def centroids(self) -> np.ndarray:
         """(E, d)."""
-        return sum(self.points.take(corner, axis=0) for corner in self.cells.T) / (self.dim + 1)
+        return self.points.take(self.cells.T, axis=0).mean(axis=0)
 
     @property
     def volumes(self) -> np.ndarray:

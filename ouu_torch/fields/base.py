@@ -23,6 +23,7 @@ class Sampler(ABC):
     The order of the modes is fixed at construction, so a sample varies smoothly with the length.
     """
 
+    kind: str
     dimension: int
 
     def __init__(self, field: Field, grid: Grid, lengths: list[float]) -> None:
@@ -30,8 +31,8 @@ class Sampler(ABC):
 
     @property
     def layout(self) -> dict[str, Any]:
-        """The arguments that make this sampler again, with the same modes in the same order."""
-        return {"lengths": self.lengths}
+        """The kind and arguments that make this sampler again, with the same modes in the same order."""
+        return {"kind": self.kind, "lengths": self.lengths}
 
     @abstractmethod
     def factor(self, split_constant: bool = False) -> Factor | None:

@@ -13,8 +13,10 @@ from ouu_torch.fields.circulant import Circulant, NoEmbedding
 from ouu_torch.fields.covariance import Field, per_axis
 from ouu_torch.fields.dense import Dense
 from ouu_torch.fields.grid import Grid, nested_cells
+from ouu_torch.fields.guided import Guided
 
-SAMPLERS = ("auto", "circulant", "dense")
+_KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)}
+SAMPLERS = ("auto", *_KINDS)
 PADDINGS = ("smooth", "minimal")
 _DENSE_FASTER = 1100  # Grid nodes up to which a matrix product beats an embedding.
 _DENSE_LIMIT = 5000
@@ -45,8 +47,8 @@ class AdaptiveSampler:
                 if self.layout is None:
                     self._sampler = self._choose()
                 else:
-                    kind = Circulant if "sides" in self.layout else Dense
-                    self._sampler = kind(self.field, self.grid, **self.layout)
+                    arguments = dict(self.layout)
+                    self._sampler = _KINDS[arguments.pop("kind")](self.field, self.grid, **arguments)
             self.layout = self._sampler.layout
         return self._sampler
 
@@ -78,11 +80,11 @@ class AdaptiveSampler:
             lengths = np.maximum(lengths, reserve)
         elif isinstance(field.correlation_length, Tensor):
             lengths = 2 * lengths
-        if self.kind == "circulant" or (self.kind == "auto" and size > _DENSE_FASTER):
+        if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER):
             try:
-                return Circulant(field, self.grid, lengths.tolist(), self.padding)
+                return _KINDS.get(self.kind, Guided)(field, self.grid, lengths.tolist(), self.padding)
             except NoEmbedding:
-                if self.kind == "circulant" or size > _DENSE_LIMIT:
+                if self.kind != "auto" or size > _DENSE_LIMIT:
                     raise
         if size > _DENSE_LIMIT:
             raise InputError(

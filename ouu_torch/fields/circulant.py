@@ -16,7 +16,7 @@ from ouu_torch.fields.grid import Grid
 
 MAX_DIMENSION = 2**24
 _ROUNDING = 2 * np.finfo(float).eps  # Of an FFT, relative to the largest eigenvalue.
-_GROWTH = 1.12
+_TAPER_STEEPNESS = 1.5  # Needs the least padding, or nearly, for ν from 0.5 to 6.
 
 
 class NoEmbedding(InputError):
@@ -30,6 +30,8 @@ class Circulant(Sampler):
     negative eigenvalue. "smooth" first tapers the covariance beyond the domain (Bachmayr, Graham, Nguyen
     and Scheichl, 2020), which is just as exact on it and needs far less padding.
     """
+
+    kind = "circulant"
 
     def __init__(
         self, field: Field, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
@@ -59,8 +61,8 @@ class Circulant(Sampler):
         kept = spectrum > _ROUNDING * spectrum.max()
         kept[0] &= not split_constant
         # The inner where keeps the infinite slope of √0 out of the gradient.
-        amplitudes = torch.where(kept, (torch.where(kept, spectrum, 1.0) / self.dimension).sqrt(), 0.0)
-        return Factor(amplitudes, max(0.0, float(spectrum[0])) / self.dimension if split_constant else 0.0, error)
+        amplitudes = torch.where(kept, (torch.where(kept, spectrum, 1.0) / len(spectrum)).sqrt(), 0.0)
+        return Factor(amplitudes, max(0.0, float(spectrum[0])) / len(spectrum) if split_constant else 0.0, error)
 
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         if normals.device not in self._ranks:
@@ -82,7 +84,7 @@ class Circulant(Sampler):
             lags.append(lag * step / length)
             if reach > side // 2:
                 fall = ((lag.abs() - count) / (reach - count)).clamp(0, 1)
-                windows.append(torch.sigmoid(1 / fall - 1 / (1 - fall)))
+                windows.append(torch.sigmoid(_TAPER_STEEPNESS * (1 / fall - 1 / (1 - fall))))
             else:
                 windows.append(torch.where(lag.abs() == reach, 0.5, 1.0))
         table = self.field._correlation(lags)
@@ -114,7 +116,7 @@ class Circulant(Sampler):
         limit = min(MAX_DIMENSION, 4**2 * math.prod(sides(0))) if self.field.clip_eigenvalues else MAX_DIMENSION
         failed, padding = -1, 0
         while (fits := math.prod(sides(padding)) <= limit) and not works(sides(padding)):
-            growth = _GROWTH if math.prod(sides(padding)) < 2**19 else 2 ** (1 / len(reach))
+            growth = (1.25 if math.prod(sides(padding)) < 2**19 else 2) ** (1 / len(reach))
             half = sides(padding)[reach.argmax()] // 2
             failed, padding = padding, math.ceil(half * growth) - self.grid.cells[reach.argmax()]
         if not fits:

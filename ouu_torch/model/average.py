@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -21,7 +22,7 @@ _COST_EXPONENT = 1.13  # The paper's unit: a mesh with four times the cells cost
 class Average(ABC):
     """Estimates E `quantity` with N_ℓ = `counts[ℓ]`, differentiably in `inputs` and the field.
 
-    Values have a leading axis for the `loads` controls. `sums` continues an earlier estimate.
+    Values have a leading axis for the `loads` controls. `saved` continues an earlier estimator.
     """
 
     measured = "value"
@@ -36,11 +37,11 @@ class Average(ABC):
         loads: int,
         counts: Mapping[int, int],
         generation: int = 0,
-        sums: Mapping[int, dict[str, Tensor]] | None = None,
+        saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.ensemble, self.problem, self.inputs, self._loads = ensemble, ensemble.problem, inputs, loads
         self.samples = ensemble.samples(generation, min(counts))
-        self._start(counts, sums)
+        self._start(counts, saved)
 
     @abstractmethod
     def quantity(self, draw: Draw) -> Values:
@@ -110,8 +111,10 @@ class Average(ABC):
         ratio = 2 ** (-domain.dim * _COST_EXPONENT)
         return self.ensemble.options.shifts * ratio ** (domain.levels - 1 - level) * (1 + coupled * ratio)
 
-    def _start(self, counts: Mapping[int, int], sums: Mapping[int, dict[str, Tensor]] | None = None) -> None:
-        self.estimator = Estimator(self, counts, sums)
+    def _start(self, counts: Mapping[int, int], saved: Mapping[str, Any] | None = None) -> None:
+        options = self.ensemble.options
+        decay = 2**1.5 if options.quasi_random else 2.0
+        self.estimator = Estimator(self, counts, decay if options.cautious else None, saved)
 
     def _mass(self, level: int) -> SparseMap:
         return self.problem._masses[level]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -34,7 +33,7 @@ class Coefficients:
     """
 
     def __init__(self, problem: Problem, options: Options, split_constant: bool) -> None:
-        self._problem, self._options, self._split_constant = problem, options, split_constant
+        self._problem, self._options, self.split_constant = problem, options, split_constant
         domain, field = problem.domain, problem.field
         self._grids = [
             field_grid(
@@ -48,7 +47,7 @@ class Coefficients:
         self._vector = None
         if options.points == "lattice" and options.quasi_random:
             self._vector = GeneratingVector.read(options.generating_vector or SHIPPED_VECTOR)
-        self.capacity = (self._vector or Points).capacity * (2 if options.antithetic else 1)
+        self.capacity = (self._vector or Points).capacity
         self.constant_variances: dict[int, float] = {}  # τ_ℓ
         self.covariance_error = 0.0
         self._points: dict[int, tuple[tuple[int, int], Points]] = {}
@@ -61,7 +60,7 @@ class Coefficients:
         """The field as it is now: each level's factor, deviation σ and scale exp(mean)."""
         field, options = self._problem.field, self._options
         factors = {
-            grid: self.samplers[grid].factor(options.device, options.dtype, self._split_constant)
+            grid: self.samplers[grid].factor(options.device, options.dtype, self.split_constant)
             for grid in {self._grids[level] for level in levels}
         }
         variance = field._values()[0]
@@ -92,25 +91,19 @@ class Coefficients:
     def _gaussian(self, batch: Batch, generation: int, inputs: Inputs) -> Tensor:
         """Z − mean on the level's grid, (grid nodes, B)."""
         options, level = self._options, batch.level
-        index, shift = batch.index_and_shift
-        # An antithetic pair, Z and −Z, costs one transform.
-        point, mirrored = np.divmod(index, 2 if options.antithetic else 1)
-        distinct, position = np.unique(point * batch.shifts + shift, return_inverse=True)
         points, sampler = self._point_set(level, generation), self.samplers[self._grids[level]].sampler
+        index, shift = batch.index_and_shift
         step = max(1, (2**19 if options.device.type == "cpu" else 2**25) // sampler.dimension)
-        fields = [
-            sampler.sample(inputs["factor", level], points.normals(*np.divmod(part, batch.shifts)).to(options.dtype))
-            for part in np.split(distinct, range(step, len(distinct), step))
-        ]
-        signs = torch.as_tensor(1 - 2 * mirrored, device=options.device) * inputs["deviation", level]
-        return torch.cat(fields, dim=1).index_select(1, torch.as_tensor(position, device=options.device)) * signs
+        parts = (points.normals(index[k : k + step], shift[k : k + step]) for k in range(0, len(index), step))
+        fields = [sampler.sample(inputs["factor", level], normals.to(options.dtype)) for normals in parts]
+        return (fields[0] if len(fields) == 1 else torch.cat(fields, dim=1)) * inputs["deviation", level]
 
     def _point_set(self, level: int, generation: int) -> Points:
         options, state = self._options, (generation, self.dimension(level))
         if level not in self._points or self._points[level][0] != state:
-            arguments: Any = (state[1], options.shifts, (options.seed, generation, level), options.device)
+            arguments = (state[1], options.shifts, (options.seed, generation, level), options.device)
             if self._vector:
-                self._points[level] = state, LatticePoints(*arguments, vector=self._vector)
+                self._points[level] = state, LatticePoints(*arguments, self._vector)
             else:
                 self._points[level] = (
                     state,

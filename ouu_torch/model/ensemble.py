@@ -57,9 +57,19 @@ class Ensemble:
         self._signature: tuple[object, Tensor] = None, torch.empty(0)
 
     def warm_up(self) -> dict[int, int]:
-        """N_ℓ = 1 on the levels that the estimator uses."""
-        levels = self.problem.domain.levels
-        return dict.fromkeys(range(0 if self.options.multilevel else levels - 1, levels), 1)
+        """The first N_ℓ on the levels that the estimator uses.
+
+        Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
+        the first level, which carries the bulk of the variance, and everywhere if the tail is heavy.
+        """
+        finest = self.problem.domain.levels - 1
+        first = 0 if self.options.multilevel else finest
+        if not self.options.cautious:
+            return dict.fromkeys(range(first, finest + 1), 1)
+        counts = {level: 2 ** min(finest - level, 5) for level in range(first, finest + 1)}
+        counts[first] = max(counts[first], 16)
+        tail = self.problem.field._values()[0] * (1 if self.coefficients.split_constant else 4)
+        return {level: count << min(4, int(tail)) for level, count in counts.items()}
 
     def samples(self, generation: int, first: int) -> Samples:
         """Fix the samples for the levels from `first` on."""
@@ -91,7 +101,8 @@ class Ensemble:
         if self.options.device.type == "cpu":
             # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
             unit = 8 * max(1, min(torch.get_num_threads(), 2**24 // (8 * cells)))
-            size = unit * max(1, 2**19 // (cells * unit))
+            # An odd multiple: rows a power of two apart would compete for the same cache sets.
+            size = unit * (max(0, 2**19 // (cells * unit) - 1) | 1)
         else:
             size = max(1, 2**24 // cells)
         return self.team.batches(Batch(level, coupled, shifts, start * shifts, stop * shifts), size)

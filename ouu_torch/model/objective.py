@@ -38,13 +38,13 @@ class Objective(Average):
         *,
         target: Any = None,
         with_state: bool = False,
-        sums: Mapping[int, dict[str, Tensor]] | None = None,
+        saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.control, self._target, self._with_state = control, target, with_state
         self._threshold = control.new_zeros(len(control))
         self._drift: list[Tensor] | None = None
         inputs = state_inputs(ensemble, control) | target_inputs(ensemble, target)
-        super().__init__(ensemble, inputs, len(control), counts, generation, sums)
+        super().__init__(ensemble, inputs, len(control), counts, generation, saved)
 
     @property
     def tracking(self) -> Tensor:
@@ -98,9 +98,9 @@ class Objective(Average):
     def _alpha(self) -> Tensor:
         return torch.as_tensor(self.problem.alpha, dtype=torch.float64).reshape(()).to(self.control.device)
 
-    def _start(self, counts: Mapping[int, int], sums: Mapping[int, dict[str, Tensor]] | None = None) -> None:
+    def _start(self, counts: Mapping[int, int], saved: Mapping[str, Any] | None = None) -> None:
         if self.problem.risk is None:
-            super()._start(counts, sums)
+            super()._start(counts, saved)
             return
         self._threshold = self.problem.risk._threshold(Losses(self.ensemble, self.samples, self.inputs, counts))
         super()._start(counts)

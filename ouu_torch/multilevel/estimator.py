@@ -1,9 +1,10 @@
 """Sums per level and shift, their variances, and the paper's Algorithm 1."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -31,23 +32,33 @@ class Budget(Protocol):
 class Estimator:
     """Q = Σ_ℓ (1/R) Σ_r (1/N_ℓ) Σ_i Y_ℓ(point i, shift r), with N_ℓ = `counts[ℓ]`.
 
-    With one level this is QMC, and with random points (multilevel) Monte Carlo. `sums` continues an
-    earlier estimator.
+    With one level this is QMC, and with random points (multilevel) Monte Carlo.
+
+    Args:
+        fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
+        saved: the `state_dict` of an estimator to continue.
     """
 
     def __init__(
         self,
         integrand: Integrand,
         counts: Mapping[int, int],
-        sums: Mapping[int, dict[str, Tensor]] | None = None,
+        fastest_decay: float | None = None,
+        saved: Mapping[str, Any] | None = None,
     ) -> None:
-        self.integrand = integrand
-        self.counts = dict(counts) if sums else dict.fromkeys(counts, 0)
-        self.sums = dict(sums or {})
-        self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ 𝒱_ℓ
+        self.integrand, self._fastest_decay = integrand, fastest_decay
+        self.counts = dict.fromkeys(counts, 0)
+        self.sums: dict[int, dict[str, Tensor]] = {}
+        self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ the plain 𝒱_ℓ
         self._seconds = dict.fromkeys(counts, 0.0)
-        for level, count in {} if sums else counts.items():
-            self.extend(level, count)
+        if saved is None:
+            for level, count in counts.items():
+                self.extend(level, count)
+        else:
+            self.counts, self.sums, self.curves = dict(counts), dict(saved["sums"]), copy.deepcopy(saved["curves"])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"counts": dict(self.counts), "sums": dict(self.sums), "curves": copy.deepcopy(self.curves)}
 
     def extend(self, level: int, count: int) -> None:
         """Bring N_ℓ up to `count`, keeping the samples so far."""
@@ -68,14 +79,21 @@ class Estimator:
         return {level: sums[name].mean(-1) / self.counts[level] for level, sums in self.sums.items()}
 
     def variance(self, level: int) -> float:
-        """𝒱_ℓ = Σ_r ‖Q_r − Q̄‖² / (R (R−1)) from the shifts' means Q_r; the largest, for a batch."""
+        """𝒱_ℓ = Σ_r ‖Q_r − Q̄‖² / (R (R−1)) from the shifts' means Q_r; the largest, for a batch.
+
+        Stopping as soon as that is small selects the cases in which it is small by chance. The guard
+        asks the estimate before the last doubling to agree, and applies Student's (R−1) / (R−3).
+        """
         count, curve = self.counts[level], self.curves[level]
+        shifts = next(iter(self.sums[level].values())).shape[-1]
         if count not in curve:
             means = {name: total.detach() / count for name, total in self.sums[level].items()}
             deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
             squares = self.integrand.squared_error(level, deviations)
-            curve[count] = max(0.0, float(squares.mean(-1).max()) / (squares.shape[-1] - 1))
-        return curve[count]
+            curve[count] = max(0.0, float(squares.mean(-1).max()) / (shifts - 1))
+        if self._fastest_decay is None:
+            return curve[count]
+        return max(curve[count], curve.get(count // 2, 0.0) / self._fastest_decay) * (shifts - 1) / (shifts - 3)
 
     @property
     def rmse(self) -> float:

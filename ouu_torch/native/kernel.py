@@ -82,5 +82,5 @@ class _Notice(event.Listener):
 @functools.cache
 def _announce() -> None:
     logging.getLogger("ouu_torch").warning(
-        "Compiling CPU kernels. This takes about 20 s, once; later runs load them from a cache."
+        "Compiling CPU kernels. This takes a few seconds, once; later runs load them from a cache."
     )

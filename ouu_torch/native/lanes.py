@@ -103,6 +103,16 @@ def _store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any
 
 
 @intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        read, into_second_level, data = (ir.IntType(32)(flag) for flag in (0, 2, 1))
+        operands = [_address(context, builder, signature, args), read, into_second_level, data]
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), operands)
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def _sqrt(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, "llvm.sqrt.v8f64", _VECTOR, args)
@@ -135,4 +145,5 @@ load: Callable[[np.ndarray, int], Any] = _load
 store: Callable[[np.ndarray, int, Any], None] = _store
 load_first: Callable[[np.ndarray, int, int, Any], Any] = _load_first
 store_first: Callable[[np.ndarray, int, int, Any], None] = _store_first
+prefetch: Callable[[np.ndarray, int], None] = _prefetch  # Any offset is safe.
 sqrt: Callable[[Any], Any] = _sqrt

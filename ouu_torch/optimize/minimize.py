@@ -103,7 +103,7 @@ def minimize(
 
     moments = StateMoments(ensemble, objective.inputs, 1, counters.counts, counters.generation)
     mean = moments.mean("value")[0]
-    own = {"gradient_norm": training.point.norm, "levels": training.levels()}
+    own: dict[str, Any] = {"gradient_norm": training.point.norm, "levels": training.levels()}
     return Optimum(
         **report.result_fields(objective, bias, reason) | own,
         iterations=counters.iterations,

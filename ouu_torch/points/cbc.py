@@ -29,7 +29,7 @@ def search(weights: np.ndarray, max_power: int, min_power: int = 3) -> np.ndarra
     products = [np.ones_like(kernel) for kernel in kernels]
     ends = np.ones(2)  # The points 0 and 1/2, which are the same for every candidate.
     unused = np.ones(len(candidates), bool)
-    vector = []
+    vector: list[int] = []
     for weight in weights:
         ends *= 1 + weight * _bernoulli(np.array([0.0, 0.5]))
         total, score = np.array([ends.sum()]), np.zeros(1)

@@ -4,6 +4,9 @@ All samples share one sparsity pattern. It is ordered and analysed once; after t
 operation of a supernodal factorization is one vector instruction over eight samples.
 """
 
+import contextlib
+import weakref
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +27,8 @@ class Cholesky(Solver):
     def __init__(self, stiffness: Stiffness) -> None:
         super().__init__(stiffness)
         self.structure = analyse(stiffness)
+        # The room of the last factors to be dropped. Fresh memory costs a third of a factorization.
+        self._spare: deque[np.ndarray] = deque(maxlen=1)
 
     def prepare(self, coefficient: Tensor, weights: Tensor) -> "_Factors":
         samples = weights.shape[1]
@@ -31,14 +36,22 @@ class Cholesky(Solver):
         entries = groups * int(self.structure.panels[-1])
         remedy = "Use `solver`=cg, or lower `levels`."
         check_memory(8 * lanes.WIDTH * entries, f"The Cholesky factors of {samples} samples", remedy)
-        values, pivots = lanes.empty(entries), lanes.empty(groups)
+        values, pivots = self._room(entries), lanes.empty(groups)
         factorize.parallel(groups, self.structure, _flat(weights), samples, values, pivots)
         if not np.isfinite(pivots).all():
             raise NumericalError(
                 "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
                 "Lower `variance`, or set `coefficient_bounds`."
             )
-        return _Factors(self.structure, values, samples)
+        factors = _Factors(self.structure, values, samples)
+        weakref.finalize(factors, self._spare.append, values)
+        return factors
+
+    def _room(self, entries: int) -> np.ndarray:
+        with contextlib.suppress(IndexError):
+            if len(spare := self._spare.pop()) == entries * lanes.WIDTH:
+                return spare
+        return lanes.empty(entries)
 
 
 @dataclass(frozen=True, eq=False)

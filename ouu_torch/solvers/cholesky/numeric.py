@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ouu_torch.native.kernel import Kernel, helper
-from ouu_torch.native.lanes import WIDTH, full, load, load_first, sqrt, store, store_first
+from ouu_torch.native.lanes import WIDTH, full, load, load_first, prefetch, sqrt, store, store_first
 from ouu_torch.solvers.cholesky.symbolic import Structure
 
+_AHEAD = 128 * WIDTH  # How far substitution, which waits on memory, fetches ahead.
 _Four = tuple[Any, Any, Any, Any]
 
 
@@ -47,7 +48,10 @@ def factorize(
                 _, depth, source_rows, source_height, source = _supernode(s, s.updates[k, 0], origin)
                 skip, count = s.updates[k, 1], s.updates[k, 2]
                 block = (source + skip * depth * WIDTH, source_height - skip, depth * WIDTH, count)
-                _update(values, block, s.rows, source_rows + skip, row_offsets, first)
+                if depth == 1:
+                    _update_rank_one(values, block, s.rows, source_rows + skip, row_offsets, first)
+                else:
+                    _update(values, block, s.rows, source_rows + skip, row_offsets, first)
             pivot_sum += _factor_panel(values, panel, height, width)
         # Lanes beyond the last sample hold weights of one, which are positive definite on any mesh.
         store(pivots, sample, pivot_sum)
@@ -104,6 +108,7 @@ def _supernode(s: Structure, node: int, origin: int) -> tuple[int, int, int, int
 def _dot(a: np.ndarray, at: int, b: np.ndarray, bt: int, length: int) -> Any:
     total = full(0.0)
     for k in range(0, length, WIDTH):
+        prefetch(a, at + k + _AHEAD)
         total += load(a, at + k) * load(b, bt + k)
     return total
 
@@ -157,8 +162,10 @@ def _update(values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_off
         while j + 4 <= stop:
             right = _four_rows(source, stride, j, height)
             s0 = s1 = s2 = s3 = zeros
+            ahead = left[0] + (4 + min(j // 4, 3)) * stride  # Each tile fetches one of the next four rows.
             for k in range(0, stride, WIDTH):
                 a, b = _load_four(values, left, k), _load_four(values, right, k)
+                prefetch(values, ahead + k)
                 s0, s1 = _add_products(s0, a, b[0]), _add_products(s1, a, b[1])
                 s2, s3 = _add_products(s2, a, b[2]), _add_products(s3, a, b[3])
             _subtract_four(values, out, (rows[at + j] - first) * WIDTH, s0)
@@ -169,6 +176,19 @@ def _update(values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_off
         for rest in range(j, stop):
             sums = _dot_four(values, left, source + rest * stride, stride)
             _subtract_four(values, out, (rows[at + rest] - first) * WIDTH, sums)
+
+
+@helper
+def _update_rank_one(
+    values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_offsets: np.ndarray, first: int
+) -> None:
+    """The same for a single column. Most are single, and too short to pay for tiles."""
+    source, height, _, count = block
+    for j in range(count):
+        shift, factor = (rows[at + j] - first) * WIDTH, load(values, source + j * WIDTH)
+        for i in range(j, height):
+            target = row_offsets[rows[at + i]] + shift
+            store(values, target, load(values, target) - load(values, source + i * WIDTH) * factor)
 
 
 @helper
@@ -210,6 +230,13 @@ def _eliminate(values: np.ndarray, at: _Four, pivot_row: int, k: int) -> None:
 def _forward(values: np.ndarray, x: np.ndarray, rows: np.ndarray, supernode: tuple[int, ...]) -> None:
     first, width, at, height, panel = supernode
     own, stride = first * WIDTH, width * WIDTH
+    if width == 1:
+        known = load(x, own) * load(values, panel)
+        store(x, own, known)
+        for i in range(1, height):
+            prefetch(values, panel + i * WIDTH + _AHEAD)
+            store(x, rows[at + i] * WIDTH, load(x, rows[at + i] * WIDTH) - load(values, panel + i * WIDTH) * known)
+        return
     for j in range(width):
         row, k = panel + j * stride, j * WIDTH
         store(x, own + k, (load(x, own + k) - _dot(values, row, x, own, k)) * load(values, row + k))
@@ -222,10 +249,18 @@ def _forward(values: np.ndarray, x: np.ndarray, rows: np.ndarray, supernode: tup
 def _backward(values: np.ndarray, x: np.ndarray, rows: np.ndarray, supernode: tuple[int, ...]) -> None:
     first, width, at, height, panel = supernode
     own, stride = first * WIDTH, width * WIDTH
+    if width == 1:
+        unknown = load(x, own)
+        for i in range(1, height):
+            prefetch(values, panel + i * WIDTH - _AHEAD)
+            unknown -= load(values, panel + i * WIDTH) * load(x, rows[at + i] * WIDTH)
+        store(x, own, unknown * load(values, panel))
+        return
     for i in range(height - 1, -1, -1):
         row, known = panel + i * stride, load(x, rows[at + i] * WIDTH)
         if i < width:
             known = known * load(values, row + i * WIDTH)
             store(x, own + i * WIDTH, known)
         for k in range(min(i, width) * WIDTH - WIDTH, -1, -WIDTH):
+            prefetch(values, row + k - _AHEAD)
             store(x, own + k, load(x, own + k) - load(values, row + k) * known)
