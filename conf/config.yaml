@@ -12,6 +12,8 @@ device: auto # auto | cpu | cuda | cuda:N
 dtype: float64 # float64 | float32
 seed: 0
 memory: 0.8 # GB a process for factors kept between evaluations; the rest are recomputed
+resume: null # a run's folder, to continue it there
+overwrite: false # allow hydra.run.dir to hold an earlier run, and replace it
 
 hydra:
   run:

@@ -43,6 +43,10 @@ def variances(levels: Sequence[ouu.Level]) -> Figure:
     figure = Figure(figsize=(5.5, 4), layout="constrained")
     panel = figure.subplots()
     variance_curves(panel, {x.level: {n: x.shifts * v for n, v in x.variance_by_samples.items()} for x in levels})
+    if panel.lines:
+        panel.legend(fontsize="small")
+    else:
+        panel.text(0.5, 0.5, "All variances are zero.", ha="center")
     return figure
 
 
@@ -53,11 +57,7 @@ def variance_curves(panel: Axes, curves: Mapping[int, Mapping[int, float]], publ
             style: dict[str, Any] = {"ls": ":"} if published else {"marker": "o", "ms": 3, "label": f"level {level}"}
             panel.loglog(*zip(*positive, strict=True), color=f"C{level}", **style)
     panel.set(xlabel=r"points $N_\ell$", ylabel=r"$R\,V_\ell$", title="Variance of one rule")
-    if panel.lines:
-        panel.legend(fontsize="small")
-        panel.grid(alpha=0.3)
-    else:
-        panel.text(0.5, 0.5, "All variances are zero.", ha="center")
+    panel.grid(alpha=0.3)
 
 
 def _palette(values: np.ndarray) -> dict[str, Any]:

@@ -34,6 +34,7 @@ def launch(command: str, job: Job, schema: type, config_name: str = "config") ->
     OmegaConf.register_new_resolver("token", lambda: token, replace=True)
     OmegaConf.register_new_resolver("command", lambda: command, replace=True)
     OmegaConf.register_new_resolver("commented", _commented, replace=True)
+    OmegaConf.register_new_resolver("own_keys", lambda: _commented("study", 0) * (command == "study"), replace=True)
     statuses = [0]
 
     def fail(error: BaseException) -> int:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import ouu_torch as ouu
@@ -29,6 +30,10 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_config(folder: Path, config: DictConfig) -> None:
+    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config).encode())
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -86,3 +86,21 @@ class Config:
     dtype: str = MISSING
     seed: int = MISSING
     memory: float = MISSING
+    resume: str | None = MISSING
+    overwrite: bool = MISSING
+
+
+@dataclass
+class StudyParts:
+    parts: list[str] = MISSING
+    paper: bool = MISSING
+    finest_points: int = MISSING
+    max_cost: float = MISSING
+    max_single_level_cost: float = MISSING
+    seeds: int = MISSING
+    error_bar_levels: int = MISSING
+
+
+@dataclass
+class StudyConfig(Config):
+    study: StudyParts = field(default_factory=StudyParts)

@@ -38,3 +38,4 @@ template: |
   ${commented:optimizer/lbfgs,2}
 
   ${commented:config,0}
+  ${own_keys:}

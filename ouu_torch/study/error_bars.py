@@ -1,0 +1,30 @@
+"""Measure the true RMSE over many seeds, against a much tighter reference."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ouu_torch.fem.assembly import squared_norm
+from ouu_torch.gradient import estimate
+from ouu_torch.problem import Problem
+
+
+def coverage(
+    problem: Problem, control: Any, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
+    tightest = min(min(values) for values in tolerances.values())
+    reference = estimate(problem, control, tightest / 10, **{**options, "estimator": "mlqmc", "seed": seeds})
+    for estimator, values in tolerances.items():
+        for tolerance in values:
+            true = reported = 0.0
+            for seed in range(seeds):
+                result = estimate(problem, control, tolerance, **{**options, "estimator": estimator, "seed": seed})
+                true += float(squared_norm(problem._control_masses[-1], result.gradient - reference.gradient))
+                reported += result.rmse**2
+            yield {
+                "estimator": estimator,
+                "tolerance": tolerance,
+                "true_over_requested": math.sqrt(true / seeds) / tolerance,
+                "true_over_reported": math.sqrt(true / reported),
+            }
