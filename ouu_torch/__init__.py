@@ -7,7 +7,11 @@ from ouu_torch.errors import ConvergenceWarning, Error, InputError, NumericalErr
 from ouu_torch.fem.domain import Domain, box, unit_box
 from ouu_torch.fields.covariance import Matern, Stationary
 from ouu_torch.gradient import Estimate, estimate
+from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
+from ouu_torch.layers.level_mesh import LevelMesh
+from ouu_torch.layers.loss import ExpectedLoss
+from ouu_torch.layers.solve import Solve
 from ouu_torch.optimize.minimize import Optimum, minimize
 from ouu_torch.options import PAPER
 from ouu_torch.problem import Problem
@@ -22,8 +26,12 @@ __all__ = [
     "Entropic",
     "Error",
     "Estimate",
+    "Expectation",
+    "ExpectedLoss",
+    "ExpectedState",
     "InputError",
     "Level",
+    "LevelMesh",
     "Matern",
     "MeanVariance",
     "NumericalError",
@@ -31,6 +39,7 @@ __all__ = [
     "Problem",
     "Progress",
     "RandomField",
+    "Solve",
     "Stationary",
     "box",
     "estimate",

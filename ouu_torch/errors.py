@@ -6,7 +6,7 @@ Messages put setting names in backticks, so that the command line can show them 
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 
 class Error(Exception):
@@ -23,6 +23,10 @@ class NumericalError(Error, ArithmeticError):
 
 class ConvergenceWarning(UserWarning):
     """A result is returned although it misses its tolerance."""
+
+
+def format_point(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
 def check_number(name: str, value: object, above: float = -math.inf, *, or_equal: bool = False) -> float:

@@ -1,6 +1,7 @@
 """How expectations are computed: the keyword options that all entry points share."""
 
 import difflib
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 
 from ouu_torch.errors import InputError, check_choice, check_integer, check_number
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
+from ouu_torch.points.lattice import GeneratingVector
 from ouu_torch.solvers import SOLVERS
 
 PAPER: Mapping[str, Any] = MappingProxyType(
@@ -26,6 +28,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
 )
 """The options of the method as Guth and Van Barel published it: `minimize(problem, **PAPER)`."""
 
+_SAMPLING = ("estimator", "shifts", "seed", *PAPER)
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -59,6 +62,14 @@ class Options:
             guess = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1))
             raise InputError(f"There is no option {name!r}.{guess} The options are: {', '.join(known)}.")
         return cls(**options)
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """The options that decide the samples and, beyond rounding, their values."""
+        vector = self.generating_vector and GeneratingVector.read(self.generating_vector).entries.tolist()
+        return {name: getattr(self, name) for name in _SAMPLING} | {
+            "generating_vector": vector and zlib.crc32(str(vector).encode())
+        }
 
     @property
     def multilevel(self) -> bool:

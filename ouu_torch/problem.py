@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError, check_number
+from ouu_torch.errors import InputError, check_number, format_point
 from ouu_torch.fem.assembly import mass_matrices
 from ouu_torch.fem.boundary import Boundary
 from ouu_torch.fem.data import integrate, nodal_values
@@ -68,6 +68,7 @@ class Problem(nn.Module):
         register(self, "source", as_data(source, "control"))
         register(self, "alpha", alpha)
         self._domain = domain
+        self.register_buffer("points", domain.points, persistent=False)
         self._fixed_arguments: dict[str, Any] = {
             "dirichlet": dirichlet,
             "no_flux": no_flux,
@@ -91,6 +92,7 @@ class Problem(nn.Module):
         self._target_load(self.target)
         self._source_load()
 
+    points: Tensor  # The nodes (n, d) at which a control is given. They follow `.to()`.
     target: Any
     source: Any
     alpha: float | Tensor
@@ -98,11 +100,6 @@ class Problem(nn.Module):
     @property
     def domain(self) -> Domain:
         return self._domain
-
-    @property
-    def points(self) -> Tensor:
-        """The nodes (n, d) at which a control is given, in float64 on the CPU."""
-        return self._domain.points
 
     def _check(self) -> None:
         """What may have changed since construction."""
@@ -149,8 +146,8 @@ class Problem(nn.Module):
         )
         empty = self._controlled & ((lower > upper) | (lower == math.inf) | (upper == -math.inf))
         if empty.any():
-            where = ", ".join(f"{x:.6g}" for x in mesh.points[int(empty.nonzero()[0])])
-            raise InputError(f"`bounds` leave no control at ({where}). They must be (lower, upper), lower <= upper.")
+            where = format_point(mesh.points[int(empty.nonzero()[0])])
+            raise InputError(f"`bounds` leave no control at {where}. They must be (lower, upper), lower <= upper.")
         return lower.where(self._controlled, 0.0), upper.where(self._controlled, 0.0)
 
     def _replace(self, **changes: Any) -> "Problem":

@@ -40,7 +40,7 @@ class SparseMap:
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[-2] != self.matrix.shape[1]:  # The kernel does not check its bounds.
             raise ValueError(f"Expected {self.matrix.shape[1]} rows, not a shape of {tuple(x.shape)}.")
-        return _Product.apply(x, self) if x.requires_grad else self._multiply(x)
+        return _Product.apply(x, self)
 
     def vector(self, x: Tensor) -> Tensor:
         """The same map along the last axis: (..., n) ↦ (..., m)."""
@@ -49,9 +49,6 @@ class SparseMap:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "_copies": {}}
-
-    def _multiply(self, x: Tensor) -> Tensor:
-        return self._multiply_compiled(x) if x.is_cpu else self._multiply_torch(x)
 
     def _multiply_compiled(self, x: Tensor) -> Tensor:
         a, columns = self.matrix, x.shape[-1]
@@ -84,7 +81,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, operator: SparseMap) -> Tensor:
         ctx.operator = operator
-        return operator._multiply(x)
+        return operator._multiply_compiled(x) if x.is_cpu else operator._multiply_torch(x)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:

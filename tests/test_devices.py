@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from common import bump, problem
+from common import bump, problem, random
 from second_device import SecondDevice
 
 import ouu_torch as ouu
@@ -69,3 +69,27 @@ def test_transfers_to_the_host_do_not_grow_with_the_samples():
 def test_a_missing_gpu_is_one_line_that_suggests_the_cpu():
     with pytest.raises(ouu.InputError, match=r"^[^\n]*Use `device`=cpu\.$"):
         ouu.minimize(problem(2), device="cuda")
+
+
+@pytest.mark.parametrize("sampler", ["dense", "guided"])
+def test_layers_follow_to(device, sampler):
+    def gradients(name):
+        length = torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64))
+        task = problem(2, field={"correlation_length": length})
+        layers = torch.nn.ModuleList(
+            [
+                ouu.ExpectedLoss(task, samples=1, sampler=sampler),
+                ouu.Expectation(
+                    task, lambda u, mesh: mesh.integrate(u) + mesh.probe(u, [[0.3, 0.3]])[..., 0], samples=1
+                ),
+                ouu.RandomField(task.domain, task.field, sampler=sampler),
+                ouu.Solve(task.domain),
+            ]
+        ).to(name)
+        loss, own, field, solve = layers
+        control = bump(task.points).requires_grad_()
+        total = loss(control) + own(control) + solve(field(random(field.dimension).to(name)), control).mean()
+        assert total.device.type == name
+        return torch.cat([x.flatten().cpu() for x in torch.autograd.grad(total, [control, *layers.parameters()])])
+
+    assert torch.allclose(gradients(device), gradients("cpu"), atol=1e-9)

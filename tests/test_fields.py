@@ -88,9 +88,9 @@ def test_interpolation_reproduces_multilinear_functions():
 @pytest.mark.parametrize("options", [{}, ouu.PAPER], ids=["default", "paper"])
 def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
     coefficients = Coefficients(problem(3, field={"variance": 0.3}), Options(**options), split_constant=False)
-    inputs = coefficients.inputs(range(3))
-    fine, coarse = coefficients.sample(Batch(2, True, 10, 0, 20480), 0, inputs)
-    own, _ = coefficients.sample(Batch(1, True, 10, 0, 20480), 0, inputs)
+    samples = coefficients.samples(0, 0)
+    fine, coarse = coefficients.sample(Batch(2, True, 10, 0, 20480), samples, samples.inputs)
+    own, _ = coefficients.sample(Batch(1, True, 10, 0, 20480), samples, samples.inputs)
     assert torch.allclose(coarse.mean(1), torch.tensor(0.15).double().exp(), rtol=0.01)
     assert (coarse.cov() - own.cov()).abs().max() < 0.05 * own.var()
     assert torch.stack([fine.mean(0), coarse.mean(0)]).corrcoef()[0, 1] > 0.9

@@ -30,7 +30,7 @@ class _Study:
         self._config, self._folder, self._board = config, folder, board
         self._problem = build.problem(config.problem)
         self._control = build.data("control", config.problem.control, self._problem.domain)
-        self._options = build.options(config) | {"estimator": "mlqmc"}
+        self._options: dict[str, Any] = build.options(config) | {"estimator": "mlqmc"}
         if config.study.paper:
             typed = {override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task}
             self._options |= {key: value for key, value in ouu.PAPER.items() if f"estimator.{key}" not in typed}

@@ -22,8 +22,10 @@ class Case:
         problem = ouu.Problem(ouu.unit_box(2, levels), field or ouu.Matern(), 0.0)
         ensemble, level = Ensemble(problem, Options(device="cpu", solver=solver)), levels - 1
         self.samples = next(ensemble.batches(level, False, 0, 2**20, 1)).stop
-        inputs = ensemble.samples(0, level).inputs
-        self.coefficient = ensemble.coefficients.sample(Batch(level, False, 10, 0, self.samples), 0, inputs)[0]
+        samples = ensemble.samples(0, level)
+        self.coefficient = ensemble.coefficients.sample(
+            Batch(level, False, 10, 0, self.samples), samples, samples.inputs
+        )[0]
         self.solver = ensemble.solver(level)
         self.load = problem._masses[-1](torch.ones(len(problem.points), 1, dtype=torch.float64))
 

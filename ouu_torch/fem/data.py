@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, format_point
 from ouu_torch.fem.assembly import cell_average
 from ouu_torch.fem.mesh import Mesh
 from ouu_torch.sparse import SparseMap
@@ -87,6 +87,6 @@ def _tensor(name: str, data: Any) -> Tensor:
 def _checked(name: str, values: Tensor, points: np.ndarray, finite: bool) -> Tensor:
     bad = ~values.isfinite() if finite else values.isnan()
     if bad.any():
-        where = ", ".join(f"{x:.6g}" for x in points[int(bad.nonzero()[0, -1])])
-        raise InputError(f"`{name}` is {float(values.detach()[bad][0])} at ({where}). It must be finite.")
+        where = format_point(points[int(bad.nonzero()[0, -1])])
+        raise InputError(f"`{name}` is {float(values.detach()[bad][0])} at {where}. It must be finite.")
     return values

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, format_point
 from ouu_torch.fem.mesh import Mesh
+from ouu_torch.sparse import SparseMap
 
 _SLACK = 1e-6  # Of the data's extent: files round their coordinates.
 
@@ -23,36 +24,8 @@ class MeshFunction:
     source: str
 
     def __call__(self, points: Tensor) -> Tensor:
-        from scipy.spatial import KDTree  # Slow to import, and rarely needed.
-
-        queries = _queries(points, self.points.shape[1], self.source)
         mesh = Mesh(self.points, self.cells, self.cells[:0, 1:])
-        gradients = np.moveaxis(mesh.gradients, -1, 0)
-        slopes = np.linalg.norm(gradients, axis=-1)
-        slack = _SLACK * np.ptp(self.points, axis=0).max()
-        result = np.full(len(queries), np.nan)
-
-        def attempt(index: np.ndarray, cells: np.ndarray) -> None:
-            """Try the cells (m, k) for the queries `index` (m,)."""
-            offsets = queries[index, None] - mesh.centroids[cells]
-            weights = 1 / (mesh.dim + 1) + np.einsum("mkvd,mkd->mkv", gradients[cells], offsets)
-            depth = np.nan_to_num((weights / slopes[cells]).min(-1), nan=-np.inf)
-            best = np.arange(len(index)), depth.argmax(-1)
-            values = (weights[best] * self.values[self.cells[cells[best]]]).sum(-1)
-            result[index] = np.where(depth[best] >= -slack, values, np.nan)
-
-        tree = KDTree(mesh.centroids)
-        with np.errstate(invalid="ignore"):  # Flat cells of a Delaunay triangulation.
-            for neighbours in (2, 16, 128):
-                missing = np.flatnonzero(np.isnan(result))
-                for index in np.array_split(missing, 1 + len(missing) * neighbours // 2**19):
-                    nearest = list(range(1, 1 + min(neighbours, len(self.cells))))
-                    attempt(index, tree.query(queries[index], nearest)[1])
-            for query in np.flatnonzero(np.isnan(result)):
-                attempt(np.array([query]), np.arange(len(self.cells))[None])
-                if np.isnan(result[query]):
-                    _uncovered(self.source, queries[query])
-        return torch.from_numpy(result)
+        return interpolation(mesh, points, f"The data of {self.source}").vector(torch.tensor(self.values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,23 +39,53 @@ class GridFunction:
     def __call__(self, points: Tensor) -> Tensor:
         from scipy.interpolate import RegularGridInterpolator  # Slow to import, and rarely needed.
 
-        queries = _queries(points, len(self.axes), self.source)
+        queries = _queries(points, len(self.axes), what := f"The data of {self.source}")
         low, high = np.array([[axis[0], axis[-1]] for axis in self.axes]).T
         inside = queries.clip(low, high)
         for query in np.flatnonzero((np.abs(queries - inside) > _SLACK * (high - low).max()).any(axis=1)):
-            _uncovered(self.source, queries[query])
+            _uncovered(what, queries[query])
         return torch.from_numpy(RegularGridInterpolator(self.axes, self.values)(inside))
 
 
-def _queries(points: Tensor, dim: int, source: str) -> np.ndarray:
-    if points.shape[1] != dim:
-        raise InputError(f"The data of {source} is {dim}-D, but the domain is {points.shape[1]}-D.")
+def interpolation(mesh: Mesh, points: Tensor, what: str) -> SparseMap:
+    """Nodal values ↦ values at `points` (m, d). Errors call the mesh `what`."""
+    from scipy.spatial import KDTree  # Slow to import, and rarely needed.
+
+    queries = _queries(points, mesh.dim, what)
+    gradients = np.moveaxis(mesh.gradients, -1, 0)
+    slopes, slack = np.linalg.norm(gradients, axis=-1), _SLACK * np.ptp(mesh.points, axis=0).max()
+    found, weights = np.full(len(queries), -1), np.empty((len(queries), mesh.dim + 1))
+
+    def attempt(index: np.ndarray, cells: np.ndarray) -> None:
+        """Try the cells (m, k) for the queries `index` (m,)."""
+        offsets = queries[index, None] - mesh.centroids[cells]
+        with np.errstate(invalid="ignore"):  # Flat cells of a Delaunay triangulation.
+            barycentric = 1 / (mesh.dim + 1) + np.einsum("mkvd,mkd->mkv", gradients[cells], offsets)
+            depth = np.nan_to_num((barycentric / slopes[cells]).min(-1), nan=-np.inf)
+        depth[barycentric.min(-1) < -0.1] = -np.inf  # A sliver is near its points, but its values are wild.
+        best = np.arange(len(index)), depth.argmax(-1)
+        found[index], weights[index] = np.where(depth[best] >= -slack, cells[best], -1), barycentric[best]
+
+    tree = KDTree(mesh.centroids)
+    for neighbours in (2, 16, 128):
+        missing, nearest = np.flatnonzero(found < 0), list(range(1, 1 + min(neighbours, len(mesh.cells))))
+        for index in np.array_split(missing, 1 + len(missing) * neighbours // 2**19):
+            attempt(index, tree.query(queries[index], nearest)[1])
+    for query in np.flatnonzero(found < 0):
+        attempt(np.array([query]), np.arange(len(mesh.cells))[None])
+        if found[query] < 0:
+            _uncovered(what, queries[query])
+    return SparseMap.from_rows(mesh.cells[found], weights, len(mesh.points))
+
+
+def _queries(points: Tensor, dim: int, what: str) -> np.ndarray:
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise InputError(f"{what} is {dim}-D, but is needed at points of shape {tuple(points.shape)}.")
     return points.detach().cpu().double().numpy()
 
 
-def _uncovered(source: str, point: np.ndarray) -> NoReturn:
-    where = ", ".join(f"{x:.6g}" for x in point)
+def _uncovered(what: str, point: np.ndarray) -> NoReturn:
     raise InputError(
-        f"The data of {source} does not cover the domain: it has no value at ({where}). "
-        "Extend it to the boundary, and check its units."
+        f"{what} does not cover the point {format_point(point)}. Check its extent and its units: "
+        "nothing is extrapolated."
     )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -38,3 +39,11 @@ def check_floating(name: str, tensor: object) -> None:
         raise InputError(f"`{name}` must be a float32 or float64 tensor, not {kind}.")
     if tensor.numel() == 0:
         raise InputError(f"`{name}` is empty: it has the shape {tuple(tensor.shape)}.")
+
+
+def broadcast(**shapes: torch.Size) -> torch.Size:
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        listed = " and ".join(f"{tuple(shape)} of `{name}`" for name, shape in shapes.items())
+        raise InputError(f"The batch shapes {listed} do not broadcast.") from None

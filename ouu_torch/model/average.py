@@ -61,7 +61,7 @@ class Average(ABC):
             Level(
                 level=level,
                 nodes=len(self.problem.domain._meshes[level].points),
-                stochastic_dimension=self.ensemble.coefficients.dimension(level),
+                stochastic_dimension=self.samples.samplers[level].dimension,
                 samples=estimator.counts[level],
                 shifts=self.ensemble.options.shifts,
                 variance=estimator.variance(level),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from ouu_torch.errors import NumericalError
 from ouu_torch.fem.assembly import coarsen_cells
 from ouu_torch.fem.data import cell_values
+from ouu_torch.fields.base import Sampler
 from ouu_torch.fields.choice import AdaptiveSampler, field_grid
 from ouu_torch.fields.grid import Grid
 from ouu_torch.multilevel.batches import Batch
@@ -23,6 +25,26 @@ from ouu_torch.sparse import SparseMap
 
 Inputs = Mapping[tuple[str, int], Tensor]
 """Whatever a sample depends on and may be differentiated by, under the key (name, level)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One generation of samples, under the field's parameters at one moment. Keys are levels."""
+
+    generation: int
+    inputs: Inputs  # Each level's factor, deviation σ and scale exp(mean).
+    samplers: dict[int, Sampler]
+    constant_variances: dict[int, float]  # τ_ℓ
+    covariance_error: float
+    values: tuple[float, ...]
+
+    def same_as(self, other: "Samples") -> bool:
+        finest = "scale", max(self.samplers)
+        return (
+            (self.generation, self.values) == (other.generation, other.values)
+            and all(other.samplers.get(level, sampler) is sampler for level, sampler in self.samplers.items())
+            and torch.equal(self.inputs[finest], other.inputs[finest])
+        )
 
 
 class Coefficients:
@@ -48,36 +70,36 @@ class Coefficients:
         if options.points == "lattice" and options.quasi_random:
             self._vector = GeneratingVector.read(options.generating_vector or SHIPPED_VECTOR)
         self.capacity = (self._vector or Points).capacity
-        self.constant_variances: dict[int, float] = {}  # τ_ℓ
-        self.covariance_error = 0.0
         self._points: dict[int, tuple[tuple[int, int], Points]] = {}
         self._maps: dict[tuple[Grid, int], tuple[SparseMap | None, SparseMap]] = {}
 
-    def dimension(self, level: int) -> int:
-        return self.samplers[self._grids[level]].sampler.dimension
-
-    def inputs(self, levels: range) -> dict[tuple[str, int], Tensor]:
-        """The field as it is now: each level's factor, deviation σ and scale exp(mean)."""
+    def samples(self, generation: int, first: int) -> Samples:
+        """For the levels from `first` on, with the field as it is now."""
         field, options = self._problem.field, self._options
+        grids = dict(list(enumerate(self._grids))[first:])
         factors = {
             grid: self.samplers[grid].factor(options.device, options.dtype, self.split_constant)
-            for grid in {self._grids[level] for level in levels}
+            for grid in dict.fromkeys(grids.values())
         }
-        variance = field._values()[0]
-        self.constant_variances |= {level: variance * factors[self._grids[level]].constant for level in levels}
-        self.covariance_error = variance * max(factor.error for factor in factors.values())
+        values, means = field._values(), cell_means(self._problem)
         deviation = torch.as_tensor(field.variance, dtype=torch.float64).sqrt().reshape(())
-        means = cell_means(self._problem)
         inputs = {}
-        for level in levels:
-            inputs["factor", level] = factors[self._grids[level]].values
+        for level, grid in grids.items():
+            inputs["factor", level] = factors[grid].values
             inputs["deviation", level] = deviation.to(options.device, options.dtype)
             inputs["scale", level] = means[level].exp().to(options.device, options.dtype)
-        return inputs
+        return Samples(
+            generation=generation,
+            inputs=inputs,
+            samplers={level: self.samplers[grid].sampler for level, grid in grids.items()},
+            constant_variances={level: values[0] * factors[grid].constant for level, grid in grids.items()},
+            covariance_error=values[0] * max(factor.error for factor in factors.values()),
+            values=values,
+        )
 
-    def sample(self, batch: Batch, generation: int, inputs: Inputs) -> list[Tensor]:
+    def sample(self, batch: Batch, samples: Samples, inputs: Inputs) -> list[Tensor]:
         """Cell values (E, B) on the batch's level and, if it is coupled, of the same fields a level down."""
-        values = self._gaussian(batch, generation, inputs).exp_()
+        values = self._gaussian(batch, samples, inputs).exp_()
         coefficients = []
         for level in [batch.level, batch.level - 1][: 1 + batch.coupled]:
             injection, interpolation = self._interpolation(self._grids[batch.level], level)
@@ -88,20 +110,20 @@ class Coefficients:
         check_range(coefficients[0])
         return coefficients
 
-    def _gaussian(self, batch: Batch, generation: int, inputs: Inputs) -> Tensor:
+    def _gaussian(self, batch: Batch, samples: Samples, inputs: Inputs) -> Tensor:
         """Z − mean on the level's grid, (grid nodes, B)."""
         options, level = self._options, batch.level
-        points, sampler = self._point_set(level, generation), self.samplers[self._grids[level]].sampler
+        points, sampler = self._point_set(level, samples), samples.samplers[level]
         index, shift = batch.index_and_shift
         step = max(1, (2**19 if options.device.type == "cpu" else 2**25) // sampler.dimension)
         parts = (points.normals(index[k : k + step], shift[k : k + step]) for k in range(0, len(index), step))
         fields = [sampler.sample(inputs["factor", level], normals.to(options.dtype)) for normals in parts]
         return (fields[0] if len(fields) == 1 else torch.cat(fields, dim=1)) * inputs["deviation", level]
 
-    def _point_set(self, level: int, generation: int) -> Points:
-        options, state = self._options, (generation, self.dimension(level))
+    def _point_set(self, level: int, samples: Samples) -> Points:
+        options, state = self._options, (samples.generation, samples.samplers[level].dimension)
         if level not in self._points or self._points[level][0] != state:
-            arguments = (state[1], options.shifts, (options.seed, generation, level), options.device)
+            arguments = (state[1], options.shifts, (options.seed, samples.generation, level), options.device)
             if self._vector:
                 self._points[level] = state, LatticePoints(*arguments, self._vector)
             else:

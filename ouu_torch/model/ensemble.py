@@ -1,13 +1,12 @@
 """The PDE's matrices for any batch of samples."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ouu_torch.model.coefficients import Coefficients, Inputs
+from ouu_torch.model.coefficients import Coefficients, Inputs, Samples
 from ouu_torch.multilevel.batches import Batch, Team
 from ouu_torch.options import Options
 from ouu_torch.problem import Problem
@@ -30,31 +29,16 @@ Values = dict[str, Tensor]
 Quantity = Callable[[Draw], Values]
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """One generation of samples, under the field's parameters at one moment."""
-
-    generation: int
-    inputs: Inputs
-    epoch: int  # Changes whenever the coefficients do.
-
-
 class Ensemble:
     """Keeps the factors of one generation, as far as `options.memory` allows, and recomputes the rest."""
 
     def __init__(self, problem: Problem, options: Options, quadratic: bool = False, keep: bool = True) -> None:
         """`quadratic` says that all quantities are polynomials in the state, which know about τ."""
         self.problem, self.options, self.team = problem, options, Team(options.group)
-        field = problem.field
-        # Only then does a constant in Z do nothing but scale the state.
-        scales = problem._boundary.values is None and not any(problem._coefficient_bounds)
-        fixed = not isinstance(field.variance, Tensor) and not isinstance(field.correlation_length, Tensor)
-        split = options.integrate_constant and quadratic and scales and fixed
-        self.coefficients = Coefficients(problem, options, split)
+        self.coefficients = Coefficients(problem, options, quadratic and splits_constant(problem, options))
         self._solvers: dict[int, Solver] = {}
         self._kept = _Store(keep * options.memory * 1e9)
-        self._epoch = 0
-        self._signature: tuple[object, Tensor] = None, torch.empty(0)
+        self._kept_for: Samples | None = None
 
     def warm_up(self) -> dict[int, int]:
         """The first N_ℓ on the levels that the estimator uses.
@@ -74,14 +58,11 @@ class Ensemble:
     def samples(self, generation: int, first: int) -> Samples:
         """Fix the samples for the levels from `first` on."""
         self.problem._check()
-        levels = range(first, self.problem.domain.levels)
-        inputs = self.coefficients.inputs(levels)
-        facts, scale = (generation, self.problem.field._values()), inputs["scale", levels[-1]].detach()
-        if facts != self._signature[0] or not torch.equal(scale, self._signature[1]):
+        samples = self.coefficients.samples(generation, first)
+        if self._kept_for is None or not samples.same_as(self._kept_for):
             self._kept.clear()
-            self._epoch += 1
-            self._signature = facts, scale
-        return Samples(generation, inputs, self._epoch)
+        self._kept_for = samples
+        return samples
 
     def solver(self, level: int) -> Solver:
         if level not in self._solvers:
@@ -109,7 +90,7 @@ class Ensemble:
 
     def values(self, quantity: Quantity, batch: Batch, samples: Samples, inputs: Inputs) -> list[Values]:
         """The quantity on the batch's level and, if it is coupled, on the one below."""
-        constant = self.coefficients.constant_variances[batch.level]
+        constant = samples.constant_variances[batch.level]
         results = []
         for below, system in enumerate(self._systems(batch, samples, inputs)):
             level = batch.level - below
@@ -121,14 +102,22 @@ class Ensemble:
         differentiated = torch.is_grad_enabled() and any(
             x.requires_grad for (name, _), x in inputs.items() if name in _FIELD_INPUTS
         )
-        keep = not differentiated and samples.epoch == self._epoch
+        keep = not differentiated and samples is self._kept_for
         if keep and (kept := self._kept.get(batch)):
             return kept
-        coefficients = self.coefficients.sample(batch, samples.generation, inputs)
+        coefficients = self.coefficients.sample(batch, samples, inputs)
         systems = [self.solver(batch.level - below).system(a) for below, a in enumerate(coefficients)]
         if keep:
             self._kept.offer(batch, systems)
         return systems
+
+
+def splits_constant(problem: Problem, options: Options) -> bool:
+    """Whether a constant in Z is fixed in its law, and does nothing but scale the state."""
+    field = problem.field
+    learnt = isinstance(field.variance, Tensor) or isinstance(field.correlation_length, Tensor)
+    scales = problem._boundary.values is None and not any(problem._coefficient_bounds)
+    return options.integrate_constant and scales and not learnt
 
 
 class _Store:

@@ -1,6 +1,5 @@
 """The multilevel sample objective and its gradient at given controls."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,11 +22,11 @@ class Objective(Average):
     Every level gets the finest mesh's load vectors, restricted. That makes the multilevel estimate of
     E q + αz the exact L² gradient of the multilevel estimate of J, as a line search needs.
 
-    `target` replaces the problem's. `with_state` also estimates E v′u, for the target's gradient.
+    `target` replaces the problem's.
     """
 
     measured = "adjoint"
-    nodal = frozenset({"adjoint", "curved adjoint", "state"})
+    nodal = frozenset({"adjoint", "curved adjoint"})
 
     def __init__(
         self,
@@ -37,10 +36,9 @@ class Objective(Average):
         generation: int = 0,
         *,
         target: Any = None,
-        with_state: bool = False,
         saved: Mapping[str, Any] | None = None,
     ) -> None:
-        self.control, self._target, self._with_state = control, target, with_state
+        self.control, self._target = control, target
         self._threshold = control.new_zeros(len(control))
         self._drift: list[Tensor] | None = None
         inputs = state_inputs(ensemble, control) | target_inputs(ensemble, target)
@@ -110,13 +108,10 @@ class Objective(Average):
         self._drift = self.problem.domain._inject(drift.detach()[..., None])
 
     def quantity(self, draw: Draw) -> Values:
-        state, residual, loss = tracking_error(self.ensemble, draw)
-        nodal = {"adjoint": draw.system.solve(residual)}
-        if self._with_state:
-            nodal["state"] = math.exp(draw.constant_variance / 2) * state
+        residual, loss = tracking_error(self.ensemble, draw)
+        adjoint = draw.system.solve(residual)
         if self.problem.risk is None:
-            return {"loss": loss, **nodal}
+            return {"loss": loss, "adjoint": adjoint}
         regret, slope, curvature = self.problem.risk._regret(loss - self._threshold[:, None].to(loss.dtype))
-        values = {"loss": regret, "slope": slope, "curvature": curvature}
-        values["curved adjoint"] = curvature[:, None] * nodal["adjoint"]
-        return values | {name: slope[:, None] * x for name, x in nodal.items()}
+        nodal = {"adjoint": slope[:, None] * adjoint, "curved adjoint": curvature[:, None] * adjoint}
+        return {"loss": regret, "slope": slope, "curvature": curvature, **nodal}

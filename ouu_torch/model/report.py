@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,10 @@ from ouu_torch.fields.covariance import Matern
 from ouu_torch.model.coefficients import cell_means
 from ouu_torch.model.objective import Objective
 from ouu_torch.options import Options
-from ouu_torch.points.lattice import GeneratingVector
 from ouu_torch.problem import Problem
 from ouu_torch.results import Level, Progress
 
 FORMAT_VERSION = 1
-
-# Options that change neither the samples nor, beyond rounding, their values.
-_FREE_OPTIONS = ("max_samples", "max_seconds", "solver", "memory", "device", "dtype", "group")
 
 
 def result_fields(objective: Objective, bias: float | None, reason: str | None) -> dict[str, Any]:
@@ -37,7 +32,7 @@ def result_fields(objective: Objective, bias: float | None, reason: str | None) 
         "rmse": objective.estimator.rmse,
         "objective_rmse": objective.estimator.scalar_rmse("loss"),
         "bias": bias,
-        "covariance_error": objective.ensemble.coefficients.covariance_error,
+        "covariance_error": objective.samples.covariance_error,
         "converged": reason is None,
         "reason": reason or "The tolerance is met.",
         "levels": objective.levels(),
@@ -70,11 +65,8 @@ def signature(kind: str, problem: Problem, options: Options, **data: Tensor) -> 
         "clip_eigenvalues": field.clip_eigenvalues,
         "coefficient_bounds": list(problem._coefficient_bounds),
         "risk": repr(problem.risk),
-        **{
-            option.name: getattr(options, option.name) for option in fields(options) if option.name not in _FREE_OPTIONS
-        },
+        **options.sampling,
     }
-    del settings["generating_vector"]  # Its content counts, not its path.
     arrays = {
         "domain": domain._coarsest.points[domain._coarsest.cells],
         "correlation": field._correlation(probe),
@@ -86,7 +78,6 @@ def signature(kind: str, problem: Problem, options: Options, **data: Tensor) -> 
         "target": problem._target_load(problem.target)[0],
         "source": problem._source_load(),
         "bounds": problem._bounds and torch.cat(problem._bounds).atan(),
-        "generating_vector": GeneratingVector.read(path).entries if (path := options.generating_vector) else None,
         **data,
     }
     return {"settings": settings, "data": {name: _checksum(array) for name, array in arrays.items()}}

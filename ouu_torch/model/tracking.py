@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ouu_torch.fem.data import nodal_values
-from ouu_torch.model.coefficients import Inputs
-from ouu_torch.model.ensemble import Draw, Ensemble, Samples, Values
+from ouu_torch.model.coefficients import Inputs, Samples
+from ouu_torch.model.ensemble import Draw, Ensemble, Values
 from ouu_torch.model.state import solve_state
 
 
-def tracking_error(ensemble: Ensemble, draw: Draw) -> tuple[Tensor, Tensor, Tensor]:
-    """The state u (C, n, B), ∂Q/∂u (C, n, B) and Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B).
+def tracking_error(ensemble: Ensemble, draw: Draw) -> tuple[Tensor, Tensor]:
+    """∂Q/∂u (C, n, B) and Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B).
 
     A constant c ~ N(0, τ) in Z scales u by e^−c. Its expectation is taken here, by E e^−kc = e^(k²τ/2).
     """
@@ -23,7 +23,7 @@ def tracking_error(ensemble: Ensemble, draw: Draw) -> tuple[Tensor, Tensor, Tens
     weighted = ensemble.problem._observed_masses[draw.level](state)
     residual = torch.add(-target, weighted, alpha=math.exp(2 * tau))
     loss = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + draw.inputs["target norm"]
-    return state, residual, loss / 2
+    return residual, loss / 2
 
 
 def target_inputs(ensemble: Ensemble, target: Any = None) -> dict[tuple[str, int], Tensor]:
@@ -57,7 +57,7 @@ class Losses:
         loads = len(inputs["load", max(counts)])
 
         def quantity(draw: Draw) -> Values:
-            return {"loss": tracking_error(ensemble, draw)[2].double()}
+            return {"loss": tracking_error(ensemble, draw)[1].double()}
 
         losses, weights = [], []
         for level, count in counts.items():

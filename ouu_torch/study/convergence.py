@@ -42,7 +42,7 @@ def level_costs(objective: Objective) -> dict[str, list[float]]:
         times = []
         for _ in range(3):
             started = time.perf_counter()
-            (coefficient,) = ensemble.coefficients.sample(batch, 0, objective.samples.inputs)
+            (coefficient,) = ensemble.coefficients.sample(batch, objective.samples, objective.samples.inputs)
             sampled = time.perf_counter()  # Both steps end with a check on the host, so a GPU has finished.
             system = ensemble.solver(level.level).system(coefficient)
             float(system.solve(system.solve(objective.inputs["load", level.level])).sum())

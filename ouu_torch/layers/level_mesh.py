@@ -1,0 +1,54 @@
+"""A level's mesh, as a user's function of the state sees it."""
+
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+from ouu_torch.fem.assembly import squared_norm
+from ouu_torch.fem.interpolate import interpolation
+from ouu_torch.problem import Problem
+from ouu_torch.sparse import SparseMap
+
+
+class LevelMesh:
+    """Operations on nodal values (..., nodes) that mean the same on every level. All are differentiable."""
+
+    def __init__(self, problem: Problem, level: int, like: Tensor) -> None:
+        self._domain, self._level, self._mass = problem.domain, level, problem._masses[level]
+        self._mesh = problem.domain._meshes[level]
+        self.points = torch.tensor(self._mesh.points).to(like)
+        """This level's nodes, (nodes, d)."""
+        self._lumped = self._mass.vector(torch.ones_like(self.points[:, 0]))
+        self._probes: dict[bytes, SparseMap] = {}
+
+    def integrate(self, values: Tensor) -> Tensor:
+        """∫ v over the domain, (...)."""
+        return (self._checked(values) * self._lumped).sum(-1)
+
+    def squared_norm(self, values: Tensor) -> Tensor:
+        """∫ v² over the domain, (...)."""
+        return squared_norm(self._mass, self._checked(values))
+
+    def probe(self, values: Tensor, points: Tensor) -> Tensor:
+        """v at fixed `points` (m, d), (..., m)."""
+        points = torch.as_tensor(points)
+        if points.requires_grad:
+            raise InputError("The `points` of a probe have no gradient. Detach them.")
+        key = points.cpu().double().numpy().tobytes()
+        if key not in self._probes:
+            self._probes[key] = interpolation(self._mesh, points, "The domain")
+        return self._probes[key].vector(self._checked(values))
+
+    def restrict(self, finest: Tensor) -> Tensor:
+        """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
+        for injection in reversed(self._domain._injections[self._level :]):
+            finest = injection.vector(finest)
+        return self._checked(finest)
+
+    def _checked(self, values: Tensor) -> Tensor:
+        if values.shape[-1:] != self._lumped.shape:
+            raise InputError(
+                f"This level has {len(self._lumped)} nodes, but the values have the shape {tuple(values.shape)}. "
+                "Bring data from the finest mesh with mesh.restrict()."
+            )
+        return values

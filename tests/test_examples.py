@@ -1,0 +1,42 @@
+"""The examples in docs/examples and the README's code run, and do what they claim."""
+
+import re
+import runpy
+
+import pytest
+import torch
+from commands import ROOT
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        yield
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"]
+
+
+def test_the_network_comes_close_to_the_optimum():
+    learnt, best = example("amortized_control")(levels=2, steps=200)
+    assert best < learnt < 1.1 * best
+
+
+def test_the_field_is_recovered():
+    assert example("field_recovery")(levels=2, samples=(256, 64)) == pytest.approx((0.4, 0.3), rel=0.1)
+
+
+def test_a_penalty_on_overshoot_lowers_the_state():
+    even, lopsided = example("custom_loss")(levels=3, steps=100)
+    assert lopsided < 0.85 * even
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/layers.md", "docs/problems.md"])
+def test_python_blocks_run(page, capsys):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    exec("\n".join(blocks), {})
+    output = capsys.readouterr().out
+    assert re.search(r"\d", output)
+    assert "nan" not in output
