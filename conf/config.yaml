@@ -12,12 +12,15 @@ device: auto # auto | cpu | cuda | cuda:N
 dtype: float64 # float64 | float32
 seed: 0
 memory: 0.8 # GB a process for factors kept between evaluations; the rest are recomputed
+compare: 0 # fresh samples on which to compare the control with the one that ignores the uncertainty
+checkpoint_seconds: 10 # the least time between checkpoints
+timeout: 600 # seconds that a rank waits for the others
 resume: null # a run's folder, to continue it there
 overwrite: false # allow hydra.run.dir to hold an earlier run, and replace it
 
 hydra:
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${token:}
+    dir: ${either:${resume},"outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${token:}"}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}-${token:}
   output_subdir: null # the run writes config.yaml itself, once it knows that the folder is free

@@ -3,9 +3,12 @@
 The names below are the public interface. The submodules are not: they may change in any release.
 """
 
+from ouu_torch.comparison import Comparison, Spread, compare
 from ouu_torch.errors import ConvergenceWarning, Error, InputError, NumericalError
 from ouu_torch.fem.domain import Domain, box, unit_box
 from ouu_torch.fields.covariance import Matern, Stationary
+from ouu_torch.files.data import read_data
+from ouu_torch.files.meshes import mesh_domain
 from ouu_torch.gradient import Estimate, estimate
 from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
@@ -21,6 +24,7 @@ from ouu_torch.risk import CVaR, Entropic, MeanVariance
 __all__ = [
     "PAPER",
     "CVaR",
+    "Comparison",
     "ConvergenceWarning",
     "Domain",
     "Entropic",
@@ -40,9 +44,13 @@ __all__ = [
     "Progress",
     "RandomField",
     "Solve",
+    "Spread",
     "Stationary",
     "box",
+    "compare",
     "estimate",
+    "mesh_domain",
     "minimize",
+    "read_data",
     "unit_box",
 ]

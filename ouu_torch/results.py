@@ -1,12 +1,14 @@
 """What estimation and optimization return."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from ouu_torch.errors import check_choice
 from ouu_torch.fem.interpolate import MeshFunction
+from ouu_torch.files.meshes import write_vtu
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,10 @@ class Result:
         check_choice("name", name, self._nodal())
         points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, getattr(self, name)))
         return MeshFunction(points, cells, values, "the earlier result")
+
+    def write_vtu(self, path: str | Path) -> None:
+        """The mesh and all nodal results, for ParaView."""
+        write_vtu(path, self.points, self.cells, self._nodal())
 
     def _nodal(self) -> dict[str, Tensor]:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -1,5 +1,6 @@
 # The keys of every problem, set as in the paper. Begin your own with `defaults: [base, _self_]`.
-# Data is a number or a formula in x, y, z. A part is a name, a condition such as "x < 0.5", or a list.
+# Data is a number, a formula in x, y, z, a file (file.csv, or file.vtu:name), or a run's folder.
+# A part is a name, a condition such as "x < 0.5", or a list.
 
 levels: 7 # meshes, each with half the edge length of the last
 alpha: 1e-4 # weight of the control's cost; the paper gives none

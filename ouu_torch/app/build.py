@@ -1,5 +1,8 @@
 """From a config to the library's arguments."""
 
+import os
+import re
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +13,8 @@ from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig, RiskConfig
 from ouu_torch.errors import InputError, check_choice
 from ouu_torch.fields.covariance import Field
 from ouu_torch.risk import Risk
+
+_FILE = re.compile(r".+\.[A-Za-z]{3,4}(:[^:/\\]+)?")  # No formula ends in a dot and letters.
 
 
 def options(config: Config) -> dict[str, Any]:
@@ -40,12 +45,29 @@ def problem(config: ProblemConfig) -> ouu.Problem:
     )
 
 
+def is_path(value: Any) -> bool:
+    """Whether a config value is "file" or "file:name". A run's folder counts if it exists."""
+    return isinstance(value, str) and bool(_FILE.fullmatch(value) or os.path.isfile(_split(value)[0] / "result.npz"))
+
+
 def data(name: str, value: Any, domain: ouu.Domain) -> Any:
-    """A string is a formula; anything else passes through."""
-    return Formula(name, value) if isinstance(value, str) else value
+    """A string is a file or a formula; anything else passes through."""
+    if not is_path(value):
+        return Formula(name, value) if isinstance(value, str) else value
+    path, array = _split(value)
+    if name == "target" and (path.is_dir() or path.suffix == ".npz"):
+        array = array or "mean_state"
+    return ouu.read_data(path, domain, array)
+
+
+def _split(value: str) -> tuple[Path, str | None]:
+    match = re.fullmatch(r"(..+?)(?::([^:/\\]+))?", value)  # Two characters first: C: is a drive.
+    return (Path(match[1]).expanduser(), match[2]) if match else (Path(value), None)
 
 
 def _domain(config: ProblemConfig) -> ouu.Domain:
+    if config.domain.mesh is not None:
+        return ouu.mesh_domain(config.domain.mesh, config.levels)
     try:
         return ouu.box(config.domain.box, config.domain.cells, config.levels)
     except InputError as error:  # Everywhere else, `cells` means the field's.

@@ -41,7 +41,7 @@ class Console:
             self._bar.close()
 
 
-def summary(result: ouu.Estimate | ouu.Optimum, reason: str) -> str:
+def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
@@ -49,7 +49,7 @@ def summary(result: ouu.Estimate | ouu.Optimum, reason: str) -> str:
     bias = "unknown" if result.bias is None else f"{result.bias:.1e}"
     lines = [
         f"{'Converged' if result.converged else 'NOT CONVERGED'} after {result.seconds:.1f} s ({work}).",
-        *([] if result.converged else [f"  {reason}"]),
+        *([] if result.converged else [f"  {result.reason}"]),
         f"  J            {result.objective:.6g} +- {result.objective_rmse:.1e}  (tracking {result.tracking:.6g})",
         f"  |gradient|   {result.gradient_norm:.3e}  (RMSE {result.rmse:.1e}, mesh bias {bias})",
     ]
@@ -57,6 +57,17 @@ def summary(result: ouu.Estimate | ouu.Optimum, reason: str) -> str:
         lines.append(f"  |control|    {result.control_norm:.5g}")
     if result.covariance_error:
         lines.append(f"  Clipped eigenvalues changed the covariance by up to {result.covariance_error:.1e}.")
+    if comparison:
+        heads = ["mean", "std", *(f"{quantile:.0%}" for quantile in comparison.given.quantiles), "alpha term"]
+        lines.append(
+            f"  {f'Tracking error, {len(comparison.given.errors)} samples':30}" + "".join(f"{x:>11}" for x in heads)
+        )
+        for label, spread in {
+            "this control": comparison.given,
+            "ignoring the uncertainty": comparison.deterministic,
+        }.items():
+            values = (spread.mean, spread.std, *spread.quantiles.values(), spread.control_cost)
+            lines.append(f"    {label:28}" + "".join(f"{x:11.4g}" for x in values))
     return "\n".join(lines)
 
 

@@ -50,6 +50,21 @@ def variances(levels: Sequence[ouu.Level]) -> Figure:
     return figure
 
 
+def tails(comparison: ouu.Comparison) -> Figure:
+    """The share of samples whose tracking error exceeds each value."""
+    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
+    panel = figure.subplots()
+    for label, spread in {
+        "this control": comparison.given,
+        "ignoring the uncertainty": comparison.deterministic,
+    }.items():
+        panel.ecdf(spread.errors.numpy(), complementary=True, label=label)
+    panel.set(xlabel="tracking error", ylabel="share of samples above it", yscale="log")
+    panel.legend()
+    panel.grid(alpha=0.3)
+    return figure
+
+
 def variance_curves(panel: Axes, curves: Mapping[int, Mapping[int, float]], published: bool = False) -> None:
     for level, curve in curves.items():
         positive = sorted((count, value) for count, value in curve.items() if value > 0)

@@ -28,6 +28,8 @@ def claim(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]
         yield
     finally:
         lock.release()
+        if [path.name for path in folder.iterdir()] == [".lock"]:
+            (folder / ".lock").unlink()
 
 
 def clear(folder: Path, keep_checkpoints: bool) -> None:

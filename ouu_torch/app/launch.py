@@ -3,8 +3,8 @@
 import contextlib
 import os
 import secrets
+import signal
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import ouu_torch as ouu
-from ouu_torch.app import messages
+from ouu_torch.app import console, messages, ranks
 
 FAILED, INVALID, UNCONVERGED = 1, 2, 3
 
@@ -31,10 +31,16 @@ Job = Callable[[DictConfig, Path], int]
 def launch(command: str, job: Job, schema: type, config_name: str = "config") -> NoReturn:
     ConfigStore.instance().store("schema", schema)
     token = secrets.token_hex(3)  # Runs that start in the same second get different folders.
-    OmegaConf.register_new_resolver("token", lambda: token, replace=True)
-    OmegaConf.register_new_resolver("command", lambda: command, replace=True)
-    OmegaConf.register_new_resolver("commented", _commented, replace=True)
-    OmegaConf.register_new_resolver("own_keys", lambda: _commented("study", 0) * (command == "study"), replace=True)
+    resolvers: dict[str, Callable[..., str]] = {
+        "token": lambda: token,
+        "either": lambda first, second: os.path.expanduser(first or second),
+        "shipped": lambda name: str(CONF / name),
+        "command": lambda: command,
+        "commented": _commented,
+        "own_keys": lambda: _commented("study", 0) if command == "study" else "",
+    }
+    for name, resolver in resolvers.items():
+        OmegaConf.register_new_resolver(name, resolver, replace=True)
     statuses = [0]
 
     def fail(error: BaseException) -> int:
@@ -48,18 +54,42 @@ def launch(command: str, job: Job, schema: type, config_name: str = "config") ->
         folder = Path(HydraConfig.get().runtime.output_dir)
         try:
             statuses.append(job(config, folder))
-        except (ouu.Error, OSError, OmegaConfBaseException) as error:  # A sweep goes on with its next job.
+        except KeyboardInterrupt as interruption:
+            if ranks.RANK == 0:
+                print(f"Interrupted.{_how_to_resume(folder)}", file=sys.stderr)
+            sys.exit(128 + getattr(interruption, "number", signal.SIGINT))
+        except OSError as error:
+            print(f"error: cannot write to {folder}: {error.strerror}.{_how_to_resume(folder)}", file=sys.stderr)
+            statuses.append(FAILED)
+        except (ouu.Error, OmegaConfBaseException) as error:  # A sweep goes on with its next job.
             statuses.append(fail(error))
+        finally:
             with contextlib.suppress(OSError):
-                folder.rmdir()  # Only if the job left nothing.
+                if ranks.RANK == 0:
+                    folder.rmdir()  # Only if the job left nothing.
 
+    if ranks.COUNT > 1 and (command == "study" or {"-m", "--multirun"} & set(sys.argv)):
+        sys.exit(
+            fail(ouu.InputError("torchrun serves one training or gradient run at a time, not a sweep or a study."))
+        )
+    if ranks.RANK > 0:
+        _override("hydra.run.dir=.")  # Rank 0 alone makes a folder.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises instead of printing.
-    warnings.simplefilter("ignore", ouu.ConvergenceWarning)  # The summary says it.
     try:
         task()
     except (HydraException, OSError, OmegaConfBaseException) as error:
         statuses.append(fail(error))
     sys.exit(max(statuses))
+
+
+def _override(override: str) -> None:
+    """Hydra wants all overrides side by side, and takes the last of equal keys."""
+    positions = [k for k, word in enumerate(sys.argv) if "=" in word and not word.startswith("-")]
+    sys.argv.insert(positions[-1] + 1 if positions else 1, override)
+
+
+def _how_to_resume(folder: Path) -> str:
+    return f" Continue with resume={console.shown(folder)}" if any(folder.glob("checkpoint*.pt")) else ""
 
 
 def typed(config: DictConfig, schema: type) -> Any:

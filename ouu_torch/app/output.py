@@ -14,26 +14,41 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app import figures
+from ouu_torch.app import build, figures
 from ouu_torch.app.board import Board
 from ouu_torch.model.report import FORMAT_VERSION
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """After any failure, `path` is whole: as it was, or new."""
+def write_atomically(path: Path, content: bytes, backup: Path | None = None) -> None:
+    """After any failure the old content or the new is whole, in `path` or in `backup`."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if backup:
+            path.replace(backup)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
 def write_config(folder: Path, config: DictConfig) -> None:
-    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config).encode())
+    """With absolute paths to its files, so that the run can be resumed from any directory."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: absolute(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [absolute(item) for item in value]
+        return os.path.abspath(os.path.expanduser(value)) if build.is_path(value) else value
+
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    plain["problem"] = absolute(plain["problem"])
+    if vector := plain["estimator"]["generating_vector"]:
+        plain["estimator"]["generating_vector"] = os.path.abspath(os.path.expanduser(vector))
+    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(plain | {"resume": None, "overwrite": False}).encode())
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -41,15 +56,21 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, f"{text}\n".encode())
 
 
-def write_result(folder: Path, result: ouu.Estimate | ouu.Optimum, extra: dict[str, Any]) -> None:
+def write_result(folder: Path, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     public = {name: value for name, value in vars(result).items() if not name.startswith("_")}
     arrays: dict[str, Any] = {name: x.cpu().numpy() for name, x in public.items() if isinstance(x, Tensor)}
     np.savez(buffer := io.BytesIO(), **arrays)
     write_atomically(folder / "result.npz", buffer.getvalue())
+    result.write_vtu(folder / "result.vtu")
     scalars = {name: value for name, value in public.items() if name not in arrays}
     levels = [dataclasses.asdict(level) for level in scalars.pop("levels")]
-    write_json(folder / "result.json", {**scalars, **extra, "levels": levels})
+    if comparison:
+        scalars["comparison"] = {
+            name: {key: value for key, value in vars(spread).items() if not isinstance(value, Tensor)}
+            for name, spread in vars(comparison).items()
+        }
+    write_json(folder / "result.json", {**scalars, "levels": levels})
 
 
 def write_figure(path: Path, figure: Figure, board: Board) -> None:
@@ -57,9 +78,13 @@ def write_figure(path: Path, figure: Figure, board: Board) -> None:
     board.picture(path)
 
 
-def write_figures(folder: Path, problem: ouu.Problem, result: ouu.Estimate | ouu.Optimum, board: Board) -> None:
-    while len(problem.domain._meshes[-1].points) < len(result.points):
-        problem = problem._refined()
+def write_figures(
+    folder: Path,
+    problem: ouu.Problem,
+    result: ouu.Estimate | ouu.Optimum,
+    comparison: ouu.Comparison | None,
+    board: Board,
+) -> None:
     values = {"control": result.control}
     if isinstance(result, ouu.Optimum):
         values |= {"mean state": result.mean_state, "state's standard deviation": result.std_state}
@@ -69,6 +94,8 @@ def write_figures(folder: Path, problem: ouu.Problem, result: ouu.Estimate | ouu
     for name, panels in {"solution": values, "data": data}.items():
         write_figure(folder / f"{name}.png", figures.fields(result.points, result.cells, panels), board)
     write_figure(folder / "variances.png", figures.variances(result.levels), board)
+    if comparison:
+        write_figure(folder / "comparison.png", figures.tails(comparison), board)
 
 
 def _target(problem: ouu.Problem) -> Tensor:

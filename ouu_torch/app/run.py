@@ -1,48 +1,70 @@
-"""What training and the gradient command share: progress, files and the summary."""
+"""What training and the gradient command share: resuming, ranks, progress, files and the summary."""
 
+import contextlib
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 import ouu_torch as ouu
-from ouu_torch.app import board, build, console, launch, messages, output
+from ouu_torch.app import build, console, launch, messages, output, ranks, resume, signals
+from ouu_torch.app.folder import claim
+from ouu_torch.app.recorder import Recorder
 from ouu_torch.app.schema import Config
-from ouu_torch.options import Options
+from ouu_torch.errors import check_integer, check_number
 
 Compute = Callable[[Config, ouu.Problem, dict[str, Any]], ouu.Estimate | ouu.Optimum]
 """Takes the config, the problem, and the keyword arguments that both entry points accept."""
 
 
-def run(command: str, compute: Compute, raw: DictConfig, folder: Path) -> int:
-    config: Config = launch.typed(raw, Config)
-    options = build.options(config)
-    Options.parse(options)  # A missing GPU shows before any set-up.
-    started = perf_counter()
-    problem = build.problem(config.problem)
-    display = console.Console(command, (config.optimizer if command == "train" else config.estimator).tolerance)
-    events = board.Board(folder)
-
-    def callback(progress: ouu.Progress) -> None:
-        if progress.step == 0:
-            output.write_atomically(folder / "config.yaml", OmegaConf.to_yaml(raw).encode())
-        display.update(progress)
-        events.scalars(**board.record(progress))
-
-    try:
-        result = compute(config, problem, {**options, "max_levels": config.estimator.max_levels, "callback": callback})
-        result = replace(
-            result,
-            seconds=perf_counter() - started,
-            reason=messages.with_keys(result.reason, Config, command),
+def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
+    with contextlib.ExitStack() as stack:
+        check_signals = stack.enter_context(signals.interruptible())
+        if ranks.RANK == 0:
+            continues = bool(given.resume) and Path(given.resume).expanduser().resolve() == folder.resolve()
+            stack.enter_context(claim(folder, given.overwrite, continues))
+        group = stack.enter_context(
+            ranks.joined(ranks.own_device(given.device), check_number("timeout", given.timeout, 0))
         )
-        output.write_result(folder, result, {})
-        output.write_figures(folder, problem, result, events)
-    finally:
-        display.close()
-        events.close()
-    print(console.summary(result, result.reason), console.locations(folder), sep="\n")
+        raw, saved = ranks.from_first(resume.restore(given) if ranks.RANK == 0 else None)
+        config: Config = launch.typed(raw, Config)
+        check_integer("compare", config.compare, 0)
+        options: dict[str, Any] = build.options(config) | {"device": ranks.own_device(config.device)}
+        arguments = {**options, "group": group, "max_levels": config.estimator.max_levels}
+        arguments["resume"] = saved and saved["state"]
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", ouu.ConvergenceWarning)  # The summary says it.
+        if ranks.RANK > 0:
+            compute(config, build.problem(config.problem), arguments)
+            return 0
+
+        tolerance = (config.optimizer if command == "train" else config.estimator).tolerance
+        recorder = Recorder(folder, raw, saved, console.Console(command, tolerance))
+
+        def callback(progress: ouu.Progress) -> None:
+            recorder(progress)
+            check_signals()
+
+        with contextlib.closing(recorder):
+            problem = build.problem(config.problem)
+            result = compute(config, problem, {**arguments, "callback": callback})
+            result = replace(
+                result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command)
+            )
+            recorder.save()
+            while problem.domain.levels <= result.levels[-1].level:
+                problem = problem._refined()
+            warnings.simplefilter("default", ouu.ConvergenceWarning)
+            comparison = None
+            if config.compare:
+                comparison = ouu.compare(
+                    problem, result, config.compare, tolerance=config.optimizer.tolerance, **options
+                )
+            events = recorder.board
+            output.write_result(folder, result, comparison)
+            output.write_figures(folder, problem, result, comparison, events)
+    print(console.summary(result, comparison), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

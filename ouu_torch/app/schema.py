@@ -86,6 +86,9 @@ class Config:
     dtype: str = MISSING
     seed: int = MISSING
     memory: float = MISSING
+    compare: int = MISSING
+    checkpoint_seconds: float = MISSING
+    timeout: float = MISSING
     resume: str | None = MISSING
     overwrite: bool = MISSING
 

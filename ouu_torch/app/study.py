@@ -9,11 +9,10 @@ from time import perf_counter
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 import ouu_torch as ouu
-from ouu_torch.app import build, console, figures, launch, output, study_figures
+from ouu_torch.app import build, console, figures, launch, output, resume, study_figures
 from ouu_torch.app.board import Board
 from ouu_torch.app.folder import claim, clear
 from ouu_torch.app.schema import StudyConfig
@@ -32,7 +31,7 @@ class _Study:
         self._control = build.data("control", config.problem.control, self._problem.domain)
         self._options: dict[str, Any] = build.options(config) | {"estimator": "mlqmc"}
         if config.study.paper:
-            typed = {override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task}
+            typed = resume.overridden_keys()
             self._options |= {key: value for key, value in ouu.PAPER.items() if f"estimator.{key}" not in typed}
         field = config.problem.field
         is_papers = (field.variance, field.correlation_length, self._problem.domain.dim) == (0.1, 1, 2)

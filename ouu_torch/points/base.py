@@ -25,8 +25,8 @@ class Points(ABC):
     def normals(self, index: np.ndarray, shift: np.ndarray) -> Tensor:
         """Φ⁻¹ of the points `index` (B,) under the randomizations `shift` (B,): (B, dimension), float64."""
         distinct, position = np.unique(index, return_inverse=True)
-        unshifted = self._unshifted(distinct)[self._upload(position)]
-        words = self._randomize(unshifted, self._shifts[self._upload(shift)])
+        unshifted = self._unshifted(distinct).index_select(0, self._upload(position))
+        words = self._randomize(unshifted, self._shifts.index_select(0, self._upload(shift)))
         # The centres of 2³² cells of (−1, 1), which keeps Φ⁻¹ finite.
         return words.double().add_(0.5).mul_(2.0**-31).erfinv_().mul_(math.sqrt(2))
 

@@ -63,14 +63,14 @@ class LatticePoints(Points):
     ) -> None:
         super().__init__(dimension, shifts, key, device)
         self.capacity = vector.capacity
-        entries = self._words(1).astype(np.int64) % vector.capacity | 1
+        entries = self._words(1) % vector.capacity | 1
         entries[: len(vector.entries)] = vector.entries[:dimension]
         self._vector = self._upload(entries)
 
     def _unshifted(self, index: np.ndarray) -> Tensor:
         bits = np.arange(32)
-        radical_inverse = ((index[:, None] >> bits & 1) << bits[::-1]).sum(axis=1)
+        radical_inverse = ((index[:, None] >> bits & 1) << bits[::-1]).sum(axis=1).astype(np.uint32).view(np.int32)
         return self._upload(radical_inverse)[:, None] * self._vector
 
     def _randomize(self, points: Tensor, shifts: Tensor) -> Tensor:
-        return points.add_(shifts).int()  # Dropping the high bits takes the fractional part.
+        return points.add_(shifts)  # Here and in the product, int32's wrap-around takes the fractional part.

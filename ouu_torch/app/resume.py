@@ -1,0 +1,32 @@
+"""Restore a run's config, under the overrides of this command line."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from ouu_torch.app import checkpoint
+from ouu_torch.errors import InputError
+
+
+def overridden_keys() -> list[str]:
+    keys = [override.lstrip("+~").partition("=")[0] for override in HydraConfig.get().overrides.task]
+    return ["estimator" if key == "experiment" else key for key in keys]
+
+
+def restore(given: DictConfig) -> tuple[DictConfig, dict[str, Any] | None]:
+    """The config to run, and the checkpoint to start from."""
+    if given.resume is None:
+        return given, None
+    folder = Path(given.resume).expanduser()
+    try:
+        saved = OmegaConf.load(folder / "config.yaml")
+    except (OSError, ValueError, yaml.YAMLError):
+        raise InputError(f"`resume` must be a run's folder, and {folder} has no readable config.yaml.") from None
+    plain = OmegaConf.create(OmegaConf.to_container(given, resolve=True))
+    config: Any = OmegaConf.merge(plain, saved)  # Keys that the run's release lacked get their defaults.
+    for key in overridden_keys():
+        OmegaConf.update(config, key, OmegaConf.select(plain, key), merge=False)
+    return config, checkpoint.load(folder)
