@@ -5,9 +5,9 @@ defaults:
 study:
   parts: [fields, levels, variances, costs] # any of these, and error_bars
   paper: true # the method as published; false studies the configured one, as error_bars always does
-  finest_points: 32 # variances: the largest N on the finest level
-  max_cost: 5000 # costs: of a multilevel estimator, in finest samples; the rest is extrapolated
-  max_single_level_cost: 1280 # costs: the same for qmc and mc
+  finest_points: 64 # variances: the largest N on the finest level
+  max_cost: 4000 # costs: of a multilevel estimator, in finest samples; the rest is extrapolated
+  max_single_level_cost: 640 # costs: the same for qmc and mc
   seeds: 100 # error_bars
   error_bar_levels: 3
 

@@ -3,6 +3,7 @@
 Messages put setting names in backticks, so that the command line can show them as config keys.
 """
 
+import functools
 import math
 import numbers
 import os
@@ -58,6 +59,7 @@ def check_memory(size: float, what: str, remedy: str) -> None:
         )
 
 
+@functools.cache
 def _machine_memory() -> float:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 64e9]
     try:

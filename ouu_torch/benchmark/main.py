@@ -5,9 +5,18 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import solvers
+from ouu_torch.benchmark import commands, solvers
 
-_SECTIONS = {"solvers": solvers.against_peers, "scaling": solvers.scaling, "cg": solvers.iterations}
+_SECTIONS = {
+    "solvers": solvers.against_peers,
+    "scaling": solvers.scaling,
+    "cg": solvers.iterations,
+    "commands": commands.whole_runs,
+    "parallel": commands.parallel,
+    "layer": commands.layer,
+    "levers": commands.levers,
+    "paper": commands.against_the_paper,
+}
 
 
 def main() -> None:

@@ -15,11 +15,12 @@ def factor_superlu(matrix: Any) -> Any:
     return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
-def available(matrix: Any, load: np.ndarray) -> dict[str, list[Work]]:
-    """By name, the variants of each installed peer; the fastest counts."""
+def available(matrix: Any, load: np.ndarray) -> list[tuple[str, Work]]:
+    """Each installed peer's name and work, once for each of its variants."""
     peers = {"SuperLU": ("scipy", _superlu), "KLU": ("torch_sparse_solve", _klu)}
     peers |= {"CHOLMOD": ("cvxopt", _cholmod), "PyAMG": ("pyamg", _pyamg)}
-    return {name: make(matrix, load) for name, (module, make) in peers.items() if importlib.util.find_spec(module)}
+    installed = {name: make for name, (module, make) in peers.items() if importlib.util.find_spec(module)}
+    return [(name, work) for name, make in installed.items() for work in make(matrix, load)]
 
 
 def _superlu(matrix: Any, load: np.ndarray) -> list[Work]:

@@ -1,7 +1,5 @@
 """State and adjoint on one mesh: against the peers, as the mesh grows, and in CG's iterations."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,30 +27,29 @@ class Case:
         self.solver = ensemble.solver(level)
         self.load = problem._masses[-1](torch.ones(len(problem.points), 1, dtype=torch.float64))
 
-    def ours(self) -> float:
-        """Seconds a sample, assembly included."""
-        return seconds(self._state_and_adjoint) / self.samples
-
-    def peers(self, *names: str) -> dict[str, float]:
-        """Seconds a sample, assembly not included."""
-        stiffness = self.solver.stiffness
-        found = peers.available(
-            stiffness.matrix(self.coefficient[:, 0].numpy()), self.load[~stiffness.fixed, 0].numpy()
-        )
-        return {name: min(map(partial(seconds, at_least=0.1), found[name])) for name in names or found}
-
-    def _state_and_adjoint(self) -> Tensor:
+    def ours(self) -> Tensor:
+        """State and adjoint of the whole batch, assembly included."""
         system = self.solver.system(self.coefficient)
         return system.solve(system.solve(self.load))
+
+    def ours_on_one_thread(self) -> Tensor:
+        with threads(1):
+            return self.ours()
+
+    def peers(self) -> list[tuple[str, peers.Work]]:
+        """Those of one sample, assembly not included."""
+        stiffness = self.solver.stiffness
+        return peers.available(stiffness.matrix(self.coefficient[:, 0].numpy()), self.load[~stiffness.fixed, 0].numpy())
 
 
 def against_peers() -> None:
     rows = []
     for levels in range(1, 8):
         case = Case(levels)
-        ours, theirs = case.ours(), case.peers()
-        with threads(1):
-            single = case.ours()
+        names, works = zip(*case.peers(), strict=True)
+        batch, batch_alone, *times = seconds(case.ours, case.ours_on_one_thread, *works)
+        ours, single = batch / case.samples, batch_alone / case.samples
+        theirs = {name: min(t for other, t in zip(names, times, strict=True) if other == name) for name in names}
         rows.append(
             {
                 "cells a side": 2 ** (levels + 1),
@@ -67,9 +64,9 @@ def against_peers() -> None:
 
 def scaling() -> None:
     rows = []
-    for solver in ("auto", "cholesky", "cg"):
+    for solver in ("auto", "cg"):
         cases = [Case(levels, solver=solver) for levels in (6, 8)]
-        times = [case.ours() for case in cases]
+        times = [time / case.samples for case, time in zip(cases, seconds(*(x.ours for x in cases)), strict=True)]
         sizes = [case.solver.system(case.coefficient).nbytes / case.samples for case in cases]
         row = {"solver": solver, "ms at 513²": 1e3 * times[1], "time ratio": times[1] / times[0]}
         rows.append(row | {"MB at 513²": sizes[1] / 1e6, "memory ratio": sizes[1] / sizes[0]})

@@ -1,22 +1,26 @@
 """Timing and tables."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 
+_ROUNDS, _TURN_SECONDS = 6, 0.08
 
-def seconds(work: Callable[[], Any], at_least: float = 0.3) -> float:
-    """The best of three calls or more, after one to warm up."""
-    work()
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < at_least:
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+
+def seconds(*works: Callable[[], Any]) -> list[float]:
+    """The best time of each. They take turns, so that a slow spell of the machine hits all alike."""
+    best = [math.inf] * len(works)
+    for _ in range(_ROUNDS):
+        for k, work in enumerate(works):
+            end = time.perf_counter() + _TURN_SECONDS
+            while (started := time.perf_counter()) < end:
+                work()
+                best[k] = min(best[k], time.perf_counter() - started)
+    return best
 
 
 @contextlib.contextmanager

@@ -82,9 +82,20 @@ class Stiffness:
 
     def matrix(self, coefficient: np.ndarray) -> scipy.sparse.csc_array:
         """K(a) on the free nodes for one coefficient (E,)."""
-        differences = self.differences.matrix[:, np.flatnonzero(~self.fixed)]
-        weights = scipy.sparse.diags_array(self.weights.matrix @ coefficient)
-        return scipy.sparse.csc_array(differences.T @ weights @ differences)
+        rows, columns, entries = self.pattern
+        size = np.count_nonzero(~self.fixed)
+        values = entries.matrix @ (self.weights.matrix @ coefficient)
+        return scipy.sparse.csc_array(
+            (values, columns, np.searchsorted(rows, np.arange(size + 1)).astype(columns.dtype)), (size, size)
+        )
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray, SparseMap]:
+        """Rows and columns of K's entries among the free nodes, sorted, and the map from w to their values."""
+        at_nodes = self.differences.T.matrix[np.flatnonzero(~self.fixed)]
+        entries = scipy.sparse.coo_array(abs(at_nodes) @ abs(at_nodes).T)
+        entries.sum_duplicates()
+        return entries.row, entries.col, SparseMap(at_nodes[entries.row] * at_nodes[entries.col])
 
     @cached_property
     def _graph(self) -> tuple[np.ndarray, SparseMap]:

@@ -40,12 +40,7 @@ class Circulant(Sampler):
         self._padding = padding
         self.sides = sides or self._search()
         self.dimension = math.prod(self.sides)
-        spectrum = self._spectrum(self.sides, lengths).numpy().ravel()
-        # Rounded, so that modes which are equal by symmetry keep their order on every machine.
-        keys = np.round(np.log(spectrum.clip(1e-11 * spectrum.max())) * -64).astype(np.int16)
-        rank = np.empty(self.dimension, np.int64)
-        rank[np.argsort(keys, kind="stable")] = np.arange(self.dimension)
-        self._ranks = {torch.device("cpu"): torch.from_numpy(rank)}
+        self._ranks: dict[torch.device, Tensor] = {}
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -66,9 +61,20 @@ class Circulant(Sampler):
 
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         if normals.device not in self._ranks:
-            with torch.inference_mode(False):
-                self._ranks[normals.device] = self._ranks[torch.device("cpu")].to(normals.device)
-        modes = normals.gather(1, self._ranks[normals.device].expand_as(normals)) * factor
+            self._ranks[normals.device] = torch.as_tensor(self._mode_ranks(), device=normals.device)
+        return self._transform(factor * normals.gather(1, self._ranks[normals.device].expand_as(normals)))
+
+    def _mode_ranks(self) -> np.ndarray:
+        with torch.no_grad():
+            spectrum = self._spectrum(self.sides, self.lengths).numpy().ravel()
+        # Rounded, so that modes which are equal by symmetry keep their order on every machine.
+        keys = np.round(np.log(spectrum.clip(1e-11 * spectrum.max())) * -64).astype(np.int16)
+        ranks = np.empty(len(keys), np.int64)
+        ranks[np.argsort(keys, kind="stable")] = np.arange(len(keys))
+        return ranks
+
+    def _transform(self, modes: Tensor) -> Tensor:
+        """(B, s) ↦ (grid nodes, B)."""
         # Cutting to the grid after each axis spares the transforms of rows that nobody reads.
         values = torch.fft.rfft(modes.reshape(-1, *self.sides))[..., : self.grid.shape[-1]]
         for axis, count in enumerate(self.grid.shape[:-1], start=1):

@@ -17,7 +17,7 @@ class Guided(Circulant):
 
     This redraws Z₀'s components along C from the normals t, and so has the law of Z₀. An embedding spreads
     the smooth part of a field over thousands of Fourier modes; t holds it in the few dimensions that QMC
-    integrates well.
+    integrates well. The modes of Z₀ then need no sorting.
     """
 
     kind = "guided"
@@ -45,6 +45,6 @@ class Guided(Circulant):
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         count = self._cosines.count
         amplitudes, lower, gains = factor.split([self._modes, count**2, self.grid.size * count])
-        field = super().sample(amplitudes, normals[:, count:]).contiguous()
+        field = self._transform(amplitudes * normals[:, count:]).contiguous()
         wanted = lower.view(count, count) @ normals[:, :count].T
         return field.addmm(gains.view(-1, count), wanted - self._cosines.analyse(field))

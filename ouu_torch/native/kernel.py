@@ -42,7 +42,8 @@ class Kernel:
         if count <= grain or torch.get_num_threads() == 1 or _parallel_for() is None:
             self(0, count, *args)
             return
-        self(0, 0, *args)  # Compile here, not in the workers.
+        if not self._compiled.signatures:
+            self(0, 0, *args)  # Compile here, not in the workers.
         done: list[int] = []
         failures: list[BaseException] = []
 

@@ -26,9 +26,10 @@ class SobolPoints(Points):
         points = torch.zeros((len(index), self.dimension), dtype=torch.int32, device=self._device)
         bits = int(index.max()).bit_length()
         self._directions += [self._direction(bit) for bit in range(len(self._directions), bits)]
-        digits = self._upload((index[:, None] >> np.arange(bits)[:, None, None] & 1).astype(np.int32))
-        for digit, direction in zip(digits, self._directions, strict=False):
-            points ^= digit * direction
+        digits = (index >> np.arange(bits)[:, None] & 1).astype(np.int32)
+        for digit, uploaded, direction in zip(digits, self._upload(digits), self._directions, strict=False):
+            if digit.any():
+                points ^= direction if digit.all() else uploaded[:, None] * direction
         return points
 
     def _randomize(self, points: Tensor, shifts: Tensor) -> Tensor:

@@ -4,14 +4,12 @@ import importlib.util
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, NumericalError
 from ouu_torch.fem.assembly import Stiffness
 from ouu_torch.solvers.base import Solver
-from ouu_torch.sparse import SparseMap
 
 
 class Klu(Solver):
@@ -24,11 +22,8 @@ class Klu(Solver):
             )
         super().__init__(stiffness)
         self.free = torch.from_numpy(np.flatnonzero(~stiffness.fixed))
-        rows = stiffness.differences.T.matrix[self.free.numpy()]
-        pattern = scipy.sparse.coo_array(abs(rows) @ abs(rows).T)
-        pattern.sum_duplicates()  # Sorted and unique, which the package assumes without checking.
-        self.pattern = torch.from_numpy(np.stack(pattern.coords)).long()
-        self.entries = SparseMap(rows[pattern.row] * rows[pattern.col])
+        rows, columns, self.entries = stiffness.pattern  # Sorted, which the package assumes without checking.
+        self.pattern = torch.from_numpy(np.stack([rows, columns])).long()
 
     def prepare(self, coefficient: Tensor, weights: Tensor) -> "_Matrices":
         values = self.entries(weights.double()).T

@@ -22,9 +22,11 @@ class Transfers:
         self.free = np.flatnonzero(~stiffness.fixed)
         self.coarser = None
         if len(self.free) <= _DIRECT_NODES:
-            rows = differences.T.matrix[self.free]
+            rows, columns, entries = stiffness.pattern
             size = len(self.free)
-            self.dense = SparseMap(rows[np.arange(size).repeat(size)] * rows[np.tile(np.arange(size), size)])
+            self.dense = SparseMap(
+                SparseMap.from_rows((rows * size + columns)[:, None], 1.0, size**2).T.matrix @ entries.matrix
+            )
             self.pick = SparseMap(scipy.sparse.eye_array(len(stiffness.fixed), format="csr")[self.free])
         elif stiffness.coarser is not None:
             self.coarser = Transfers(stiffness.coarser)

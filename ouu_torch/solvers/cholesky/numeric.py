@@ -11,7 +11,7 @@ from ouu_torch.native.kernel import Kernel, helper
 from ouu_torch.native.lanes import WIDTH, full, load, load_first, prefetch, sqrt, store, store_first
 from ouu_torch.solvers.cholesky.symbolic import Structure
 
-_AHEAD = 128 * WIDTH  # How far substitution, which waits on memory, fetches ahead.
+_AHEAD = 128 * WIDTH  # How far ahead a sweep over the factor, which waits on memory, fetches.
 _Four = tuple[Any, Any, Any, Any]
 
 
@@ -35,11 +35,13 @@ def factorize(
             for i in range(height):
                 row_offsets[s.rows[rows + i]] = panel + i * width * WIDTH
             for entry in range(height * width):
+                prefetch(values, panel + entry * WIDTH + _AHEAD)
                 store(values, panel + entry * WIDTH, zero)
             for column in range(first, first + width):
                 diagonal, shift = zero, (column - first) * WIDTH
                 for k in range(s.edge_starts[column], s.edge_starts[column + 1]):
                     weight = load_first(weights, s.edges[k, 0] * samples + sample, samples - sample, one)
+                    prefetch(weights, s.edges[k, 0] * samples + sample + WIDTH)  # For the next group.
                     diagonal += weight
                     if s.edges[k, 1] > column:
                         store(values, row_offsets[s.edges[k, 1]] + shift, zero - weight)
@@ -84,6 +86,7 @@ def substitute(
             if load_samples == 1:
                 store(x, column * WIDTH, full(loads[row]))
             else:
+                prefetch(loads, row * samples + sample + WIDTH)
                 store(x, column * WIDTH, load_first(loads, row * samples + sample, samples - sample, zero))
         for node in range(len(s.columns) - 1):
             _forward(values, x, s.rows, _supernode(s, node, origin))
@@ -91,6 +94,7 @@ def substitute(
             _backward(values, x, s.rows, _supernode(s, node, origin))
         for column in range(size):
             offset = (block + s.nodes[column]) * samples + sample
+            prefetch(states, offset + WIDTH)
             store_first(states, offset, samples - sample, load(x, column * WIDTH))
         for node in s.fixed:
             store_first(states, (block + node) * samples + sample, samples - sample, zero)

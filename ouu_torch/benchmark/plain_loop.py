@@ -1,0 +1,61 @@
+"""The paper's method as one would first write it: a NumPy and SciPy loop over samples."""
+
+import time
+
+import numpy as np
+import scipy.fft
+import scipy.special
+import torch
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.benchmark.peers import factor_superlu
+from ouu_torch.benchmark.problems import control, paper_problem
+from ouu_torch.model.budget import Budget
+from ouu_torch.model.objective import Objective
+from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
+from ouu_torch.study.convergence import warm_up
+
+
+class PlainLoop(Objective):
+    """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
+
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
+        sampler, generator = self.samples.samplers[level], np.random.default_rng(level)
+        amplitudes = (self.samples.inputs["factor", level] * self.samples.inputs["deviation", level]).numpy()
+        order, side, nodes = np.argsort(-amplitudes, kind="stable"), round(len(amplitudes) ** 0.5), 2**level + 1
+        vector, known = generator.integers(2**20, size=sampler.dimension) | 1, GeneratingVector.read(SHIPPED_VECTOR)
+        vector[: len(known.entries)] = known.entries[: len(vector)]
+        totals, modes = [], np.empty(sampler.dimension)
+        for _ in range(self.ensemble.options.shifts):
+            shift, total = generator.random(sampler.dimension), 0.0
+            for index in range(start, stop):
+                point = int(f"{index:020b}"[::-1], 2) * vector % 2**20 / 2**20 + shift
+                modes[order] = scipy.special.ndtri(point - np.floor(point))
+                transform = scipy.fft.fft2((amplitudes * modes).reshape(side, side))[:nodes, :nodes]
+                field = np.exp(transform.real + transform.imag)
+                total = total + self._adjoint(level, field)
+                if coupled:
+                    prolongation = self.problem.domain._prolongations[level - 1].matrix
+                    total = total - prolongation @ self._adjoint(level - 1, field[::2, ::2])
+            totals.append(total)
+        return {"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}
+
+    def _adjoint(self, level: int, field: np.ndarray) -> np.ndarray:
+        stiffness, mass = self.problem._boundary.stiffness[level], self.problem._masses[level].matrix
+        interpolation = self.ensemble.coefficients._interpolation(self.samples.samplers[level].grid, level)[1]
+        factor, free = factor_superlu(stiffness.matrix(interpolation.matrix @ field.ravel())), ~stiffness.fixed
+        load, target = (self.inputs[name, level].numpy().ravel() for name in ("load", "target"))
+        state, adjoint = np.zeros((2, len(free)))
+        state[free] = factor.solve(load[free])
+        adjoint[free] = factor.solve((mass @ state - target)[free])
+        return adjoint
+
+
+def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, PlainLoop, Objective]:
+    """The loop's seconds without set-up, the loop, and the package's warm-up on the same problem."""
+    ours = warm_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
+    started = time.perf_counter()
+    loop = PlainLoop(ours.ensemble, ours.control, ours.ensemble.warm_up())
+    loop.refine(tolerance, Budget(ours.ensemble))
+    return time.perf_counter() - started, loop, ours
