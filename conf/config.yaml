@@ -1,8 +1,8 @@
 defaults:
   - schema
-  - problem: matern05
   - estimator: mlqmc
   - optimizer: lbfgs
+  - problem: matern05 # after the others, so that a problem may set their keys too
   - _self_
   - override hydra/help: ouu
   - override hydra/job_logging: none

@@ -13,7 +13,7 @@ from ouu_torch.fem.assembly import squared_norm
 from ouu_torch.fields.covariance import Matern
 from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.state import state_inputs
-from ouu_torch.model.tracking import Losses, target_inputs
+from ouu_torch.model.tracking import Losses, Tracking, target_inputs
 from ouu_torch.optimize.minimize import minimize
 from ouu_torch.options import Options
 from ouu_torch.problem import Problem, as_control
@@ -66,7 +66,7 @@ def compare(
 
     ensemble, finest = Ensemble(problem, settings, keep=False), problem.domain.levels - 1
     inputs = state_inputs(ensemble, controls) | target_inputs(ensemble)
-    losses = Losses(ensemble, ensemble.samples(_GENERATION, finest), inputs, {finest: count}).losses.cpu()
+    losses = Losses(Tracking(ensemble, ensemble.samples(_GENERATION, finest), inputs), {finest: count}).losses.cpu()
     costs = float(problem.alpha) / 2 * squared_norm(problem._control_masses[-1], controls)
     spreads = (
         Spread(

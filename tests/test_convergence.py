@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from commands import ROOT
 from common import skfem_mesh, slope
 
 import ouu_torch as ouu
+from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.state import StateMoments, state_inputs
 from ouu_torch.options import Options
@@ -34,7 +36,7 @@ def error(domain, solution, **conditions):
     task = ouu.Problem(domain, field, 0.0, source=source_of(solution), **conditions)
     ensemble = Ensemble(task, Options(device="cpu", shifts=4, cautious=False))
     inputs = state_inputs(ensemble, torch.zeros(1, len(domain.points), dtype=torch.float64))
-    state = StateMoments(ensemble, inputs, 1, ensemble.warm_up()).mean("value")[0].numpy()
+    state = Average(StateMoments(ensemble, ensemble.samples(0, 0), inputs), ensemble.warm_up()).mean("value")[0].numpy()
     mesh = skfem_mesh(domain.points.numpy(), domain.cells.numpy())
     basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
     square = skfem.Functional(lambda w: (w["u"] - solution(torch.tensor(np.moveaxis(w.x, 0, -1))).numpy()) ** 2)
@@ -49,3 +51,26 @@ def rate(domains, solution, **conditions):
 def test_second_order_on_boxes(dim, levels):
     domains = [ouu.unit_box(dim, count) for count in levels]
     assert rate(domains, lambda x: torch.sin(torch.pi * x).prod(-1)) == pytest.approx(2, abs=0.1)
+
+
+def smooth(x):
+    return torch.exp(x[..., 0]) * torch.cos(torch.pi * x[..., -1]) + x[..., 0] ** 2
+
+
+def test_second_order_with_boundary_values_and_no_flux_on_a_stretched_box():
+    domains = [ouu.box([(-1, 2), (0, 1)], (5, 3), levels) for levels in (2, 3, 4)]
+    assert rate(domains, smooth, dirichlet=smooth, no_flux=["bottom", lambda x: x[:, 1] == 1]) == pytest.approx(
+        2, abs=0.1
+    )
+
+
+def test_second_order_on_unstructured_triangles():
+    domains = [ouu.mesh_domain(ROOT / "conf/meshes/lshape.msh", levels) for levels in (1, 2, 3)]
+    assert rate(domains, smooth, dirichlet=smooth, no_flux="inlet") == pytest.approx(2, abs=0.1)
+
+
+def test_second_order_on_unstructured_tetrahedra():
+    import skfem
+
+    domains = [ouu.mesh_domain(skfem.MeshTet.init_ball(0).scaled(0.5), levels) for levels in (4, 5)]
+    assert rate(domains, smooth, dirichlet=smooth) == pytest.approx(2, abs=0.1)

@@ -1,6 +1,7 @@
 """The layers behave as other torch modules do, and refuse what they cannot do."""
 
 import copy
+import gc
 import io
 import pickle
 
@@ -12,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import ouu_torch as ouu
+from ouu_torch.model.integrand import Integrand
 
 NODES = 81
 
@@ -191,6 +193,22 @@ def test_memory_does_not_grow_with_the_samples(variance):
             layer(random(len(task.points)).requires_grad_()).backward()
         peaks.append(memory.peak)
     assert peaks[1] < 1.05 * peaks[0]
+
+
+def test_nothing_outlives_a_step_or_waits_for_the_garbage_collector(make):
+    def integrands():
+        return sum(issubclass(type(x), Integrand) for x in gc.get_objects())
+
+    layer = make()
+    gc.collect()
+    before = integrands()
+    gc.disable()
+    try:
+        layer(random(NODES).requires_grad_()).sum().backward()
+        layer(random(NODES).requires_grad_())
+        assert integrands() == before
+    finally:
+        gc.enable()
 
 
 def _second_derivative_of_cvar():

@@ -75,7 +75,7 @@ def whole_runs() -> None:
 def against_the_paper() -> None:
     rows = []
     for problem, nu in SMOOTHNESS.items():
-        time, loop, _ = plain_loop.run(nu, 1e-5)
+        time, loop = plain_loop.run(nu, 1e-5)
         costs = (published(nu) or {})["cost"]["mlqmc"]
         tight = time * costs[9] / costs[6]  # As the paper's own cost grows from 1e-5 to 1e-6.
         rows.append(

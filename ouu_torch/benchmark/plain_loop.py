@@ -11,13 +11,14 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.benchmark.peers import factor_superlu
 from ouu_torch.benchmark.problems import control, paper_problem
+from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
-from ouu_torch.model.objective import Objective
+from ouu_torch.model.tracking import Tracking
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
 from ouu_torch.study.convergence import warm_up
 
 
-class PlainLoop(Objective):
+class PlainLoop(Tracking):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
@@ -52,10 +53,10 @@ class PlainLoop(Objective):
         return adjoint
 
 
-def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, PlainLoop, Objective]:
-    """The loop's seconds without set-up, the loop, and the package's warm-up on the same problem."""
+def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, Average]:
+    """The loop's seconds without set-up, and its estimate."""
     ours = warm_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
     started = time.perf_counter()
-    loop = PlainLoop(ours.ensemble, ours.control, ours.ensemble.warm_up())
+    loop = Average(PlainLoop(ours.ensemble, ours.samples, ours.inputs), ours.ensemble.warm_up())
     loop.refine(tolerance, Budget(ours.ensemble))
-    return time.perf_counter() - started, loop, ours
+    return time.perf_counter() - started, loop

@@ -11,6 +11,7 @@ from ouu_torch.layers.level_mesh import LevelMesh
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Draw, Values
+from ouu_torch.model.integrand import Integrand
 from ouu_torch.model.state import StateMoments, solve_state, state_inputs
 from ouu_torch.problem import Problem
 
@@ -28,7 +29,7 @@ class ExpectedState(MultilevelLayer):
     def _estimate(self, control: Tensor) -> Estimation:
         controls, ensemble = self._controls(control), self._ensemble()
         flat = controls.reshape(-1, controls.shape[-1])
-        moments = StateMoments(ensemble, state_inputs(ensemble, flat), len(flat), self._counts, self._generation)
+        moments = Average(StateMoments(ensemble, self._samples(), state_inputs(ensemble, flat)), self._counts)
         return moments, lambda: moments.mean("value").reshape(controls.shape)
 
 
@@ -82,11 +83,11 @@ class Expectation(MultilevelLayer):
             return values.reshape(len(flat), *values.shape[len(batch) :]).movedim(1, -1).to(state.dtype)
 
         inputs = state_inputs(ensemble, flat) | {(name, level): x for name, x in tensors.items() for level in meshes}
-        average = _UserAverage(call, self._nodal, ensemble, inputs, len(flat), self._counts, self._generation)
+        average = Average(_UserIntegrand(call, self._nodal, ensemble, self._samples(), inputs), self._counts)
         return average, lambda: (mean := average.mean("value")).reshape((*batch, *mean.shape[1:]))
 
 
-class _UserAverage(Average):
+class _UserIntegrand(Integrand):
     def __init__(self, call: Callable[[Tensor, int, Mapping[str, Tensor]], Tensor], nodal: bool, *args: Any) -> None:
         self._call = call
         self._shape: torch.Size | None = None

@@ -54,7 +54,7 @@ class ExpectedLoss(MultilevelLayer):
 
 
 def _tracking(objective: Objective) -> Tensor:
-    tracking, inputs = objective.tracking, {**objective.inputs, **objective.samples.inputs}
+    tracking, inputs = objective.tracking, objective.integrand.inputs
     size = inputs["target norm", max(objective.estimator.counts)].detach().flatten()
     if (tracking < -objective.ensemble.accuracy * size).any():
         warnings.warn(

@@ -13,6 +13,7 @@ from ouu_torch.fem.data import nodal_values
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
+from ouu_torch.model.coefficients import Samples
 from ouu_torch.model.ensemble import Ensemble, splits_constant
 from ouu_torch.model.report import FORMAT_VERSION, check_format
 from ouu_torch.options import Options
@@ -140,6 +141,9 @@ class MultilevelLayer(Layer):
                 sampler.restore(self._layouts.get(str(grid.cells)))
             self._built = key, ensemble
         return self._built[1]
+
+    def _samples(self) -> Samples:
+        return self._ensemble().samples(self._generation, min(self._counts))
 
     def _present_layouts(self) -> dict[str, Any]:
         if self._built is None:

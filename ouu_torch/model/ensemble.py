@@ -1,6 +1,6 @@
 """The PDE's matrices for any batch of samples."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -26,7 +26,6 @@ class Draw(NamedTuple):
 
 
 Values = dict[str, Tensor]
-Quantity = Callable[[Draw], Values]
 
 
 class Ensemble:
@@ -88,15 +87,12 @@ class Ensemble:
             size = max(1, 2**24 // cells)
         return self.team.batches(Batch(level, coupled, shifts, start * shifts, stop * shifts), size)
 
-    def values(self, quantity: Quantity, batch: Batch, samples: Samples, inputs: Inputs) -> list[Values]:
-        """The quantity on the batch's level and, if it is coupled, on the one below."""
-        constant = samples.constant_variances[batch.level]
-        results = []
+    def draws(self, batch: Batch, samples: Samples, inputs: Inputs) -> Iterator[Draw]:
+        """On the batch's level and, if it is coupled, on the one below."""
         for below, system in enumerate(self._systems(batch, samples, inputs)):
             level = batch.level - below
             own = {name: value for (name, at), value in inputs.items() if at == level}
-            results.append(quantity(Draw(level, system, own, constant)))
-        return results
+            yield Draw(level, system, own, samples.constant_variances[batch.level])
 
     def _systems(self, batch: Batch, samples: Samples, inputs: Inputs) -> list[System]:
         differentiated = torch.is_grad_enabled() and any(

@@ -9,11 +9,10 @@ from torch import Tensor
 from ouu_torch.fem.assembly import squared_norm
 from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
-from ouu_torch.model.ensemble import Draw, Ensemble, Values
+from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.state import state_inputs
-from ouu_torch.model.tracking import Losses, target_inputs, tracking_error
+from ouu_torch.model.tracking import Losses, Tracking, target_inputs
 from ouu_torch.multilevel.bias import extrapolate_bias
-from ouu_torch.sparse import SparseMap
 
 
 class Objective(Average):
@@ -25,8 +24,7 @@ class Objective(Average):
     `target` replaces the problem's.
     """
 
-    measured = "adjoint"
-    nodal = frozenset({"adjoint", "curved adjoint"})
+    integrand: Tracking
 
     def __init__(
         self,
@@ -39,15 +37,14 @@ class Objective(Average):
         saved: Mapping[str, Any] | None = None,
     ) -> None:
         self.control, self._target = control, target
-        self._threshold = control.new_zeros(len(control))
-        self._drift: list[Tensor] | None = None
-        inputs = state_inputs(ensemble, control) | target_inputs(ensemble, target)
-        super().__init__(ensemble, inputs, len(control), counts, generation, saved)
+        self.samples = ensemble.samples(generation, min(counts))
+        self.inputs = state_inputs(ensemble, control) | target_inputs(ensemble, target)
+        self._estimate(ensemble, counts, saved)
 
     @property
     def tracking(self) -> Tensor:
         """ρ(Q), (C,)."""
-        return self._threshold + self.mean("loss")
+        return self.integrand.threshold + self.mean("loss")
 
     @property
     def value(self) -> Tensor:
@@ -58,10 +55,6 @@ class Objective(Average):
     def gradient(self) -> Tensor:
         """The L² gradient E q + αz, (C, nodes). Autograd's derivative is the mass matrix times it."""
         return (self.mean("adjoint") + self._alpha * self.control) * self.problem._controlled.to(self.control.device)
-
-    def norm(self, values: Tensor) -> float:
-        """The L² norm over the control region of nodal values (C, nodes); the largest, for a batch."""
-        return self._norm(-1, values.detach()[..., None])
 
     def bias(self) -> float | None:
         """‖E(q − q_L)‖. A single-level estimate has no corrections, so R samples of each are drawn for it."""
@@ -79,39 +72,22 @@ class Objective(Average):
             reason = super().refine(tolerance, budget, report)
             if self.problem.risk is None or self.estimator.counts == before:
                 return reason
-            self._start(self.estimator.counts)  # More samples move the risk's threshold.
+            self._estimate(self.ensemble, self.estimator.counts)  # More samples move the risk's threshold.
             if reason:
                 return reason
 
-    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
-        error = deviations["adjoint"]
-        if self._drift is not None:
-            error = error - self._drift[level] * deviations["slope"][:, None]
-        return self._squares(level, error)
-
-    def _mass(self, level: int) -> SparseMap:
-        return self.problem._control_masses[level]
-
     @property
-    def _alpha(self) -> Tensor:
-        return torch.as_tensor(self.problem.alpha, dtype=torch.float64).reshape(()).to(self.control.device)
+    def _alpha(self) -> float:
+        return float(torch.as_tensor(self.problem.alpha, dtype=torch.float64).detach())
 
-    def _start(self, counts: Mapping[int, int], saved: Mapping[str, Any] | None = None) -> None:
-        if self.problem.risk is None:
-            super()._start(counts, saved)
+    def _estimate(self, ensemble: Ensemble, counts: Mapping[int, int], saved: Mapping[str, Any] | None = None) -> None:
+        integrand, risk = Tracking(ensemble, self.samples, self.inputs), ensemble.problem.risk
+        if risk is None:
+            super().__init__(integrand, counts, saved)
             return
-        self._threshold = self.problem.risk._threshold(Losses(self.ensemble, self.samples, self.inputs, counts))
-        super()._start(counts)
-        # The threshold is estimated too. Its error moves the gradient by E v″q / E v″ times that of E v′.
-        curvature = self.mean("curvature")[:, None]
-        drift = torch.where(curvature > 0, self.mean("curved adjoint") / curvature, 0.0)
-        self._drift = self.problem.domain._inject(drift.detach()[..., None])
-
-    def quantity(self, draw: Draw) -> Values:
-        residual, loss = tracking_error(self.ensemble, draw)
-        adjoint = draw.system.solve(residual)
-        if self.problem.risk is None:
-            return {"loss": loss, "adjoint": adjoint}
-        regret, slope, curvature = self.problem.risk._regret(loss - self._threshold[:, None].to(loss.dtype))
-        nodal = {"adjoint": slope[:, None] * adjoint, "curved adjoint": curvature[:, None] * adjoint}
-        return {"loss": regret, "slope": slope, "curvature": curvature, **nodal}
+        integrand.threshold = risk._threshold(Losses(integrand, counts))
+        super().__init__(integrand, counts)
+        with torch.no_grad():
+            curvature = self.mean("curvature")[:, None]
+            drift = torch.where(curvature > 0, self.mean("curved adjoint") / curvature, 0.0)
+            integrand.drift = self.problem.domain._inject(drift[..., None])

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Draw, Ensemble, Values
+from ouu_torch.model.integrand import Integrand
 
 
 def state_inputs(ensemble: Ensemble, control: Tensor) -> dict[tuple[str, int], Tensor]:
@@ -25,7 +25,7 @@ def solve_state(draw: Draw) -> Tensor:
     return draw.system.solve(draw.inputs["load"], draw.inputs.get("boundary"))
 
 
-class StateMoments(Average):
+class StateMoments(Integrand):
     """E u and E u² at the nodes."""
 
     nodal = frozenset({"value", "square"})

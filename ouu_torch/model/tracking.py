@@ -10,20 +10,52 @@ from torch import Tensor
 from ouu_torch.fem.data import nodal_values
 from ouu_torch.model.coefficients import Inputs, Samples
 from ouu_torch.model.ensemble import Draw, Ensemble, Values
+from ouu_torch.model.integrand import Integrand
 from ouu_torch.model.state import solve_state
+from ouu_torch.sparse import SparseMap
 
 
-def tracking_error(ensemble: Ensemble, draw: Draw) -> tuple[Tensor, Tensor]:
-    """∂Q/∂u (C, n, B) and Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B).
+class Tracking(Integrand):
+    """The loss v(Q − t) and its adjoint v′(Q − t) q. For the mean, v is the identity and t is zero."""
 
-    A constant c ~ N(0, τ) in Z scales u by e^−c. Its expectation is taken here, by E e^−kc = e^(k²τ/2).
-    """
-    state, tau = solve_state(draw), draw.constant_variance
-    target = math.exp(tau / 2) * draw.inputs["target"]
-    weighted = ensemble.problem._observed_masses[draw.level](state)
-    residual = torch.add(-target, weighted, alpha=math.exp(2 * tau))
-    loss = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + draw.inputs["target norm"]
-    return residual, loss / 2
+    measured = "adjoint"
+    nodal = frozenset({"adjoint", "curved adjoint"})
+
+    def __init__(self, ensemble: Ensemble, samples: Samples, inputs: Inputs) -> None:
+        super().__init__(ensemble, samples, inputs)
+        self._risk = self.problem.risk
+        self.threshold = torch.zeros(self.loads, dtype=torch.float64, device=ensemble.options.device)
+        # E v″q / E v″ on each level: how far an error in E v′, and so in t, moves the gradient.
+        self.drift: list[Tensor] | None = None
+
+    def error(self, draw: Draw) -> tuple[Tensor, Tensor]:
+        """Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B), and ∂Q/∂u (C, n, B).
+
+        A constant c ~ N(0, τ) in Z scales u by e^−c. Its expectation is taken here, by E e^−kc = e^(k²τ/2).
+        """
+        state, tau = solve_state(draw), draw.constant_variance
+        target = math.exp(tau / 2) * draw.inputs["target"]
+        residual = torch.add(-target, self.problem._observed_masses[draw.level](state), alpha=math.exp(2 * tau))
+        twice = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + draw.inputs["target norm"]
+        return twice / 2, residual
+
+    def quantity(self, draw: Draw) -> Values:
+        loss, residual = self.error(draw)
+        adjoint = draw.system.solve(residual)
+        if self._risk is None:
+            return {"loss": loss, "adjoint": adjoint}
+        regret, slope, curvature = self._risk._regret(loss - self.threshold[:, None].to(loss.dtype))
+        nodal = {"adjoint": slope[:, None] * adjoint, "curved adjoint": curvature[:, None] * adjoint}
+        return {"loss": regret, "slope": slope, "curvature": curvature, **nodal}
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        error = deviations["adjoint"]
+        if self.drift is not None:
+            error = error - self.drift[level] * deviations["slope"][:, None]
+        return self.squares(level, error)
+
+    def mass(self, level: int) -> SparseMap:
+        return self.problem._control_masses[level]
 
 
 def target_inputs(ensemble: Ensemble, target: Any = None) -> dict[tuple[str, int], Tensor]:
@@ -52,18 +84,12 @@ class Losses:
     """This process's samples of Q with their signed multilevel weights: two numbers a sample and control."""
 
     @torch.no_grad()
-    def __init__(self, ensemble: Ensemble, samples: Samples, inputs: Inputs, counts: Mapping[int, int]) -> None:
-        inputs = {key: x.detach() for key, x in {**samples.inputs, **inputs}.items()}
-        loads = len(inputs["load", max(counts)])
-
-        def quantity(draw: Draw) -> Values:
-            return {"loss": tracking_error(ensemble, draw)[1].double()}
-
-        losses, weights = [], []
+    def __init__(self, tracking: Tracking, counts: Mapping[int, int]) -> None:
+        ensemble, losses, weights = tracking.ensemble, [], []
         for level, count in counts.items():
-            for batch in ensemble.batches(level, level > min(counts), 0, count, loads):
-                for sign, values in zip((1, -1), ensemble.values(quantity, batch, samples, inputs), strict=False):
-                    losses.append(values["loss"])
+            for batch in ensemble.batches(level, level > min(counts), 0, count, tracking.loads):
+                for sign, draw in zip((1, -1), ensemble.draws(batch, tracking.samples, tracking.inputs), strict=False):
+                    losses.append(tracking.error(draw)[0].double())
                     weights.append(torch.full_like(losses[-1][0], batch.counted * sign / (count * batch.shifts)))
         self._team, self.losses, self._weights = ensemble.team, torch.cat(losses, -1), torch.cat(weights)
 

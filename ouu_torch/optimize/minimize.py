@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError, check_integer, check_number
 from ouu_torch.model import adaptivity, report
+from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
 from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.state import StateMoments
@@ -101,7 +102,8 @@ def minimize(
         ]
         counters = replace(counters, counts=adaptivity.add_level(counters.counts, settings), fresh=False)
 
-    moments = StateMoments(ensemble, objective.inputs, 1, counters.counts, counters.generation)
+    samples = ensemble.samples(counters.generation, min(objective.estimator.counts))
+    moments = Average(StateMoments(ensemble, samples, objective.inputs), objective.estimator.counts)
     mean = moments.mean("value")[0]
     own: dict[str, Any] = {"gradient_norm": training.point.norm, "levels": training.levels()}
     return Optimum(
