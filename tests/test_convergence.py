@@ -9,7 +9,7 @@ from common import skfem_mesh, slope
 import ouu_torch as ouu
 from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Ensemble
-from ouu_torch.model.state import StateMoments, state_inputs
+from ouu_torch.model.state import State, state_inputs
 from ouu_torch.options import Options
 
 
@@ -36,7 +36,7 @@ def error(domain, solution, **conditions):
     task = ouu.Problem(domain, field, 0.0, source=source_of(solution), **conditions)
     ensemble = Ensemble(task, Options(device="cpu", shifts=4, cautious=False))
     inputs = state_inputs(ensemble, torch.zeros(1, len(domain.points), dtype=torch.float64))
-    state = Average(StateMoments(ensemble, ensemble.samples(0, 0), inputs), ensemble.warm_up()).mean("value")[0].numpy()
+    state = Average(State(ensemble, ensemble.samples(0, 0), inputs), ensemble.warm_up()).mean("value")[0].numpy()
     mesh = skfem_mesh(domain.points.numpy(), domain.cells.numpy())
     basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
     square = skfem.Functional(lambda w: (w["u"] - solution(torch.tensor(np.moveaxis(w.x, 0, -1))).numpy()) ** 2)

@@ -16,7 +16,7 @@ ESTIMATORS = ["mlqmc", "mlmc", "qmc", "mc"]
 @pytest.mark.parametrize(("variance", "tolerance"), [(0.1, 1e-4), (1.0, 2e-3)])
 def test_the_true_rmse_meets_the_requested_one(variance, tolerance):
     tolerances = {name: [tolerance] for name in ESTIMATORS}
-    for row in coverage(problem(2, field={"variance": variance}), bump, tolerances, 40, {}):
+    for row in coverage(problem(2, field={"variance": variance}), bump, tolerances, 100, {}):
         assert row["true_over_requested"] <= 1.25
         assert 0.6 <= row["true_over_reported"] <= 1.25
 
@@ -25,7 +25,9 @@ def test_the_true_rmse_meets_the_requested_one(variance, tolerance):
 def test_every_estimator_trains(estimator):
     optimum = ouu.minimize(problem(2), 1e-4, estimator=estimator)
     assert len(optimum.levels) == (2 if estimator.startswith("ml") else 1)
-    assert optimum.objective == pytest.approx(ouu.minimize(problem(2)).objective, abs=5 * optimum.objective_rmse)
+    assert optimum.objective == pytest.approx(
+        ouu.minimize(problem(2)).objective, rel=2e-3
+    )  # Each may stop 0.1 % short.
 
 
 @pytest.mark.parametrize("estimator", ["mlqmc", "qmc"])

@@ -51,8 +51,8 @@ def test_regions_boundaries_and_source_against_dense_linear_algebra():
 
 @pytest.mark.parametrize("alpha", [1e-3, 1e-6])
 def test_the_bounded_optimum_equals_scipys(alpha):
-    task = problem(2, alpha=alpha, bounds=(-1.0, lambda x: 5 + 10 * x[:, 0]))
-    lower, upper = torch.full((81,), -1.0), 5 + 10 * task.points[:, 0]
+    task = problem(2, alpha=alpha, bounds=(0.0, lambda x: 5 + 10 * x[:, 0]))
+    lower, upper = torch.zeros(81), 5 + 10 * task.points[:, 0]
     loss = ouu.ExpectedLoss(task, samples=1024, seed=3)
 
     def function(z):

@@ -21,7 +21,7 @@ Part = str | Callable[[Tensor], Any] | Sequence["str | Callable[[Tensor], Any]"]
 _Item = TypeVar("_Item")
 _SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"]}
 _SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
-_BYTES_PER_CELL = 3000  # Peak of one chunk of samples with its factors, measured in 2-D and 3-D.
+_BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² nodes, 1100 at 65³.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

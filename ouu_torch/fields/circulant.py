@@ -93,16 +93,13 @@ class Circulant(Sampler):
                 windows.append(torch.sigmoid(_TAPER_STEEPNESS * (1 / fall - 1 / (1 - fall))))
             else:
                 windows.append(torch.where(lag.abs() == reach, 0.5, 1.0))
-        table = self.field._correlation(lags)
-        if any(side == 2 * count for side, count in zip(sides, self.grid.cells, strict=True)) and not all(
-            torch.allclose(table, table.flip(axis), rtol=0, atol=1e-14) for axis in range(len(sides))
-        ):
-            return -table.new_ones(tuple(sides))  # The lags ±count fall together here, but their values differ.
-        for axis, (side, window) in enumerate(zip(sides, windows, strict=True)):
-            tapered, reach = table.movedim(axis, -1) * window, len(window) // 2
+
+        def periodize(axis: int, values: Tensor) -> Tensor:
+            tapered, reach, side = values * windows[axis], len(windows[axis]) // 2, sides[axis]
             ahead = torch.nn.functional.pad(tapered[..., reach:], (0, side - reach - 1))
-            table = (ahead + torch.nn.functional.pad(tapered[..., :reach], (side - reach, 0))).movedim(-1, axis)
-        return torch.fft.fftn(table).real
+            return ahead + torch.nn.functional.pad(tapered[..., :reach], (side - reach, 0))
+
+        return self.field._spectrum(lags, periodize)
 
     def _search(self) -> list[int]:
         """Pad in proportion to the correlation length along each axis, until no eigenvalue is negative."""
@@ -118,17 +115,19 @@ class Circulant(Sampler):
             wanted = {tuple(self.lengths), tuple(present)}
             return all(_is_semidefinite(self._spectrum(candidate, lengths)) for lengths in wanted)
 
-        # Someone who accepts clipping wants a cheap sampler rather than the largest.
-        limit = min(MAX_DIMENSION, 4**2 * math.prod(sides(0))) if self.field.clip_eigenvalues else MAX_DIMENSION
-        failed, padding = -1, 0
+        limit = MAX_DIMENSION if self.field._separable else MAX_DIMENSION // 4  # Else it takes a table of lags.
+        if self.field.clip_eigenvalues:  # Someone who accepts that wants a cheap sampler, not the largest.
+            limit = min(limit, 16 * math.prod(sides(0)))
+        # Without padding the lags ±cells fall together, so their values must agree.
+        failed, padding = (-1, 0) if self.field._separable else (0, 1)
         while (fits := math.prod(sides(padding)) <= limit) and not works(sides(padding)):
             growth = (1.25 if math.prod(sides(padding)) < 2**19 else 2) ** (1 / len(reach))
             half = sides(padding)[reach.argmax()] // 2
             failed, padding = padding, math.ceil(half * growth) - self.grid.cells[reach.argmax()]
         if not fits:
-            if self.field.clip_eigenvalues and failed >= 0:
+            if self.field.clip_eigenvalues and padding > 1:
                 return sides(failed)
-            raise NoEmbedding(_no_embedding(self.grid, math.prod(sides(padding))))
+            raise NoEmbedding(_no_embedding(self.grid, math.prod(sides(padding)), limit))
         while self._padding == "minimal" and padding - failed > 1:
             middle = (failed + padding) // 2
             failed, padding = (failed, middle) if works(sides(middle)) else (middle, padding)
@@ -139,9 +138,9 @@ def _is_semidefinite(spectrum: Tensor) -> bool:
     return bool(spectrum.min() >= -_ROUNDING * spectrum.max())
 
 
-def _no_embedding(grid: Grid, dimension: int) -> str:
+def _no_embedding(grid: Grid, dimension: int, limit: int) -> str:
     return (
         f"An exact embedding of the field grid of {' × '.join(map(str, grid.cells))} cells needs at least "
-        f"{dimension:.3g} normals ({40 * dimension / 1e9:.2g} GB) a sample; the limit is {MAX_DIMENSION:.3g}. "
+        f"{dimension:.3g} normals ({40 * dimension / 1e9:.2g} GB) a sample; the limit is {limit:.3g}. "
         "Lower `cells`, `correlation_length` or `nu`, or accept an error with `clip_eigenvalues`."
     )

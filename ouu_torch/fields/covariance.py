@@ -6,10 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_integer, check_number
+
+Periodize = Callable[[int, Tensor], Tensor]
+"""A linear map along the last dimension, for the given axis."""
 
 
 class Field(nn.Module, ABC):
@@ -26,6 +30,8 @@ class Field(nn.Module, ABC):
 
     `variance`, `correlation_length` and `mean` may be `nn.Parameter`s.
     """
+
+    _separable = False  # Whether ρ is a sum of products of even functions, one an axis.
 
     def __init__(
         self,
@@ -58,6 +64,13 @@ class Field(nn.Module, ABC):
     @abstractmethod
     def _correlation(self, lags: Sequence[Tensor]) -> Tensor:
         """ρ on the tensor product of one vector of scaled lags an axis: (n₁, ..., n_d), float64."""
+
+    def _spectrum(self, lags: Sequence[Tensor], periodize: Periodize) -> Tensor:
+        """The DFT of ρ on `lags`, made periodic along each axis."""
+        table = self._correlation(lags)
+        for axis in range(len(lags)):
+            table = periodize(axis, table.movedim(axis, -1)).movedim(-1, axis)
+        return _CosineTransform.apply(table, tuple(range(len(lags))))
 
     def _values(self) -> tuple[float, ...]:
         """The variance and the lengths as they are now, checked: an optimizer may have moved them."""
@@ -92,6 +105,7 @@ class Matern(Field):
         self._values()
 
     nu: float = 0.5
+    _separable = True
 
     def extra_repr(self) -> str:
         variance, *lengths, nu = self._values()
@@ -101,14 +115,23 @@ class Matern(Field):
         return *super()._values(), math.inf if self.nu == math.inf else check_number("nu", self.nu, 0)
 
     def _correlation(self, lags: Sequence[Tensor]) -> Tensor:
-        # ρ(r) = E exp(−r² / 2G) for G ~ Gamma(ν, 1/ν). Unlike K_ν, this mixture of Gaussians cannot
-        # overflow, has a derivative in torch, and splits into one factor an axis.
+        return self._mixture(lags, lambda _, factor: factor)
+
+    def _spectrum(self, lags: Sequence[Tensor], periodize: Periodize) -> Tensor:
+        return self._mixture(lags, lambda axis, factor: _CosineTransform.apply(periodize(axis, factor), (-1,)))
+
+    def _mixture(self, lags: Sequence[Tensor], transform: Periodize) -> Tensor:
+        """ρ(r) = E exp(−r² / 2G) for G ~ Gamma(ν, 1/ν), under a `transform` along each axis.
+
+        Unlike K_ν, this cannot overflow, has a derivative in torch, and splits into one factor an axis.
+        """
         scales, weights = (torch.tensor(x, device="cpu") for x in _gamma_quadrature(self.nu))
-        factors = [torch.exp((-0.5 * lag[:, None] ** 2 / scales).clamp(min=-200)) for lag in lags]
+        gaussians = (torch.exp((-0.5 * lag**2 / scales[:, None]).clamp(min=-200)) for lag in lags)
+        *leading, last = (transform(axis, gaussian) for axis, gaussian in enumerate(gaussians))
         table = weights
-        for factor in factors[:-1]:
-            table = table[..., None, :] * factor
-        return table @ factors[-1].T
+        for factor in leading:
+            table = table[..., None, :] * factor.T
+        return table @ last
 
 
 class Stationary(Field):
@@ -135,6 +158,22 @@ class Stationary(Field):
         if table.requires_grad and not grid.requires_grad:
             raise InputError("`correlation` cannot have parameters of its own. Learn `correlation_length`.")
         return table.double()
+
+
+class _CosineTransform(torch.autograd.Function):
+    """The real part of a DFT, which is its own transpose.
+
+    By SciPy: at sizes with medium prime factors, MKL's error of 1e-14 would decide eigenvalues' signs.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        ctx.axes = axes
+        return torch.from_numpy(scipy.fft.fftn(values.detach().numpy(), axes=axes).real.copy())
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return _CosineTransform.apply(cotangent, ctx.axes), None
 
 
 def register(module: nn.Module, name: str, value: object) -> None:

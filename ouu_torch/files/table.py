@@ -50,7 +50,11 @@ def _split(path: Path, text: str, dim: int) -> tuple[str, list[_Row]]:
 
     def split(delimiter: str) -> list[_Row]:
         if delimiter == " ":
-            return [(line, words.split()) for line, words in enumerate(text.split("\n"), 1) if words.strip()]
+            return [
+                (line, re.sub(r"^\s*#\s*", "#", words).split())
+                for line, words in enumerate(text.split("\n"), 1)
+                if words.strip()
+            ]
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
         return [row for row in rows if any(row[1])]

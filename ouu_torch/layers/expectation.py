@@ -12,7 +12,7 @@ from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Draw, Values
 from ouu_torch.model.integrand import Integrand
-from ouu_torch.model.state import StateMoments, solve_state, state_inputs
+from ouu_torch.model.state import State, solve_state, state_inputs
 from ouu_torch.problem import Problem
 
 
@@ -29,8 +29,8 @@ class ExpectedState(MultilevelLayer):
     def _estimate(self, control: Tensor) -> Estimation:
         controls, ensemble = self._controls(control), self._ensemble()
         flat = controls.reshape(-1, controls.shape[-1])
-        moments = Average(StateMoments(ensemble, self._samples(), state_inputs(ensemble, flat)), self._counts)
-        return moments, lambda: moments.mean("value").reshape(controls.shape)
+        average = Average(State(ensemble, self._samples(), state_inputs(ensemble, flat)), self._counts)
+        return average, lambda: average.mean("value").reshape(controls.shape)
 
 
 class Expectation(MultilevelLayer):

@@ -57,12 +57,12 @@ class Objective(Average):
         return (self.mean("adjoint") + self._alpha * self.control) * self.problem._controlled.to(self.control.device)
 
     def bias(self) -> float | None:
-        """‖E(q − q_L)‖. A single-level estimate has no corrections, so R samples of each are drawn for it."""
+        """‖E(q − q_L)‖. A single-level estimate has no corrections, so a few samples of the last are drawn."""
         levels = self.problem.domain.levels
         first = max(0, levels - 3)
         source = self
         if min(self.estimator.counts) > first:
-            counts = dict.fromkeys(range(first, levels), 1)
+            counts = {level: 4 << levels - 1 - level for level in range(first, levels)}
             source = Objective(self.ensemble, self.control, counts, self.samples.generation, target=self._target)
         return extrapolate_bias([level.correction for level in source.levels() if level.level > first])
 
@@ -72,7 +72,11 @@ class Objective(Average):
             reason = super().refine(tolerance, budget, report)
             if self.problem.risk is None or self.estimator.counts == before:
                 return reason
-            self._estimate(self.ensemble, self.estimator.counts)  # More samples move the risk's threshold.
+            # More samples move the risk's threshold. The variances of fewer stay as the guard's evidence.
+            old = self.estimator
+            self._estimate(self.ensemble, old.counts)
+            for level, curve in old.curves.items():
+                self.estimator.curves[level] = {n: v for n, v in curve.items() if n < old.counts[level]}
             if reason:
                 return reason
 

@@ -1,7 +1,9 @@
 """The state equation on a batch of samples, and the state's moments."""
 
 import math
+from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from ouu_torch.model.ensemble import Draw, Ensemble, Values
@@ -25,11 +27,33 @@ def solve_state(draw: Draw) -> Tensor:
     return draw.system.solve(draw.inputs["load"], draw.inputs.get("boundary"))
 
 
-class StateMoments(Integrand):
-    """E u and E u² at the nodes."""
+class State(Integrand):
+    """u at the nodes."""
 
-    nodal = frozenset({"value", "square"})
+    nodal = frozenset({"value"})
 
     def quantity(self, draw: Draw) -> Values:
-        state, tau = solve_state(draw), draw.constant_variance
-        return {"value": math.exp(tau / 2) * state, "square": math.exp(2 * tau) * state**2}
+        return {"value": math.exp(draw.constant_variance / 2) * solve_state(draw)}
+
+
+def mean_and_deviation(state: State, counts: Mapping[int, int]) -> Tensor:
+    """E u and its standard deviation on the finest mesh, (2, C, nodes).
+
+    The deviations of the levels are telescoped, not their second moments: those interpolate so badly
+    where u is small that their noise would swamp the variance there.
+    """
+    ensemble, domain, corrections = state.ensemble, state.problem.domain, {}
+    for level, count in counts.items():
+        coupled, sums = level > min(counts), dict[int, Tensor]()
+        for batch in ensemble.batches(level, coupled, 0, count, state.loads):
+            for draw in ensemble.draws(batch, state.samples, state.inputs):
+                u = state.quantity(draw)["value"].double()
+                moments = torch.stack([u.sum(-1), math.exp(draw.constant_variance) * u.square().sum(-1)])
+                sums[draw.level] = sums.get(draw.level, 0) + batch.counted * moments / (count * batch.shifts)
+        fine, *coarse = (
+            torch.stack([mean, (square - mean**2).clamp(min=0).sqrt()])
+            for mean, square in ensemble.team.sum([*sums.values()])
+        )
+        corrections[level] = fine - domain._prolongations[level - 1].vector(coarse[0]) if coupled else fine
+    mean, deviation = domain._telescope(corrections)
+    return torch.stack([mean, deviation.clamp(min=0)])

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError, check_integer, check_number
 from ouu_torch.model import adaptivity, report
-from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
 from ouu_torch.model.ensemble import Ensemble
-from ouu_torch.model.state import StateMoments
+from ouu_torch.model.state import State, mean_and_deviation
 from ouu_torch.optimize.training import Counters, Training
 from ouu_torch.options import Options
 from ouu_torch.problem import Problem, as_control, refine_data
@@ -103,8 +102,7 @@ def minimize(
         counters = replace(counters, counts=adaptivity.add_level(counters.counts, settings), fresh=False)
 
     samples = ensemble.samples(counters.generation, min(objective.estimator.counts))
-    moments = Average(StateMoments(ensemble, samples, objective.inputs), objective.estimator.counts)
-    mean = moments.mean("value")[0]
+    mean, deviation = mean_and_deviation(State(ensemble, samples, objective.inputs), objective.estimator.counts)[:, 0]
     own: dict[str, Any] = {"gradient_norm": training.point.norm, "levels": training.levels()}
     return Optimum(
         **report.result_fields(objective, bias, reason) | own,
@@ -112,7 +110,7 @@ def minimize(
         evaluations=counters.evaluations,
         control_norm=objective.norm(objective.control),
         mean_state=mean,
-        std_state=(moments.mean("square")[0] - mean**2).clamp(min=0).sqrt(),
+        std_state=deviation,
         seconds=time.perf_counter() - started,
     )
 
