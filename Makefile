@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install run test lint klu wheel-check
+.PHONY: install run test lint klu
 
 install: $(READY)
 

@@ -41,6 +41,7 @@ def write(folder, name, content):
         ",x,y,z,u\n0,0,0,0,1.5\n1,1,0,0,1001.5\n2,0,1,0,-0.75\n3,1,1,0,999.25\n",
         "# x y value\n0 0   1.5\n1 0 1001.5\n# halfway\n0 1 -0.75\n1 1 999.25\n",
         CLEAN.partition("\n")[2],
+        CLEAN.replace("value\n", "value\nm,m,W/m2\n"),
         CLEAN + "0.3,0.4,300.6\n0,0,1.5\n",
     ],
 )
@@ -57,6 +58,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         (CLEAN.replace("1.5\n", "1,5\n"), "line 2: more cells"),
         (CLEAN.replace("-0.75", ""), "line 4: value is ''"),
         (CLEAN.replace("-0.75", "NaN"), "line 4: value is 'NaN'"),
+        (CLEAN + "#N/A,0.5,1\n", "line 6: x is '#N/A'"),
         (CLEAN.replace("x,y", "lat,lon"), "cannot tell the columns"),
         ("0,0,NaN\n" + CLEAN.partition("\n")[2], "line 1: cannot tell the columns"),
         ("x,y,a,b\n0,0,1,2\n", "Name the column"),
@@ -142,7 +144,8 @@ def test_names_from_gmsh_vtu_and_scikit_fem_agree_with_predicates(tmp_path):
     meshio.Mesh(mesh.points, mesh.cells, cell_data={"tag": mesh.cell_data["gmsh:physical"]}).write(tmp_path / "m.vtu")
     named = skfem.MeshTri(mesh.points[:, :2].T.copy(), mesh.cells_dict["triangle"].T.copy())
     named = named.with_boundaries({"inlet": lambda x: x[1] == 1})
-    for source, name in ((LSHAPE, "inlet"), (mesh, "inlet"), (tmp_path / "m.vtu", "1"), (named, "inlet")):
+    edited = write(tmp_path, "edited.msh", LSHAPE.read_text().replace("\n", "\r\n").encode("utf-16"))
+    for source, name in ((LSHAPE, "inlet"), (edited, "inlet"), (mesh, "inlet"), (tmp_path / "m.vtu", "1"), (named, "inlet")):
         assert torch.allclose(_state(source, dirichlet={name: 2.0}), expected)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import hydra
+import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -77,7 +78,7 @@ def launch(command: str, job: Job, schema: type, config_name: str = "config") ->
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises instead of printing.
     try:
         task()
-    except (HydraException, OSError, OmegaConfBaseException) as error:
+    except (HydraException, OSError, OmegaConfBaseException, UnicodeError, yaml.YAMLError) as error:
         statuses.append(fail(error))
     sys.exit(max(statuses))
 

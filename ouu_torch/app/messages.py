@@ -32,6 +32,8 @@ def explain(error: BaseException, schema: type) -> str:
             f"Cannot parse {error.override!r}. Write key=value, and quote a formula twice, "
             """as in "problem.target='sin(pi*x)'"."""
         )
+    if isinstance(error, UnicodeError):
+        return "A config file is not in UTF-8. Save it again with that encoding."
     cause: BaseException | None = error
     while cause is not None and not (isinstance(cause, OmegaConfBaseException) and cause.full_key):
         cause = cause.__cause__ or cause.__context__

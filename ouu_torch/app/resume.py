@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ouu_torch.app import checkpoint
 from ouu_torch.errors import InputError
+from ouu_torch.text import read_text
 
 
 def overridden_keys() -> list[str]:
@@ -22,8 +23,8 @@ def restore(given: DictConfig) -> tuple[DictConfig, dict[str, Any] | None]:
         return given, None
     folder = Path(given.resume).expanduser()
     try:
-        saved = OmegaConf.load(folder / "config.yaml")
-    except (OSError, ValueError, yaml.YAMLError):
+        saved = OmegaConf.create(read_text(folder / "config.yaml"))
+    except (ValueError, yaml.YAMLError):
         raise InputError(f"`resume` must be a run's folder, and {folder} has no readable config.yaml.") from None
     plain = OmegaConf.create(OmegaConf.to_container(given, resolve=True))
     config: Any = OmegaConf.merge(plain, saved)  # Keys that the run's release lacked get their defaults.

@@ -1,5 +1,7 @@
 """Meshes from files, meshio and scikit-fem; and results as VTU."""
 
+import re
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from ouu_torch.errors import InputError
 from ouu_torch.fem.domain import Domain
 from ouu_torch.fem.interpolate import MeshFunction
 from ouu_torch.fem.unstructured import flatten, simplicial_domain
-from ouu_torch.text import read_bytes
+from ouu_torch.text import read_text
 
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]  # By dimension.
 
@@ -69,11 +71,14 @@ def write_vtu(path: str | Path, points: Tensor, cells: Tensor, values: Mapping[s
 def _read(path: str | Path) -> Any:
     import meshio
 
-    read_bytes(path)  # For its message, if the file is missing.
-    path = Path(path).expanduser()
+    text, path = read_text(path), Path(path).expanduser()
     reader = {".msh": meshio.gmsh.read, ".vtu": meshio.vtu.read}.get(path.suffix.lower(), meshio.read)
     try:
-        return reader(str(path))
+        if not re.match(r"\$MeshFormat\s+\S+ 0 ", text):
+            return reader(str(path))
+        with tempfile.TemporaryDirectory() as folder:  # People edit ASCII Gmsh files, and meshio reads only plain ones.
+            (plain := Path(folder, path.name)).write_text("\n".join(text.splitlines()) + "\n", encoding="utf-8")
+            return reader(str(plain))
     except (Exception, SystemExit) as error:  # meshio's parsers raise anything, and some exit.
         cause = f"{type(error).__name__}: {error}"[:100].strip(": ")
         raise InputError(f"{path} is damaged, or not a mesh that meshio reads ({cause}). Export it again.") from None

@@ -15,6 +15,7 @@ from ouu_torch.text import read_text
 _Row = tuple[int, list[str]]  # The line's number, and its cells.
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"#(?!N/A|NV$|[A-Z/0]+[!?]$|#+$)")  # But not a spreadsheet's error value.
 _AXES = {"x": 0, "y": 1, "z": 2, "points:0": 0, "points:1": 1, "points:2": 2}  # The last three are ParaView's.
 
 
@@ -25,10 +26,12 @@ def read_table(path: Path, dim: int, name: str | None) -> tuple[np.ndarray, np.n
     first = next((k for k, (_, cells) in enumerate(rows) if _numbers(cells) > dim), len(rows))
     if header is not None and header < first:
         labels, rows = [_label(cell) for cell in rows[header][1]], rows[header + 1 :]
+        if rows and not _numbers(rows[0][1]):  # Units.
+            rows = rows[1:]
         rows = [row for row in rows if [_label(cell) for cell in row[1]] != labels]
     else:
         labels, rows = _assumed_labels(path, rows, first, dim), rows[first:]
-    rows = [row for row in rows if not row[1][0].startswith("#")]
+    rows = [row for row in rows if not _COMMENT.match(row[1][0])]
     if not rows:
         raise InputError(f"{path} has no rows of numbers.")
     for line, cells in rows:
