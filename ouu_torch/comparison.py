@@ -16,7 +16,7 @@ from ouu_torch.model.state import state_inputs
 from ouu_torch.model.tracking import Losses, Tracking, target_inputs
 from ouu_torch.optimize.minimize import minimize
 from ouu_torch.options import Options
-from ouu_torch.problem import Problem, as_control
+from ouu_torch.problem import Problem, as_control, begin_run
 
 _GENERATION = 2**31  # Training counts its generations from zero.
 
@@ -55,11 +55,12 @@ def compare(
     `samples` is rounded up to a multiple of the shifts. No training uses these samples, whatever the
     seed. `tolerance` is that of the deterministic optimization. This process does all the work.
     """
+    begin_run(problem)
     options = {**options, "group": None}
     settings = Options.parse(options)
     count = -(-check_integer("samples", samples, 1) // settings.shifts)
-    if not all(0 <= quantile <= 1 for quantile in quantiles):
-        raise InputError(f"`quantiles` must lie between 0 and 1, not {quantiles}.")
+    if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
+        raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     certain = problem._replace(field=Matern(variance=0, mean=problem.field.mean, cells=1), risk=None)
     baseline = minimize(certain, tolerance, **{**options, "estimator": "qmc", "shifts": 4, "cautious": False})
     controls = torch.cat([as_control(problem, "control", control, settings.device), baseline.control[None]])

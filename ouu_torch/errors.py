@@ -8,6 +8,7 @@ import math
 import numbers
 import os
 from collections.abc import Collection, Iterable
+from typing import Any
 
 
 class Error(Exception):
@@ -44,6 +45,11 @@ def check_integer(name: str, value: object, minimum: int) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= minimum:
         return int(value)
     raise InputError(f"`{name}` must be an integer >= {minimum}, not {value!r}.")
+
+
+def check_type(name: str, value: object, kind: Any, example: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"`{name}` must be something like {example}, not {value!r:.60}.")
 
 
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:

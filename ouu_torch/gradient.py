@@ -13,7 +13,7 @@ from ouu_torch.model.budget import Budget
 from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.objective import Objective
 from ouu_torch.options import Options
-from ouu_torch.problem import Problem, as_control, refine_data
+from ouu_torch.problem import Problem, as_control, begin_run, refine_data
 from ouu_torch.results import Progress, Result
 
 
@@ -51,6 +51,7 @@ def estimate(
     """
     started, settings = time.perf_counter(), Options.parse(options)
     check_number("tolerance", tolerance, 0)
+    begin_run(problem, callback)
     adaptivity.check_max_levels(max_levels, problem)
     arguments = {"problem": problem, "control": control, "max_levels": max_levels, **options}
     signature = report.signature(

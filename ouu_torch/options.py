@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ouu_torch.errors import InputError, check_choice, check_integer, check_number
+from ouu_torch.errors import InputError, check_choice, check_integer, check_number, check_type
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
 from ouu_torch.points.lattice import GeneratingVector
 from ouu_torch.solvers import SOLVERS
@@ -94,6 +94,8 @@ class Options:
             check_number("max_seconds", self.max_seconds, 0)
         if self.generating_vector is not None and self.points != "lattice":
             raise InputError("A `generating_vector` is for lattice rules. Set `points`=lattice too.")
+        if self.group is not None:
+            check_type("group", self.group, torch.distributed.ProcessGroup, "torch.distributed.group.WORLD")
         dtype = str(self.dtype).removeprefix("torch.")
         check_choice("dtype", dtype, _DTYPES)
         object.__setattr__(self, "dtype", _DTYPES[dtype])

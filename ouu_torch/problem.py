@@ -1,5 +1,6 @@
 """The optimal control problem, and its discretization on all levels."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError, check_number, format_point
+from ouu_torch.errors import InputError, check_number, check_type, format_point
 from ouu_torch.fem.assembly import mass_matrices
 from ouu_torch.fem.boundary import Boundary
 from ouu_torch.fem.data import integrate, nodal_values
 from ouu_torch.fem.domain import Domain, Part
+from ouu_torch.fem.interpolate import GridFunction, MeshFunction
 from ouu_torch.fields.covariance import Field, register
 from ouu_torch.results import Result
 from ouu_torch.risk import Entropic, Risk
@@ -56,13 +58,8 @@ class Problem(nn.Module):
         coefficient_bounds: Sequence[float | None] = (None, None),
     ) -> None:
         super().__init__()
-        for name, value, kind, example in (
-            ("domain", domain, Domain, "unit_box()"),
-            ("field", field, Field, "Matern()"),
-            ("risk", risk, Risk | None, "CVaR(), or None for the mean"),
-        ):
-            if not isinstance(value, kind):
-                raise InputError(f"`{name}` must be something like {example}, not {value!r:.60}.")
+        check_type("domain", domain, Domain, "unit_box()")
+        check_type("field", field, Field, "Matern()")
         self.field, self.risk = field, risk
         register(self, "target", as_data(target, "mean_state"))
         register(self, "source", as_data(source, "control"))
@@ -101,9 +98,15 @@ class Problem(nn.Module):
     def domain(self) -> Domain:
         return self._domain
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_fixed_arguments", ()):
+            raise InputError(f"`{name}` is fixed when a Problem is made. Make a new one.")
+        super().__setattr__(name, value)
+
     def _check(self) -> None:
         """What may have changed since construction."""
         check_number("alpha", self.alpha.squeeze().tolist() if isinstance(self.alpha, Tensor) else self.alpha, 0)
+        check_type("risk", self.risk, Risk | None, "CVaR(), or None for the mean")
         if isinstance(self.risk, Entropic) and not self._coefficient_bounds[0]:
             raise InputError(
                 "The entropic `risk` of this problem is infinite: with a lognormal coefficient the tracking "
@@ -124,8 +127,14 @@ class Problem(nn.Module):
             raise InputError(f"`source` must be one field, not a batch of shape {tuple(load.shape)}.")
         return load
 
+    def _forget(self) -> None:
+        """Begin a user's call: a function may have changed since the last, through whatever it captures."""
+        for name, (data, _) in list(self._memo.items()):
+            if not isinstance(data, int | float | MeshFunction | GridFunction):
+                self._memo.pop(name, None)
+
     def _remember(self, name: str, data: Any, compute: Callable[[], Sequence[Tensor]]) -> Any:
-        """Discretize a number or a plain function once. Whatever can be learnt is read anew each time."""
+        """Discretize a number or a plain function once a call. Whatever can be learnt is read anew each time."""
         if isinstance(data, Tensor | np.ndarray | nn.Module):
             return compute()
         if name not in self._memo or self._memo[name][0] is not data:
@@ -156,10 +165,25 @@ class Problem(nn.Module):
 
     def _refined(self) -> "Problem":
         """The same problem with one more level."""
-        domain = self._domain._refined()
-        data = {"target": self.target, "source": self.source, **self._fixed_arguments}
-        names = ("target", "source", "dirichlet", "bounds")
-        return self._replace(domain=domain, **{name: refine_data(data[name], domain) for name in names})
+        domain, field, fixed = self._domain._refined(), self.field, self._fixed_arguments
+        if (mean := refine_data(field.mean, domain)) is not field.mean:
+            field = copy.deepcopy(field)
+            del field.mean
+            register(field, "mean", mean)
+        data = {"target": self.target, "source": self.source, "dirichlet": fixed["dirichlet"]}
+        bounds = [refine_data(bound, domain) for bound in _pair("bounds", fixed["bounds"])]
+        return self._replace(domain=domain, field=field, bounds=bounds, **refine_data(data, domain))
+
+
+def begin_run(problem: Problem, callback: object = None) -> None:
+    """Check what every run on one control needs."""
+    check_type("problem", problem, Problem, "Problem(domain, field, target)")
+    if callback is not None and not callable(callback):
+        raise InputError(f"`callback` must be a function of a Progress, not {callback!r:.60}.")
+    problem._forget()
+    problem._check()
+    if problem._target_load(problem.target)[0].ndim > 1:
+        raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
 
 
 def as_data(data: Any, name: str) -> Any:
@@ -171,10 +195,8 @@ def refine_data(data: Any, domain: Domain) -> Any:
     """Carry nodal values from the last level but one of `domain` to its last."""
     if isinstance(data, Mapping):
         return {part: refine_data(value, domain) for part, value in data.items()}
-    if isinstance(data, list | tuple) and len(data) == 2:
-        return [refine_data(value, domain) for value in data]
-    if isinstance(data, Tensor | np.ndarray) and data.ndim:
-        return domain._prolongations[-1].vector(torch.as_tensor(data).detach().double().flatten())
+    if isinstance(data, list | tuple) or (isinstance(data, Tensor | np.ndarray) and data.ndim):
+        return domain._prolongations[-1].vector(torch.as_tensor(data, dtype=torch.float64).detach().flatten())
     return data
 
 

@@ -56,6 +56,13 @@ def test_training_adds_levels_too():
     assert math.hypot(optimum.bias, optimum.rmse) <= 1e-4
 
 
+def test_meshes_without_a_free_node_do_not_pass_for_converged():
+    triangle = ouu.mesh_domain(([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), levels=2)
+    task = ouu.Problem(triangle, ouu.Matern(mean=torch.zeros(6)), target=[1.0] * 6)
+    estimate = ouu.estimate(task, 0.0, 1e-4, max_levels=7)
+    assert 0 < estimate.bias < 1e-4 < estimate.gradient_norm
+
+
 def test_refining_keeps_the_samples(monkeypatch):
     loose, direct = (ouu.estimate(problem(3), bump, tolerance) for tolerance in (5e-5, 1e-5))
     from ouu_torch.model.coefficients import Coefficients

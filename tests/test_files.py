@@ -145,7 +145,13 @@ def test_names_from_gmsh_vtu_and_scikit_fem_agree_with_predicates(tmp_path):
     named = skfem.MeshTri(mesh.points[:, :2].T.copy(), mesh.cells_dict["triangle"].T.copy())
     named = named.with_boundaries({"inlet": lambda x: x[1] == 1})
     edited = write(tmp_path, "edited.msh", LSHAPE.read_text().replace("\n", "\r\n").encode("utf-16"))
-    for source, name in ((LSHAPE, "inlet"), (edited, "inlet"), (mesh, "inlet"), (tmp_path / "m.vtu", "1"), (named, "inlet")):
+    for source, name in (
+        (LSHAPE, "inlet"),
+        (edited, "inlet"),
+        (mesh, "inlet"),
+        (tmp_path / "m.vtu", "1"),
+        (named, "inlet"),
+    ):
         assert torch.allclose(_state(source, dirichlet={name: 2.0}), expected)
 
 

@@ -154,6 +154,15 @@ def test_changing_the_problem_drops_kept_factors():
     assert layer(control) == ouu.ExpectedLoss(problem(2, field={"variance": 0.2, "mean": 0.5}, target=1.0))(control)
 
 
+def test_a_function_given_as_data_is_read_at_every_call():
+    height = torch.tensor(1.0, dtype=torch.float64)
+    layer, control = ouu.ExpectedLoss(problem(2, target=lambda x: height + 0 * x[:, 0])), torch.zeros(NODES).double()
+    assert layer(control).item() == pytest.approx(0.5)
+    height.fill_(2).requires_grad_()
+    layer(control).backward()
+    assert height.grad.item() == pytest.approx(2)
+
+
 def test_plain_lbfgs_reaches_the_optimum():
     task = problem(2, alpha=1e-3)
     layer, control = ouu.ExpectedLoss(task, samples=64), torch.zeros(NODES, dtype=torch.float64, requires_grad=True)
@@ -217,14 +226,22 @@ def _second_derivative_of_cvar():
 
 
 def _own(function, **options):
-    return ouu.Expectation(problem(2), function, **options)(random(NODES))
+    return ouu.Expectation(problem(2), function, **options)(random(NODES).requires_grad_())
+
+
+def _captured_value_changes():
+    offset = [0.0]
+    value = _own(lambda u, mesh: mesh.squared_norm(u - offset[0]))
+    offset[0] = 1.0
+    value.backward()
 
 
 CAPTURED = torch.tensor(2.0, requires_grad=True)
 REFUSALS = {
     "second derivatives": _second_derivative_of_cvar,
+    "changes between calls": _captured_value_changes,
     "captures a tensor": lambda: _own(lambda u, mesh: CAPTURED * mesh.integrate(u)),
-    "random numbers": lambda: _own(lambda u, mesh: mesh.integrate(nn.functional.dropout(u))),
+    "random numbers": lambda: _own(lambda u, mesh: mesh.integrate(nn.functional.dropout(u))).backward(),
     "a real value for each sample": lambda: _own(lambda u, _: u.mean()),
     "another shape on each level": lambda: _own(lambda u, _: u),
     "mesh.restrict": lambda: _own(lambda _, mesh: mesh.integrate(random(NODES + 1))),

@@ -74,6 +74,20 @@ def test_evaluations_under_bounds_do_not_grow_with_the_mesh():
     assert fine < 1.5 * coarse
 
 
+def test_a_small_alpha_frees_nodes_that_overshot_their_bounds():
+    task = problem(4, alpha=1e-5, bounds=(-10, 10), field={"variance": 0})
+    optimum = ouu.minimize(task)
+    clamped = ouu.minimize(problem(4, alpha=1e-4, field={"variance": 0})).control.clamp(-10, 10)
+    assert optimum.objective < ouu.estimate(task, clamped).objective
+    assert optimum.evaluations <= 30
+
+
+def test_float32_with_data_far_from_zero():
+    task = problem(3, dirichlet=300.0, target=lambda x: 300 + square(x))
+    single, double = (ouu.estimate(task, bump, 1e-3, dtype=x) for x in ("float32", "float64"))
+    assert single.objective == pytest.approx(double.objective, rel=1e-3)
+
+
 def test_equal_bounds_fix_the_control():
     assert (ouu.minimize(problem(2, bounds=(2.0, 2.0)), 1e-4).control == 2).all()
 
@@ -148,7 +162,11 @@ ERRORS = {
     "which `no_flux` covers": lambda: problem(2, no_flux="top", dirichlet={"top": 1.0}),
     "at the centre of no cell": lambda: problem(2, control_region=lambda x: x[:, 0] > 2),
     "`bounds` leave no control": lambda: problem(2, bounds=(1.0, 0.0)),
-    "exp.Z. overflows float64": lambda: _estimate(field={"variance": 1e6}),
+    "exp.Z. overflows float64": lambda: _estimate(field={"variance": 1e6}, dirichlet=1.0),
+    "second moment is too large": lambda: _estimate(field={"variance": 1e3}),
+    "`bounds` is fixed": lambda: setattr(problem(2), "bounds", (0, 1)),
+    "For a batch of targets": lambda: _estimate(target=random(2, 81)),
+    "`problem` must be something like": lambda: ouu.minimize(ouu.unit_box()),
     "overflows float32": lambda: ouu.estimate(problem(2, field={"mean": 60.0}), bump, dtype="float32"),
     "not finite: the state": lambda: _estimate(source=1e200),
     "not positive definite": lambda: ouu.estimate(

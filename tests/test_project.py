@@ -39,7 +39,10 @@ def test_imports_run_one_way():
 
 def test_the_api_reference_has_every_name_and_option():
     page = (ROOT / "docs" / "api.md").read_text()
-    names = [*ouu.__all__, *(field.name for kind in (Options, ouu.Optimum, ouu.Level) for field in dataclasses.fields(kind))]
+    names = [
+        *ouu.__all__,
+        *(field.name for kind in (Options, ouu.Optimum, ouu.Level) for field in dataclasses.fields(kind)),
+    ]
     assert [name for name in names if f"`{name}" not in page] == []
 
 
@@ -66,7 +69,9 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
 def test_a_stored_estimate_continues(tmp_path):
     shutil.copytree(STORED / "estimate", tmp_path / "run")
     assert call("gradient", f"resume={tmp_path / 'run'}", "estimator.tolerance=2e-5") == 0
-    assert result(tmp_path / "run")["objective"] == pytest.approx(ouu.estimate(problem(2), bump, 2e-5).objective, rel=1e-9)
+    assert result(tmp_path / "run")["objective"] == pytest.approx(
+        ouu.estimate(problem(2), bump, 2e-5).objective, rel=1e-9
+    )
 
 
 def test_a_stored_result_serves_as_data():

@@ -1,6 +1,5 @@
 """Turn a user's data into nodal values, cell values and load vectors on a mesh."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,20 +53,17 @@ def integrate(
 ) -> tuple[Tensor, Tensor]:
     """The load vector ∫ g φ_i (..., nodes) and ∫ g² (...) over the cells `inside`, whose mass matrix is given.
 
-    A function is integrated by a rule of degree 2 whose points lie inside the cells, so jumps along
-    their faces cost no accuracy.
+    The quadrature points lie inside the cells, so a function's jumps along their faces cost no accuracy.
     """
     if not callable(data):
         values = nodal_values(name, data, mesh, batch=True)
         load = mass.vector(values)
         return load, (values * load).sum(-1)
-    cells, volumes = (mesh.cells, mesh.volumes) if inside is None else (mesh.cells[inside], mesh.volumes[inside])
+    cells, volumes, (barycentric, points) = mesh.cells, mesh.volumes, mesh.quadrature
+    if inside is not None:
+        cells, volumes, points = cells[inside], volumes[inside], points[:, inside]
     vertices = mesh.dim + 1
-    small = (vertices + 1 - math.sqrt(vertices + 1)) / (vertices * (vertices + 1))
-    barycentric = small + (1 - vertices * small) * np.eye(vertices)
-    corners = mesh.points.take(cells.T, axis=0)
-    points = (barycentric @ corners.reshape(vertices, -1)).reshape(-1, mesh.dim)
-    values = evaluate(name, data, points).reshape(vertices, -1).cpu()
+    values = evaluate(name, data, points.reshape(-1, mesh.dim)).reshape(vertices, -1).cpu()
     weighted = values * torch.from_numpy(volumes / vertices)
     shares = (torch.from_numpy(barycentric) @ weighted).flatten()
     load = shares.new_zeros(len(mesh.points)).index_add(0, torch.from_numpy(cells.T.ravel()), shares)

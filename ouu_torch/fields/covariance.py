@@ -50,7 +50,7 @@ class Field(nn.Module, ABC):
             "mean": mean,
         }.items():
             register(self, name, value)
-        self.cells = [check_integer("cells", count, 1) for count in np.ravel(cells).tolist()]
+        self._cells = [check_integer("cells", count, 1) for count in np.ravel(cells).tolist()]
         self.max_correlation_length = max_correlation_length
         self.clip_eigenvalues = clip_eigenvalues
         for length in [] if max_correlation_length is None else np.ravel(max_correlation_length).tolist():
@@ -60,6 +60,10 @@ class Field(nn.Module, ABC):
     variance: float | Tensor
     correlation_length: float | Sequence[float] | Tensor
     mean: Any
+
+    @property
+    def cells(self) -> list[int]:
+        return list(self._cells)
 
     @abstractmethod
     def _correlation(self, lags: Sequence[Tensor]) -> Tensor:
@@ -137,14 +141,18 @@ class Matern(Field):
 class Stationary(Field):
     """A user's ρ: `correlation` maps lags (..., d), in units of the correlation length, to values (...).
 
-    It must be positive definite, with ρ(0) = 1. See `Field` for the other arguments.
+    It must be positive definite, with ρ(0) = 1, and never change. See `Field` for the other arguments.
     """
 
     def __init__(self, correlation: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         if not callable(correlation):
             raise InputError(f"`correlation` must be a function of lags (..., d), not {correlation!r}.")
-        self.correlation = correlation
+        self._function = correlation
+
+    @property
+    def correlation(self) -> Callable[[Tensor], Tensor]:
+        return self._function
 
     def _correlation(self, lags: Sequence[Tensor]) -> Tensor:
         grid = torch.stack(torch.meshgrid(*lags, indexing="ij"), dim=-1)

@@ -13,6 +13,7 @@ from ouu_torch.model.average import Average
 from ouu_torch.model.ensemble import Draw, Values
 from ouu_torch.model.integrand import Integrand
 from ouu_torch.model.state import State, solve_state, state_inputs
+from ouu_torch.multilevel.batches import Batch
 from ouu_torch.problem import Problem
 
 
@@ -71,15 +72,13 @@ class Expectation(MultilevelLayer):
         def call(state: Tensor, level: int, inputs: Mapping[str, Tensor]) -> Tensor:
             state = state.mT.reshape(*batch, *state.mT.shape[1:])
             arguments = (state, meshes[level], *(inputs.get(f"argument {k}", x) for k, x in enumerate(args)))
-            in_backward, generator = torch.is_grad_enabled(), torch.get_rng_state()
+            in_backward = torch.is_grad_enabled()
             with torch.set_grad_enabled(wants_gradients):
                 if isinstance(function, nn.Module):
                     values = torch.func.functional_call(function, {k: inputs[f"own {k}"] for k in own}, arguments)
                 else:
                     values = function(*arguments)
             _check_values(values, state, self._nodal, hidden_gradients=not in_backward)
-            if not torch.equal(generator, torch.get_rng_state()):
-                raise InputError("`function` draws random numbers, so backward would see other values. Use .eval().")
             return values.reshape(len(flat), *values.shape[len(batch) :]).movedim(1, -1).to(state.dtype)
 
         inputs = state_inputs(ensemble, flat) | {(name, level): x for name, x in tensors.items() for level in meshes}
@@ -91,6 +90,7 @@ class _UserIntegrand(Integrand):
     def __init__(self, call: Callable[[Tensor, int, Mapping[str, Tensor]], Tensor], nodal: bool, *args: Any) -> None:
         self._call = call
         self._shape: torch.Size | None = None
+        self._first: dict[int, tuple[Batch, Tensor]] = {}
         self.nodal = frozenset({"value"} if nodal else ())
         super().__init__(*args)
 
@@ -100,6 +100,12 @@ class _UserIntegrand(Integrand):
         if self._shape not in (None, shape):
             raise InputError("`function` returns another shape on each level. For a field, pass `nodal`=True.")
         self._shape = shape
+        batch, first = self._first.setdefault(draw.level, (draw.batch, values.detach()))
+        if batch == draw.batch and (values - first).abs().max() > 1e-5 * first.abs().max():
+            raise InputError(
+                "`function` gave other values in the backward pass than in the forward. It must not draw random "
+                "numbers, and whatever changes between calls must be an argument of the layer."
+            )
         return {"value": values}
 
 

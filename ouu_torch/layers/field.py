@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_choice
+from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.fem.data import nodal_values
 from ouu_torch.fem.domain import Domain
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler, field_grid
@@ -24,6 +24,8 @@ class RandomField(Layer):
 
     def __init__(self, domain: Domain, field: Field, *, sampler: str = "auto", padding: str = "smooth") -> None:
         super().__init__()
+        check_type("domain", domain, Domain, "unit_box()")
+        check_type("field", field, Field, "Matern()")
         check_choice("sampler", sampler, SAMPLERS)
         check_choice("padding", padding, PADDINGS)
         self.field, self._mesh = field, domain._meshes[-1]

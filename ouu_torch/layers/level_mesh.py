@@ -41,9 +41,11 @@ class LevelMesh:
 
     def restrict(self, finest: Tensor) -> Tensor:
         """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
+        if finest.shape[-1:] != (nodes := len(self._domain._meshes[-1].points),):
+            raise InputError(f"restrict() takes values at the finest mesh's {nodes} nodes, not {tuple(finest.shape)}.")
         for injection in reversed(self._domain._injections[self._level :]):
             finest = injection.vector(finest)
-        return self._checked(finest)
+        return finest
 
     def _checked(self, values: Tensor) -> Tensor:
         if values.shape[-1:] != self._lumped.shape:

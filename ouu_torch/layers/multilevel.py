@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import ConvergenceWarning, InputError, check_integer, check_number
+from ouu_torch.errors import ConvergenceWarning, InputError, check_integer, check_number, check_type
 from ouu_torch.fem.data import nodal_values
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.model.average import Average
@@ -40,8 +40,7 @@ class MultilevelLayer(Layer):
 
     def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: Any) -> None:
         super().__init__()
-        if not isinstance(problem, Problem):
-            raise InputError(f"`problem` must be a Problem, not {problem!r:.60}.")
+        check_type("problem", problem, Problem, "Problem(domain, field, target)")
         self.problem, self._options = problem, Options.parse({"device": "cpu", **options})
         placement = torch.empty(0, device=self._options.device, dtype=self._options.dtype)
         self.register_buffer("_placement", placement, persistent=False)
@@ -75,6 +74,7 @@ class MultilevelLayer(Layer):
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
         with torch.inference_mode(False), torch.no_grad():
+            self.problem._forget()
             average, _ = self._estimate(*args, **kwargs)
             reason = average.refine(tolerance, Budget(average.ensemble))
         self._counts = dict(average.estimator.counts)
@@ -114,6 +114,7 @@ class MultilevelLayer(Layer):
         return False
 
     def _forward(self, control: Tensor, *args: Any) -> Tensor:
+        self.problem._forget()
         average, output = self._estimate(control, *args)
         self._observe(average)
         return output().to(min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, NumericalError, check_choice
+from ouu_torch.errors import InputError, NumericalError, check_choice, check_type
 from ouu_torch.fem.assembly import cell_average, mass_matrix
 from ouu_torch.fem.boundary import Boundary
 from ouu_torch.fem.data import nodal_values
@@ -26,6 +26,7 @@ class Solve(Layer):
         self, domain: Domain, *, dirichlet: Any = 0.0, no_flux: Part | None = None, solver: str = "auto"
     ) -> None:
         super().__init__()
+        check_type("domain", domain, Domain, "unit_box()")
         check_choice("solver", solver, ("auto", *SOLVERS))
         self._mesh, self._boundary, self._name = domain._meshes[-1], Boundary(domain, dirichlet, no_flux), solver
         self._mass, self._average = mass_matrix(self._mesh), cell_average(self._mesh)

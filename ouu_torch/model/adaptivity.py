@@ -30,4 +30,5 @@ def add_level(counts: Mapping[int, int], options: Options) -> dict[int, int]:
 
 
 def too_few_levels(bias: float | None, levels: int) -> str:
-    return f"With {levels} levels the bias of {bias:.2g} uses up the tolerance. Raise `max_levels` or `tolerance`."
+    what = "is unknown" if bias is None else f"of {bias:.2g} uses up the tolerance"
+    return f"With {levels} levels the bias {what}. Raise `max_levels` or `tolerance`."

@@ -88,11 +88,14 @@ class Coefficients:
             inputs["factor", level] = factors[grid].values
             inputs["deviation", level] = deviation.to(options.device, options.dtype)
             inputs["scale", level] = means[level].exp().to(options.device, options.dtype)
+        constants = {level: values[0] * factors[grid].constant for level, grid in grids.items()}
+        if 2 * max(constants.values()) > math.log(torch.finfo(options.dtype).max) / 2:
+            raise _overflow(options.dtype, "its second moment is too large")
         return Samples(
             generation=generation,
             inputs=inputs,
             samplers={level: self.samplers[grid].sampler for level, grid in grids.items()},
-            constant_variances={level: values[0] * factors[grid].constant for level, grid in grids.items()},
+            constant_variances=constants,
             covariance_error=values[0] * max(factor.error for factor in factors.values()),
             values=values,
         )
@@ -165,8 +168,9 @@ def check_range(coefficient: Tensor) -> None:
     limit = math.sqrt(torch.finfo(coefficient.dtype).max)
     low, high = torch.aminmax(coefficient.detach())
     if not (low * limit > 1) & (high < limit):
-        dtype = str(coefficient.dtype).removeprefix("torch.")
-        raise NumericalError(
-            f"exp(Z) overflows {dtype}: the coefficient ranges from {float(low):.3g} to {float(high):.3g}. "
-            "Lower `variance`, or bring `mean` nearer to 0."
-        )
+        raise _overflow(coefficient.dtype, f"it ranges from {float(low):.3g} to {float(high):.3g}")
+
+
+def _overflow(dtype: torch.dtype, evidence: str) -> NumericalError:
+    name = str(dtype).removeprefix("torch.")
+    return NumericalError(f"exp(Z) overflows {name}: {evidence}. Lower `variance`, or bring `mean` nearer to 0.")

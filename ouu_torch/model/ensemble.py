@@ -19,6 +19,7 @@ _FIELD_INPUTS = ("factor", "deviation", "scale")
 class Draw(NamedTuple):
     """One batch of samples on one mesh, as a quantity sees it."""
 
+    batch: Batch
     level: int
     system: System
     inputs: Mapping[str, Tensor]
@@ -92,7 +93,7 @@ class Ensemble:
         for below, system in enumerate(self._systems(batch, samples, inputs)):
             level = batch.level - below
             own = {name: value for (name, at), value in inputs.items() if at == level}
-            yield Draw(level, system, own, samples.constant_variances[batch.level])
+            yield Draw(batch, level, system, own, samples.constant_variances[batch.level])
 
     def _systems(self, batch: Batch, samples: Samples, inputs: Inputs) -> list[System]:
         differentiated = torch.is_grad_enabled() and any(

@@ -64,7 +64,9 @@ class Objective(Average):
         if min(self.estimator.counts) > first:
             counts = {level: 4 << levels - 1 - level for level in range(first, levels)}
             source = Objective(self.ensemble, self.control, counts, self.samples.generation, target=self._target)
-        return extrapolate_bias([level.correction for level in source.levels() if level.level > first])
+        # A mesh without a free node has no correction, which is no sign of convergence.
+        solved = [level for level in source.levels() if not self.problem._boundary.stiffness[level.level].fixed.all()]
+        return extrapolate_bias([level.correction for level in solved if level.level > first])
 
     def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
         while True:
@@ -91,6 +93,7 @@ class Objective(Average):
             return
         integrand.threshold = risk._threshold(Losses(integrand, counts))
         super().__init__(integrand, counts)
+        self.estimator.passes_to_follow = 2
         with torch.no_grad():
             curvature = self.mean("curvature")[:, None]
             drift = torch.where(curvature > 0, self.mean("curved adjoint") / curvature, 0.0)

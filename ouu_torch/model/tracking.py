@@ -32,20 +32,24 @@ class Tracking(Integrand):
         """Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B), and ∂Q/∂u (C, n, B).
 
         A constant c ~ N(0, τ) in Z scales u by e^−c. Its expectation is taken here, by E e^−kc = e^(k²τ/2).
+        The three terms cancel as u nears g, so they are always in float64.
         """
-        state, tau = solve_state(draw), draw.constant_variance
+        state, tau = solve_state(draw).double(), draw.constant_variance
         target = math.exp(tau / 2) * draw.inputs["target"]
         residual = torch.add(-target, self.problem._observed_masses[draw.level](state), alpha=math.exp(2 * tau))
         twice = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + draw.inputs["target norm"]
-        return twice / 2, residual
+        return twice / 2, residual.to(self.ensemble.options.dtype)
 
     def quantity(self, draw: Draw) -> Values:
         loss, residual = self.error(draw)
         adjoint = draw.system.solve(residual)
         if self._risk is None:
             return {"loss": loss, "adjoint": adjoint}
-        regret, slope, curvature = self._risk._regret(loss - self.threshold[:, None].to(loss.dtype))
-        nodal = {"adjoint": slope[:, None] * adjoint, "curved adjoint": curvature[:, None] * adjoint}
+        regret, slope, curvature = self._risk._regret(loss - self.threshold[:, None])
+        nodal = {
+            "adjoint": slope[:, None].to(adjoint) * adjoint,
+            "curved adjoint": curvature[:, None].to(adjoint) * adjoint,
+        }
         return {"loss": regret, "slope": slope, "curvature": curvature, **nodal}
 
     def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
@@ -77,7 +81,7 @@ def target_inputs(ensemble: Ensemble, target: Any = None) -> dict[tuple[str, int
             [norm.to(options.device).reshape(-1, 1)] * domain.levels,
         )
     named = {"target": loads, "target norm": norms}
-    return {(name, level): x.to(options.dtype) for name, xs in named.items() for level, x in enumerate(xs)}
+    return {(name, level): x for name, xs in named.items() for level, x in enumerate(xs)}
 
 
 class Losses:
@@ -89,7 +93,7 @@ class Losses:
         for level, count in counts.items():
             for batch in ensemble.batches(level, level > min(counts), 0, count, tracking.loads):
                 for sign, draw in zip((1, -1), ensemble.draws(batch, tracking.samples, tracking.inputs), strict=False):
-                    losses.append(tracking.error(draw)[0].double())
+                    losses.append(tracking.error(draw)[0])
                     weights.append(torch.full_like(losses[-1][0], batch.counted * sign / (count * batch.shifts)))
         self._team, self.losses, self._weights = ensemble.team, torch.cat(losses, -1), torch.cat(weights)
 

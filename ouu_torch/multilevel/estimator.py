@@ -39,6 +39,9 @@ class Estimator:
         saved: the `state_dict` of an estimator to continue.
     """
 
+    passes_to_follow = 0
+    """How often the caller will go over all samples again once they have grown; a budget of time counts that."""
+
     def __init__(
         self,
         integrand: Integrand,
@@ -91,9 +94,7 @@ class Estimator:
             deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
             squares = self.integrand.squared_error(level, deviations)
             curve[count] = max(0.0, float(squares.mean(-1).max()) / (shifts - 1))
-        if self._fastest_decay is None:
-            return curve[count]
-        return max(curve[count], curve.get(count // 2, 0.0) / self._fastest_decay) * (shifts - 1) / (shifts - 3)
+        return self._student(shifts) * max(curve[count], curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf))
 
     @property
     def rmse(self) -> float:
@@ -102,7 +103,8 @@ class Estimator:
     def scalar_rmse(self, name: str) -> float:
         """The RMSE of the scalar quantity `name`; the largest, for a batch."""
         means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
-        return math.sqrt(sum(float(mean.var(-1).max()) / mean.shape[-1] for mean in means))
+        shifts = means[0].shape[-1]
+        return math.sqrt(self._student(shifts) * sum(float(mean.var(-1).max()) / shifts for mean in means))
 
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))
@@ -112,12 +114,18 @@ class Estimator:
         while self.rmse > tolerance:
             level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
             doubled = 2 * self.counts[level]
-            if reason := budget.refusal({**self.counts, level: doubled}, self._seconds[level]):
+            seconds = self._seconds[level] + self.passes_to_follow * (
+                self._seconds[level] + sum(self._seconds.values())
+            )
+            if reason := budget.refusal({**self.counts, level: doubled}, seconds):
                 return reason
             self.extend(level, doubled)
             if report:
                 report()
         return None
+
+    def _student(self, shifts: int) -> float:
+        return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
 
     def _coupled(self, level: int) -> bool:
         return level > min(self.counts)

@@ -19,7 +19,7 @@ class Descent:
     """Minimizes s² J(clamp(z₀ + T w / s)) over w, where s only moves the gradient into a safe range."""
 
     def __init__(self, start: Point, preconditioner: Preconditioner, saved: Mapping[str, Any] | None = None) -> None:
-        self._preconditioner, self._bounds = preconditioner, start.objective.problem._bounds
+        self.preconditioner, self._bounds = preconditioner, start.objective.problem._bounds
         self._w = start.control.new_zeros((len(start.control), 2))
         self._lbfgs = torch.optim.LBFGS(
             [self._w],
@@ -57,7 +57,7 @@ class Descent:
             with torch.no_grad():
                 point = here()
                 derivative = point.derivative if self._bounds is None else point.derivative * self._control()[1]
-                self._w.grad = self._scale * self._preconditioner.transposed(derivative)
+                self._w.grad = self._scale * self.preconditioner.transposed(derivative)
             return self._scale**2 * (point.value - self._offset)
 
         group = self._lbfgs.param_groups[0]
@@ -69,6 +69,17 @@ class Descent:
         self._lbfgs.step(closure)
         return here()
 
+    def is_outdated(self, point: Point) -> bool:
+        """Whether the bounds now hold other nodes than at the start.
+
+        A node that has been pushed past its bound has no gradient here, and so could never return.
+        """
+        if self._bounds is None:
+            return False
+        free = self.preconditioner.free
+        stuck = point.norm_within(free & self._control()[1]) < 0.7 * point.norm
+        return stuck or bool((free & ~point.free).sum() > 0.05 * free.sum())
+
     def state_dict(self) -> dict[str, Any]:
         lbfgs = self._lbfgs.state_dict()
         # LBFGS changes its lists and its last gradient in place, but never the vectors of its history.
@@ -77,6 +88,7 @@ class Descent:
             for key, state in lbfgs["state"].items()
         }
         return {
+            "free": self.preconditioner.free,
             "origin": self._origin,
             "offset": self._offset,
             "scale": self._scale,
@@ -86,7 +98,7 @@ class Descent:
 
     def _control(self) -> tuple[Tensor, Tensor | bool]:
         """z, and where the bounds left it alone."""
-        control = self._origin + self._preconditioner.apply(self._w) / self._scale
+        control = self._origin + self.preconditioner.apply(self._w) / self._scale
         if self._bounds is None:
             return control, True
         clamped = control.clamp(*(bound.to(control.device) for bound in self._bounds))

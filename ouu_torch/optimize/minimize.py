@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_integer, check_number
+from ouu_torch.errors import check_integer, check_number
 from ouu_torch.model import adaptivity, report
 from ouu_torch.model.budget import Budget
 from ouu_torch.model.ensemble import Ensemble
 from ouu_torch.model.state import State, mean_and_deviation
 from ouu_torch.optimize.training import Counters, Training
 from ouu_torch.options import Options
-from ouu_torch.problem import Problem, as_control, refine_data
+from ouu_torch.problem import Problem, as_control, begin_run, refine_data
 from ouu_torch.results import Progress, Result
 
 
@@ -60,9 +60,8 @@ def minimize(
     started, settings = time.perf_counter(), Options.parse(options)
     check_number("tolerance", tolerance, 0)
     check_integer("max_evaluations", max_evaluations, 1)
+    begin_run(problem, callback)
     adaptivity.check_max_levels(max_levels, problem)
-    if problem._target_load(problem.target)[0].ndim > 1:
-        raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
     signature = report.signature("train", problem, settings)
     control, counters, step = as_control(problem, "initial", initial, settings.device)[0], None, 0
     if resume is not None:

@@ -33,5 +33,5 @@ class Point:
         self.norm = math.sqrt(self._squares.sum())
 
     def norm_within(self, nodes: torch.Tensor) -> float:
-        """The part of `norm` that lies on `nodes`."""
-        return self.norm if self.objective.problem._bounds is None else math.sqrt(self._squares[nodes].sum())
+        """Under bounds, the part of `norm` that lies on `nodes`."""
+        return math.sqrt(self._squares[nodes].sum())

@@ -28,7 +28,7 @@ class Preconditioner:
     def __init__(self, problem: Problem, free: Tensor) -> None:
         domain = problem.domain
         self._root = math.sqrt(float(problem.alpha))
-        self._free, self._mass = free, problem._control_masses[-1]
+        self.free, self._mass = free, problem._control_masses[-1]
         lumped = torch.as_tensor(self._mass.matrix.sum(axis=1), device=free.device)
         self._inverse_lumped = torch.where(free, 1 / lumped, 0.0)[:, None]
 
@@ -59,12 +59,12 @@ class Preconditioner:
         """T w: real and imaginary parts (nodes, 2) ↦ (nodes,)."""
         y = self._inverse_lumped.sqrt() * w
         y = 1.5 * y - 0.5 * self._inverse_lumped * self._mass(y)  # One Newton step towards M^(−½).
-        return (y - self._smooth(self._mass(y) * self._free[:, None]))[:, 0] * self._free / self._root
+        return (y - self._smooth(self._mass(y) * self.free[:, None]))[:, 0] * self.free / self._root
 
     def transposed(self, derivative: Tensor) -> Tensor:
         """Tᵀ d: (nodes,) ↦ (nodes, 2)."""
-        d = torch.stack([derivative * self._free, torch.zeros_like(derivative)], dim=1)
-        v = d - self._mass(self._smooth(d, conjugate=True) * self._free[:, None])
+        d = torch.stack([derivative * self.free, torch.zeros_like(derivative)], dim=1)
+        v = d - self._mass(self._smooth(d, conjugate=True) * self.free[:, None])
         v = 1.5 * v - 0.5 * self._mass(self._inverse_lumped * v)
         return self._inverse_lumped.sqrt() * v / self._root
 

@@ -54,7 +54,7 @@ class Training:
         self._ensemble, self._tolerance, self._budget = ensemble, tolerance, budget
         self._max_evaluations, self.counters = max_evaluations, counters
         self._descent: Descent | None = None
-        self._preconditioner: tuple[Tensor, Preconditioner] | None = None
+        self._preconditioner: Preconditioner | None = None
         self.finished = False
         self.reason: str | None = None
         self.point = self._evaluate_safely(control)
@@ -84,8 +84,8 @@ class Training:
 
     def state_dict(self) -> dict[str, Any]:
         descent = None
-        if self._descent is not None and self._preconditioner is not None:
-            descent = {"free": self._preconditioner[0], **self._descent.state_dict()}
+        if self._descent is not None:
+            descent = self._descent.state_dict()
         return {"control": self.point.control, "counters": asdict(self.counters), "descent": descent}
 
     def restore_descent(self, saved: Mapping[str, Any] | None) -> None:
@@ -124,7 +124,7 @@ class Training:
         counters.fresh = False
         accurate = point.rmse <= 1.5 * self._final_rmse  # It drifts a little with the control.
         done = stalled or (self._excess(point) <= _FINAL_DESCENT if accurate else point.norm <= point.rmse)
-        if done or point.norm_within(self._free) < 0.5 * point.norm:  # Or held nodes want to move.
+        if done or descent.is_outdated(point):
             self._descent = None
         if counters.stalls >= _MAX_STALLS:
             self._stop("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
@@ -136,7 +136,7 @@ class Training:
 
     def _excess(self, point: Point) -> float:
         """How many times too large the gradient is, by the stricter of the two tests."""
-        free = point.free if self._descent is None else self._free
+        free = point.free if self._descent is None else self._descent.preconditioner.free
         gap = float(self._precondition(free).transposed(point.derivative * point.free).square().sum()) / 2
         floor = self._ensemble.accuracy * float(point.objective.inputs["target norm", max(self.counters.counts)])
         return max(point.norm / self._tolerance, (gap / (_GAP * abs(point.value) + floor)) ** 0.5 if gap else 0.0)
@@ -189,14 +189,10 @@ class Training:
             self.point = Point(objective)
         return reason
 
-    @property
-    def _free(self) -> Tensor:
-        return self.point.free if self._preconditioner is None else self._preconditioner[0]
-
     def _precondition(self, free: Tensor) -> Preconditioner:
-        if self._preconditioner is None or not torch.equal(free, self._preconditioner[0]):
-            self._preconditioner = free, Preconditioner(self._ensemble.problem, free)
-        return self._preconditioner[1]
+        if self._preconditioner is None or not torch.equal(free, self._preconditioner.free):
+            self._preconditioner = Preconditioner(self._ensemble.problem, free)
+        return self._preconditioner
 
     def _stop(self, reason: str | None) -> None:
         self.finished, self.reason = True, reason
