@@ -89,6 +89,7 @@ class Descent:
         }
         return {
             "free": self.preconditioner.free,
+            "damping": self.preconditioner.damping,
             "origin": self._origin,
             "offset": self._offset,
             "scale": self._scale,

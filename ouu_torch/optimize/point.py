@@ -13,6 +13,7 @@ class Point:
     Attributes:
         derivative: ∂J/∂z = M (E q + αz), (nodes,).
         free: the nodes that no bound holds, (nodes,).
+        room: the most that J's tangent, and so a convex J, can fall within the bounds.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -22,12 +23,15 @@ class Point:
         self.value, self.rmse = float(objective.value), objective.estimator.rmse
         self.derivative = mass.vector(gradient[0])
         self.free = problem._controlled.to(gradient.device)
+        self.room = math.inf
         if problem._bounds is None:
             self.norm = objective.norm(gradient)
             return
         lower, upper = (bound.to(gradient.device) for bound in problem._bounds)
         held = (self.control <= lower) & (self.derivative >= 0) | (self.control >= upper) & (self.derivative <= 0)
         self.free = self.free & ~held
+        corner = torch.where(self.derivative > 0, lower, upper)
+        self.room = float((self.derivative * (self.control - corner))[self.free].sum().nan_to_num(math.inf))
         # Bounds hold at the nodes, so their optimality condition is in terms of the lumped mass.
         self._squares = torch.where(self.free, self.derivative**2 / mass.vector(torch.ones_like(self.control)), 0.0)
         self.norm = math.sqrt(self._squares.sum())

@@ -23,11 +23,13 @@ class Preconditioner:
 
     gives T Tᵀ = H⁻¹ on any mesh. The correction to I is smooth: it is solved, on the host, on the
     coarsest mesh that resolves it. That leaves T a fixed linear map, which is all that L-BFGS needs.
+    `damping` multiplies α, which shortens the steps along the modes that the PDE hardly sees.
     """
 
-    def __init__(self, problem: Problem, free: Tensor) -> None:
+    def __init__(self, problem: Problem, free: Tensor, damping: float = 1.0) -> None:
         domain = problem.domain
-        self._root = math.sqrt(float(problem.alpha))
+        self._root = math.sqrt(damping * float(problem.alpha))
+        self.damping = damping
         self.free, self._mass = free, problem._control_masses[-1]
         lumped = torch.as_tensor(self._mass.matrix.sum(axis=1), device=free.device)
         self._inverse_lumped = torch.where(free, 1 / lumped, 0.0)[:, None]

@@ -34,6 +34,7 @@ class Counters:
     evaluations: int = 0
     fresh: bool = True  # No step has been fitted to these samples.
     strictness: float = 1.0  # Shrinks the final RMSE whenever fresh samples refute the end.
+    damping: float = 1.0  # Of the preconditioner, while bounds cut its steps short.
     failures: int = 0  # Of the sample objective.
     stalls: int = 0  # Of the line search, in a row.
     curves: dict[int, dict[int, float]] = field(default_factory=dict)
@@ -91,7 +92,9 @@ class Training:
     def restore_descent(self, saved: Mapping[str, Any] | None) -> None:
         self.counters.evaluations -= 1  # The first run had counted this point.
         if saved is not None:
-            self._descent = Descent(self.point, self._precondition(saved["free"].to(self.point.free.device)), saved)
+            self._descent = Descent(
+                self.point, self._precondition(saved["free"].to(self.point.free.device), saved["damping"]), saved
+            )
 
     @property
     def _final_rmse(self) -> float:
@@ -113,10 +116,10 @@ class Training:
                 share = min(1.0, point.rmse / self._final_rmse) if point.rmse else 1.0
                 counters.strictness *= share * max(1 / 8, 0.7 / excess)
                 self.reason = self._refine(self._final_rmse)
-        self._descent = Descent(self.point, self._precondition(self.point.free))
+        self._descent = Descent(self.point, self._precondition(self.point.free, counters.damping))
 
     def _descend(self, descent: Descent) -> None:
-        counters, start = self.counters, self.point
+        counters, start, before = self.counters, self.point, self.counters.evaluations
         self.point = point = descent.step(start, lambda control: self._evaluate(control, start))
         stalled = point.value >= start.value
         counters.stalls = counters.stalls + 1 if stalled else 0
@@ -124,7 +127,12 @@ class Training:
         counters.fresh = False
         accurate = point.rmse <= 1.5 * self._final_rmse  # It drifts a little with the control.
         done = stalled or (self._excess(point) <= _FINAL_DESCENT if accurate else point.norm <= point.rmse)
-        if done or descent.is_outdated(point):
+        outdated = descent.is_outdated(point)
+        if outdated and counters.evaluations > before + 1:  # The bounds cut the full step short.
+            counters.damping = 10 * descent.preconditioner.damping
+        else:
+            counters.damping = max(1.0, counters.damping / 2)
+        if done or outdated:
             self._descent = None
         if counters.stalls >= _MAX_STALLS:
             self._stop("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
@@ -135,9 +143,12 @@ class Training:
             self.point = self._evaluate_safely(point.control)
 
     def _excess(self, point: Point) -> float:
-        """How many times too large the gradient is, by the stricter of the two tests."""
+        """How many times too large the gradient is, by its norm or else by the decrease that it promises."""
+        if point.norm > self._tolerance:
+            return point.norm / self._tolerance
         free = point.free if self._descent is None else self._descent.preconditioner.free
         gap = float(self._precondition(free).transposed(point.derivative * point.free).square().sum()) / 2
+        gap = min(gap, point.room)
         floor = self._ensemble.accuracy * float(point.objective.inputs["target norm", max(self.counters.counts)])
         return max(point.norm / self._tolerance, (gap / (_GAP * abs(point.value) + floor)) ** 0.5 if gap else 0.0)
 
@@ -189,9 +200,13 @@ class Training:
             self.point = Point(objective)
         return reason
 
-    def _precondition(self, free: Tensor) -> Preconditioner:
-        if self._preconditioner is None or not torch.equal(free, self._preconditioner.free):
-            self._preconditioner = Preconditioner(self._ensemble.problem, free)
+    def _precondition(self, free: Tensor, damping: float = 1.0) -> Preconditioner:
+        if (
+            self._preconditioner is None
+            or self._preconditioner.damping != damping
+            or not torch.equal(free, self._preconditioner.free)
+        ):
+            self._preconditioner = Preconditioner(self._ensemble.problem, free, damping)
         return self._preconditioner
 
     def _stop(self, reason: str | None) -> None:
