@@ -16,7 +16,7 @@ run: $(READY)
 	$(BIN)/python scripts/train.py problem=matern05
 
 test: $(READY)
-	$(BIN)/python -m pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -65,7 +65,7 @@ def compare(
     baseline = minimize(certain, tolerance, **{**options, "estimator": "qmc", "shifts": 4, "cautious": False})
     controls = torch.cat([as_control(problem, "control", control, settings.device), baseline.control[None]])
 
-    ensemble, finest = Ensemble(problem, settings, keep=False), problem.domain.levels - 1
+    ensemble, finest = Ensemble(problem, settings, keep="never"), problem.domain.levels - 1
     inputs = state_inputs(ensemble, controls) | target_inputs(ensemble)
     losses = Losses(Tracking(ensemble, ensemble.samples(_GENERATION, finest), inputs), {finest: count}).losses.cpu()
     costs = float(problem.alpha) / 2 * squared_norm(problem._control_masses[-1], controls)

@@ -79,7 +79,7 @@ def estimate(
             problem = problem._refined()
             control = refine_data(control, problem.domain)
         # Each point is visited once, unless a risk needs a pass for its threshold.
-        ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep=problem.risk is not None)
+        ensemble = Ensemble(problem, settings, problem.risk is None, "always" if problem.risk else "never")
         z = as_control(problem, "control", control, settings.device)
         objective = Objective(ensemble, z, counts or ensemble.warm_up(), saved=saved)
         if saved is None:

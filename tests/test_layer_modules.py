@@ -147,9 +147,16 @@ def test_samples_are_frozen_until_asked():
         assert not layer.adapt(control, tolerance=1e-30)
 
 
+def test_factors_are_kept_from_the_second_call_on_the_same_samples(monkeypatch):
+    layer, control = MAKERS["loss"](), 10 * random(NODES)
+    first, second = layer(control), layer(control)
+    monkeypatch.setattr("ouu_torch.solvers.Cholesky.prepare", None)
+    assert layer(control) == first == second
+
+
 def test_changing_the_problem_drops_kept_factors():
     layer, control = MAKERS["loss"](), 10 * random(NODES)
-    layer(control)
+    layer(control), layer(control)
     layer.problem.field.variance, layer.problem.field.mean, layer.problem.target = 0.2, 0.5, 1.0
     assert layer(control) == ouu.ExpectedLoss(problem(2, field={"variance": 0.2, "mean": 0.5}, target=1.0))(control)
 
@@ -197,7 +204,7 @@ class PeakMemory(TorchDispatchMode):
 def test_memory_does_not_grow_with_the_samples(variance):
     task, peaks = problem(4, field={"variance": variance}), []
     for samples in (32, 320):
-        layer = ouu.ExpectedLoss(task, samples=samples, estimator="qmc", memory=0)
+        layer = ouu.ExpectedLoss(task, samples=samples, estimator="qmc")
         with PeakMemory() as memory:
             layer(random(len(task.points)).requires_grad_()).backward()
         peaks.append(memory.peak)

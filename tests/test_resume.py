@@ -70,6 +70,14 @@ def test_resuming_from_any_step_gives_the_same_result(extras):
         assert (resumed.iterations, resumed.evaluations) == (expected.iterations, expected.evaluations)
 
 
+def test_a_finished_run_continues_to_a_tighter_tolerance_at_no_extra_samples():
+    progress = []
+    ouu.minimize(problem(3), 1e-4, callback=progress.append)
+    resumed, direct = ouu.minimize(problem(3), 2e-5, resume=progress[-1].state), ouu.minimize(problem(3), 2e-5)
+    assert resumed.gradient_norm <= 2e-5
+    assert resumed.rmse == pytest.approx(direct.rmse, rel=0.4)
+
+
 def test_ctrl_c_saves_at_once_and_says_how_to_continue(whole, monkeypatch, capsys):
     interrupted_at(4, monkeypatch, *RUN, "checkpoint_seconds=1000")
     assert "Interrupted. Continue with resume=run" in capsys.readouterr().err

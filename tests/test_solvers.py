@@ -10,10 +10,19 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import ouu_torch as ouu
+from ouu_torch.benchmark.timing import threads
 from ouu_torch.fem.boundary import Boundary
+from ouu_torch.native.kernel import _parallel_for
 from ouu_torch.solvers import cg, make_solver
 
 CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def _two_threads():
+    """The kernels' parallel path, whatever the environment sets."""
+    with threads(2):
+        yield
 
 
 def make(name, domain):
@@ -46,6 +55,13 @@ def test_solvers_agree_on_a_mesh_with_wide_supernodes(solver):
     state = make(solver, domain).system(coefficient).solve(load)
     stiffness, _, boundary = skfem_matrices(domain.points.numpy(), domain.cells.numpy(), coefficient[:, -1])
     assert np.abs(np.delete(stiffness @ state[:, -1].numpy() - load[:, 0].numpy(), boundary)).max() < 1e-8
+
+
+def test_kernels_run_on_torchs_threads():
+    assert _parallel_for() is not None
+    with threads(1):
+        alone = _checksum()
+    assert _checksum() == alone
 
 
 def test_gradcheck_to_second_order(solver):

@@ -124,7 +124,7 @@ def parallel() -> None:
 def layer() -> None:
     problem, counts, rows = paper_problem(0.5), [1024, 1024, 256, 64, 32, 2, 1], []
     z = control(problem.points).requires_grad_()
-    for memory in (Options.memory, 0.0):
+    for memory in (Options.memory, 0.0):  # With kept factors, and with none.
         ensemble = Ensemble(problem, Options(device="cpu", memory=memory), quadratic=True)
         loss = ouu.ExpectedLoss(problem, samples=counts, memory=memory)
 

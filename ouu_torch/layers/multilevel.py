@@ -137,7 +137,9 @@ class MultilevelLayer(Layer):
         key = (device, dtype, problem, problem.field, quadratic and splits_constant(problem, self._options))
         if self._built is None or self._built[0] != key:
             self._layouts = self._present_layouts()
-            ensemble = Ensemble(problem, replace(self._options, device=device, dtype=dtype), quadratic)
+            # A loop that resamples at every step would fill its memory with factors for nothing.
+            options = replace(self._options, device=device, dtype=dtype)
+            ensemble = Ensemble(problem, options, quadratic, "always" if problem.risk else "if repeated")
             for grid, sampler in ensemble.coefficients.samplers.items():
                 sampler.restore(self._layouts.get(str(grid.cells)))
             self._built = key, ensemble

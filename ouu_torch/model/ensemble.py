@@ -1,7 +1,7 @@
 """The PDE's matrices for any batch of samples."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,12 +32,22 @@ Values = dict[str, Tensor]
 class Ensemble:
     """Keeps the factors of one generation, as far as `options.memory` allows, and recomputes the rest."""
 
-    def __init__(self, problem: Problem, options: Options, quadratic: bool = False, keep: bool = True) -> None:
-        """`quadratic` says that all quantities are polynomials in the state, which know about τ."""
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        quadratic: bool = False,
+        keep: Literal["always", "never", "if repeated"] = "always",
+    ) -> None:
+        """`quadratic` says that all quantities are polynomials in the state, which know about τ.
+
+        "if repeated" keeps factors only once the same samples are asked for a second time.
+        """
+        self._keep, self._keeping = keep, False
         self.problem, self.options, self.team = problem, options, Team(options.group)
         self.coefficients = Coefficients(problem, options, quadratic and splits_constant(problem, options))
         self._solvers: dict[int, Solver] = {}
-        self._kept = _Store(keep * options.memory * 1e9)
+        self._kept = _Store(options.memory * 1e9)
         self._kept_for: Samples | None = None
 
     def warm_up(self) -> dict[int, int]:
@@ -59,8 +69,10 @@ class Ensemble:
         """Fix the samples for the levels from `first` on."""
         self.problem._check()
         samples = self.coefficients.samples(generation, first)
-        if self._kept_for is None or not samples.same_as(self._kept_for):
+        repeated = self._kept_for is not None and samples.same_as(self._kept_for)
+        if not repeated:
             self._kept.clear()
+        self._keeping = self._keep == "always" or (self._keep == "if repeated" and repeated)
         self._kept_for = samples
         return samples
 
@@ -99,7 +111,7 @@ class Ensemble:
         differentiated = torch.is_grad_enabled() and any(
             x.requires_grad for (name, _), x in inputs.items() if name in _FIELD_INPUTS
         )
-        keep = not differentiated and samples is self._kept_for
+        keep = self._keeping and not differentiated and samples is self._kept_for
         if keep and (kept := self._kept.get(batch)):
             return kept
         coefficients = self.coefficients.sample(batch, samples, inputs)

@@ -78,7 +78,7 @@ def minimize(
         counters = counters or Counters(ensemble.warm_up())
         training = Training(ensemble, control, tolerance, max_evaluations, Budget(ensemble, started), counters)
         if resume is not None:
-            training.restore_descent(resume["descent"])
+            training.restore(resume)
             resume = None
         else:
             _notify(callback, step, training, signature)

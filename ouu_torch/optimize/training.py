@@ -84,17 +84,22 @@ class Training:
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        descent = None
-        if self._descent is not None:
-            descent = self._descent.state_dict()
-        return {"control": self.point.control, "counters": asdict(self.counters), "descent": descent}
+        return {
+            "control": self.point.control,
+            "tolerance": self._tolerance,
+            "counters": asdict(self.counters),
+            "descent": self._descent and self._descent.state_dict(),
+        }
 
-    def restore_descent(self, saved: Mapping[str, Any] | None) -> None:
-        self.counters.evaluations -= 1  # The first run had counted this point.
-        if saved is not None:
-            self._descent = Descent(
-                self.point, self._precondition(saved["free"].to(self.point.free.device), saved["damping"]), saved
-            )
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict` whose control and counters this was made with."""
+        counters, descent = self.counters, state["descent"]
+        counters.evaluations -= 1  # The first run had counted this point.
+        if state["tolerance"] != self._tolerance:  # Missing a new tolerance refutes nothing.
+            counters.fresh, counters.strictness = False, 1.0
+        if descent is not None:
+            preconditioner = self._precondition(descent["free"].to(self.point.free.device), descent["damping"])
+            self._descent = Descent(self.point, preconditioner, descent)
 
     @property
     def _final_rmse(self) -> float:

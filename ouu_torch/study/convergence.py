@@ -30,7 +30,7 @@ def published(nu: float) -> dict[str, Any] | None:
 
 def warm_up(problem: Problem, control: Any, options: Mapping[str, Any]) -> Objective:
     settings = Options.parse(options)
-    ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep=False)
+    ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep="never")
     return Objective(ensemble, as_control(problem, "control", control, settings.device), ensemble.warm_up())
 
 
