@@ -109,7 +109,7 @@ class Problem(nn.Module):
         check_type("risk", self.risk, Risk | None, "CVaR(), or None for the mean")
         if isinstance(self.risk, Entropic) and not self._coefficient_bounds[0]:
             raise InputError(
-                "The entropic `risk` of this problem is infinite: with a lognormal coefficient the tracking "
+                "The entropic risk of this problem is infinite: with a lognormal coefficient the tracking "
                 "error has no exponential moment. Give a lower bound in `coefficient_bounds`."
             )
 
@@ -210,7 +210,9 @@ def _pair(name: str, pair: Any) -> tuple[Any, Any]:
 
 def _coefficient_bounds(pair: Sequence[float | None]) -> tuple[float | None, float | None]:
     name = "coefficient_bounds"
-    lower, upper = (None if bound is None else check_number(name, bound, 0) for bound in _pair(name, pair))
+    lower, upper = (
+        None if bound in (None, 0, math.inf) else check_number(name, bound, 0) for bound in _pair(name, pair)
+    )
     if lower and upper and lower > upper:
         raise InputError(f"`{name}` must be (lower, upper) with lower <= upper, not {pair!r}.")
     return lower, upper

@@ -52,6 +52,8 @@ def is_path(value: Any) -> bool:
 
 def data(name: str, value: Any, domain: ouu.Domain) -> Any:
     """A string is a file or a formula; anything else passes through."""
+    if isinstance(value, list) or (value is None and name in ("target", "control", "initial", "mean")):
+        raise InputError(f"`{name}` must be a number, a formula, a file or a run's folder, not {value}.")
     if not is_path(value):
         return Formula(name, value) if isinstance(value, str) else value
     path, array = _split(value)

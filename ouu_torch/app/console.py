@@ -41,7 +41,7 @@ class Console:
             self._bar.close()
 
 
-def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
+def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, tolerance: float) -> str:
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
@@ -55,6 +55,8 @@ def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | Non
     ]
     if isinstance(result, ouu.Optimum):
         lines.append(f"  |control|    {result.control_norm:.5g}")
+    if result.converged and (result.bias or 0) > tolerance:
+        lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
     if result.covariance_error:
         lines.append(f"  Clipped eigenvalues changed the covariance by up to {result.covariance_error:.1e}.")
     if comparison:

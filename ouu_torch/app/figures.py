@@ -77,7 +77,7 @@ def variance_curves(panel: Axes, curves: Mapping[int, Mapping[int, float]], publ
 
 def _palette(values: np.ndarray) -> dict[str, Any]:
     """Diverging about zero if both signs matter."""
-    low, high = values.min(), values.max()
+    low, high = np.nanmin(values), np.nanmax(values)
     if min(-low, high) > 0.05 * (high - low):
         return {"cmap": "RdBu_r", "norm": matplotlib.colors.CenteredNorm(0, max(-low, high))}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
@@ -91,6 +91,7 @@ def _colour(
     palette: dict[str, Any],
     labels: str,
 ) -> None:
+    triangles = triangles[~np.isnan(values[triangles]).any(axis=1)]
     if len(triangles) == 0:
         panel.set_axis_off()
         return

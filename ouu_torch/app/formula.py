@@ -77,10 +77,12 @@ class Formula:
                     return _FUNCTIONS[name](*values(*arguments))
         except (KeyError, TypeError, OverflowError):
             pass
-        raise self._error(f"cannot use {ast.unparse(node)!r}")
+        text = ast.unparse(node)
+        why = f", since the domain is {len(names.keys() & set('xyz'))}-D" if text in ("y", "z") else ""
+        raise self._error(f"cannot use {text!r}{why}")
 
     def _error(self, what: str) -> InputError:
         return InputError(
-            f"`{self._name}` = {self._text!r} {what}. Allowed are numbers, x, y, z (as far as the domain has "
-            f"them), r, pi, + - * / **, comparisons, and, or, not, {', '.join(_FUNCTIONS)}."
+            f"`{self._name}` = {self._text!r} {what}. Give a file, a run's folder, or a formula of numbers, "
+            f"x, y, z, r, pi, + - * / **, comparisons, and, or, not, {', '.join(_FUNCTIONS)}."
         )

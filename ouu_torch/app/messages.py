@@ -42,6 +42,8 @@ def explain(error: BaseException, schema: type) -> str:
     key, types = str(cause.full_key), _keys(schema)
     if isinstance(cause, MissingMandatoryValue):
         return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
+    if key.startswith("problem.dirichlet."):
+        return f"To give a new part a value, write ++{key}=<value>."
     if key not in types:
         return unknown_key(key, schema)
     if isinstance(cause, ValidationError):
@@ -50,8 +52,9 @@ def explain(error: BaseException, schema: type) -> str:
             for kind in getattr(types[key], "__args__", [types[key]])
             if kind in (*_KINDS, type(None))
         ]
-        return f"{key} must be {' or '.join(kinds) or 'a group of keys'}, not {cause.value!r}."
-    return f"{key}: {str(cause).splitlines()[0]}"
+        group = f"a group of keys, such as {next((x for x in types if x.startswith(f'{key}.')), key)}"
+        return f"{key} must be {' or '.join(kinds) or group}, not {cause.value!r}."
+    return f"{key} cannot be changed in that way. Set it as {key}=<value>."
 
 
 def unknown_key(key: str, schema: type) -> str:

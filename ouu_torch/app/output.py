@@ -94,14 +94,15 @@ def write_figures(
     for name, panels in {"solution": values, "data": data}.items():
         write_figure(folder / f"{name}.png", figures.fields(result.points, result.cells, panels), board)
     write_figure(folder / "variances.png", figures.variances(result.levels), board)
+    (folder / "comparison.png").unlink(missing_ok=True)  # Of the run that this one continues.
     if comparison:
         write_figure(folder / "comparison.png", figures.tails(comparison), board)
 
 
 def _target(problem: ouu.Problem) -> Tensor:
-    """The lumped projection, which needs no values outside the observed region."""
+    """The lumped projection, which is NaN outside the observed region."""
     lumped = problem._observed_masses[-1].vector(torch.ones(len(problem.points), dtype=torch.float64))
-    return torch.where(lumped > 0, problem._target_load(problem.target)[0] / lumped, 0.0)
+    return torch.where(lumped > 0, problem._target_load(problem.target)[0] / lumped, torch.nan)
 
 
 def _sample(problem: ouu.Problem) -> Tensor:

@@ -66,5 +66,5 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
             events = recorder.board
             output.write_result(folder, result, comparison)
             output.write_figures(folder, problem, result, comparison, events)
-    print(console.summary(result, comparison), console.locations(folder), sep="\n")
+    print(console.summary(result, comparison, tolerance), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

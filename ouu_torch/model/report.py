@@ -88,6 +88,8 @@ def check_resumable(state: Mapping[str, Any], present: Mapping[str, Any]) -> Non
         raise InputError("`resume` must be the `state` of a `Progress`.")
     check_format(state["format_version"], "The state to `resume`")
     saved, remedy = state["signature"], "Restore it, or start a new run."
+    if (command := saved["settings"]["command"]) != present["settings"]["command"]:
+        raise InputError(f"Cannot resume: the command was {command}. Continue with that one.")
     for name, value in saved["settings"].items():
         if value != (now := present["settings"][name]):
             raise InputError(f"Cannot resume: `{name}` was {value}, and is now {now}. {remedy}")

@@ -27,7 +27,7 @@ class GeneratingVector:
         for number, line in enumerate(read_text(path).splitlines(), start=1):
             words = re.findall(r"[^\s,;]+", line.partition("#")[0])
             if not all(word.isdecimal() and len(word) < 19 for word in words):
-                raise InputError(f"{path}, line {number}: a `generating_vector` holds whole numbers, not {line!r}.")
+                raise InputError(f"{path}, line {number}: a generating vector holds whole numbers, not {line!r}.")
             rows += [[int(word) for word in words]] if words else []
         if rows and all(len(row) == 2 and row[0] == j for j, row in enumerate(rows, start=1)):
             entries = [row[1] for row in rows]
@@ -38,11 +38,11 @@ class GeneratingVector:
             capacity, *entries = (row[0] for row in rows[1:])
         else:
             raise InputError(
-                f"{path} is no complete `generating_vector`. Expected lines 'j z_j' for j = 1, 2, ..., or "
+                f"{path} is no complete generating vector. Expected lines 'j z_j' for j = 1, 2, ..., or "
                 "the number of dimensions, the number of points, and then that many entries, one a line."
             )
         if capacity.bit_count() != 1 or not all(entry % 2 for entry in entries):
-            raise InputError(f"{path}: a `generating_vector` must be for 2^k points, and its entries odd.")
+            raise InputError(f"{path}: a generating vector must be for 2^k points, and its entries odd.")
         capacity = min(capacity, Points.capacity)
         return cls(np.array(entries) % capacity, capacity)
 
