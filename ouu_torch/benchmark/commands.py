@@ -35,18 +35,14 @@ def _solve_seconds() -> float:
 
 @functools.cache
 def _command(name: str, *overrides: str, threads: int | None = None, ranks: int = 1) -> dict[str, Any]:
-    """result.json of the real command in a new process, and its peak memory in GB."""
+    """result.json of the real command in a new process."""
     launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1", "--no-python"]
     program = [sys.executable, "-c", f"from ouu_torch.app.{name} import main; main()", "device=cpu", *overrides]
     environment = os.environ | {"OMP_NUM_THREADS": str(threads or torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as folder:
         words = [*([sys.executable, *launcher] if ranks > 1 else []), *program, f"hydra.run.dir={folder}"]
-        with subprocess.Popen(words, env=environment, stdout=subprocess.DEVNULL) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise ouu.Error(f"{' '.join(words)} failed.")
-        gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-        return json.loads(Path(folder, "result.json").read_text()) | {"GB": gigabytes}
+        subprocess.run(words, env=environment, stdout=subprocess.DEVNULL, check=True)
+        return json.loads(Path(folder, "result.json").read_text())
 
 
 def _median(key: str, name: str, *overrides: str) -> float:
@@ -66,7 +62,6 @@ def whole_runs() -> None:
                 "training: s": _median("seconds", *train),
                 "in solves": _median("seconds", *train) / unit,
                 "evaluations": _median("evaluations", *train),
-                "peak GB": _median("GB", *train),
             }
         )
     table(f"Whole commands, medians of {len(_SEEDS)} seeds; one solve is {unit:.3f} s", rows)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 _ROUNDS, _TURN_SECONDS = 6, 0.08
+_REST_SECONDS = 0.15  # The last work's BLAS threads spin for about this long, and would take a core.
 
 
 def seconds(*works: Callable[[], Any]) -> list[float]:
@@ -16,6 +17,7 @@ def seconds(*works: Callable[[], Any]) -> list[float]:
     best = [math.inf] * len(works)
     for _ in range(_ROUNDS):
         for k, work in enumerate(works):
+            time.sleep(_REST_SECONDS)
             end = time.perf_counter() + _TURN_SECONDS
             while (started := time.perf_counter()) < end:
                 work()

@@ -118,7 +118,9 @@ class Coefficients:
         options, level = self._options, batch.level
         points, sampler = self._point_set(level, samples), samples.samplers[level]
         index, shift = batch.index_and_shift
-        step = max(1, (2**19 if options.device.type == "cpu" else 2**25) // sampler.dimension)
+        # Fields that fit the cache, and as many for each thread; the largest are split within their FFT.
+        room, unit = (2**20, torch.get_num_threads()) if options.device.type == "cpu" else (2**25, 1)
+        step = max(1, room // sampler.dimension // unit * unit)
         parts = (points.normals(index[k : k + step], shift[k : k + step]) for k in range(0, len(index), step))
         fields = [sampler.sample(inputs["factor", level], normals.to(options.dtype)) for normals in parts]
         return (fields[0] if len(fields) == 1 else torch.cat(fields, dim=1)) * inputs["deviation", level]
