@@ -68,7 +68,7 @@ def compare(
     ensemble, finest = Ensemble(problem, settings, keep="never"), problem.domain.levels - 1
     inputs = state_inputs(ensemble, controls) | target_inputs(ensemble)
     losses = Losses(Tracking(ensemble, ensemble.samples(_GENERATION, finest), inputs), {finest: count}).losses.cpu()
-    costs = float(problem.alpha) / 2 * squared_norm(problem._control_masses[-1], controls)
+    costs = problem._alpha_value / 2 * squared_norm(problem._control_masses[-1], controls)
     spreads = (
         Spread(
             mean=float(errors.mean()),

@@ -98,6 +98,10 @@ class Problem(nn.Module):
     def domain(self) -> Domain:
         return self._domain
 
+    @property
+    def _alpha_value(self) -> float:
+        return float(torch.as_tensor(self.alpha, dtype=torch.float64).detach())
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_fixed_arguments", ()):
             raise InputError(f"`{name}` is fixed when a Problem is made. Make a new one.")

@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 import ouu_torch as ouu
-from ouu_torch.app import board, checkpoint, console, folder, output
+from ouu_torch.app import board, checkpoint, console, folder, output, resume
 
 
 class Recorder:
@@ -18,7 +18,6 @@ class Recorder:
         self._path, self._config, self._display = path, config, display
         self._history: list[dict[str, Any]] = saved["history"] if saved else []
         self._started = perf_counter() - (saved["seconds"] if saved else 0.0)
-        self._continues = bool(config.resume) and path.samefile(Path(config.resume).expanduser())
         self._unsaved: dict[str, Any] | None = None
         self._saved_at = -float("inf")
         self._board: board.Board | None = None
@@ -32,7 +31,7 @@ class Recorder:
     def board(self) -> board.Board:
         """Events after the last checkpoint will be made again, so all are written anew from its history."""
         if self._board is None:
-            folder.clear(self._path, keep_checkpoints=self._continues)
+            folder.clear(self._path, keep_checkpoints=resume.continues_in(self._path, self._config))
             output.write_config(self._path, self._config)
             self._board = board.Board(self._path)
             for record in self._history:

@@ -17,6 +17,11 @@ def overridden_keys() -> list[str]:
     return ["estimator" if key == "experiment" else key for key in keys]
 
 
+def continues_in(folder: Path, config: DictConfig) -> bool:
+    """Whether the run to resume is the one in `folder`, rather than one that is copied there."""
+    return bool(config.resume) and Path(config.resume).expanduser().resolve() == folder.resolve()
+
+
 def restore(given: DictConfig) -> tuple[DictConfig, dict[str, Any] | None]:
     """The config to run, and the checkpoint to start from."""
     if given.resume is None:

@@ -24,8 +24,7 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
     with contextlib.ExitStack() as stack:
         check_signals = stack.enter_context(signals.interruptible())
         if ranks.RANK == 0:
-            continues = bool(given.resume) and Path(given.resume).expanduser().resolve() == folder.resolve()
-            stack.enter_context(claim(folder, given.overwrite, continues))
+            stack.enter_context(claim(folder, given.overwrite, resume.continues_in(folder, given)))
         group = stack.enter_context(
             ranks.joined(ranks.own_device(given.device), check_number("timeout", given.timeout, 0))
         )

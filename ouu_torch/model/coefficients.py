@@ -129,13 +129,8 @@ class Coefficients:
         options, state = self._options, (samples.generation, samples.samplers[level].dimension)
         if level not in self._points or self._points[level][0] != state:
             arguments = (state[1], options.shifts, (options.seed, samples.generation, level), options.device)
-            if self._vector:
-                self._points[level] = state, LatticePoints(*arguments, self._vector)
-            else:
-                self._points[level] = (
-                    state,
-                    (SobolPoints if options.quasi_random else RandomPoints)(*arguments),
-                )
+            kind = SobolPoints if options.quasi_random else RandomPoints
+            self._points[level] = state, LatticePoints(*arguments, self._vector) if self._vector else kind(*arguments)
         return self._points[level][1]
 
     def _interpolation(self, grid: Grid, level: int) -> tuple[SparseMap | None, SparseMap]:

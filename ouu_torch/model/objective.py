@@ -49,12 +49,16 @@ class Objective(Average):
     @property
     def value(self) -> Tensor:
         """J, (C,)."""
-        return self.tracking + self._alpha / 2 * squared_norm(self.problem._control_masses[-1], self.control)
+        return self.tracking + self.problem._alpha_value / 2 * squared_norm(
+            self.problem._control_masses[-1], self.control
+        )
 
     @property
     def gradient(self) -> Tensor:
         """The L² gradient E q + αz, (C, nodes). Autograd's derivative is the mass matrix times it."""
-        return (self.mean("adjoint") + self._alpha * self.control) * self.problem._controlled.to(self.control.device)
+        return (self.mean("adjoint") + self.problem._alpha_value * self.control) * self.problem._controlled.to(
+            self.control.device
+        )
 
     def bias(self) -> float | None:
         """‖E(q − q_L)‖. A single-level estimate has no corrections, so a few samples of the last are drawn."""
@@ -81,10 +85,6 @@ class Objective(Average):
                 self.estimator.curves[level] = {n: v for n, v in curve.items() if n < old.counts[level]}
             if reason:
                 return reason
-
-    @property
-    def _alpha(self) -> float:
-        return float(torch.as_tensor(self.problem.alpha, dtype=torch.float64).detach())
 
     def _estimate(self, ensemble: Ensemble, counts: Mapping[int, int], saved: Mapping[str, Any] | None = None) -> None:
         integrand, risk = Tracking(ensemble, self.samples, self.inputs), ensemble.problem.risk

@@ -57,7 +57,7 @@ def signature(kind: str, problem: Problem, options: Options, **data: Tensor) -> 
     settings = {
         "command": kind,
         "levels": domain.levels,
-        "alpha": float(torch.as_tensor(problem.alpha, dtype=torch.float64).detach()),
+        "alpha": problem._alpha_value,
         "variance": variance,
         "correlation_length": field._lengths(domain.dim).tolist(),
         "nu": field.nu if isinstance(field, Matern) else None,

@@ -95,9 +95,8 @@ def minimize(
             reason = adaptivity.too_few_levels(bias, max_levels)
             break
         problem, step = problem._refined(), step + 1
-        control = as_control(problem, "initial", refine_data(training.point.control, problem.domain), settings.device)[
-            0
-        ]
+        finer = refine_data(training.point.control, problem.domain)
+        control = as_control(problem, "initial", finer, settings.device)[0]
         counters = replace(counters, counts=adaptivity.add_level(counters.counts, settings), fresh=False)
 
     samples = ensemble.samples(counters.generation, min(objective.estimator.counts))

@@ -28,7 +28,7 @@ class Preconditioner:
 
     def __init__(self, problem: Problem, free: Tensor, damping: float = 1.0) -> None:
         domain = problem.domain
-        self._root = math.sqrt(damping * float(problem.alpha))
+        self._root = math.sqrt(damping * problem._alpha_value)
         self.damping = damping
         self.free, self._mass = free, problem._control_masses[-1]
         lumped = torch.as_tensor(self._mass.matrix.sum(axis=1), device=free.device)

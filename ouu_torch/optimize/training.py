@@ -166,7 +166,7 @@ class Training:
             step = point.objective.norm((control - neighbour.control)[None])
             curvature = float((point.derivative - neighbour.derivative) @ (control - neighbour.control))
             # The true J is never negative, and for the mean its curvature is at least α.
-            flat = problem.risk is None and curvature < step * (float(problem.alpha) / 2 * step - point.objective.noise)
+            flat = problem.risk is None and curvature < step * (problem._alpha_value / 2 * step - point.objective.noise)
             if flat or float(point.objective.tracking) < -1e-6 * abs(neighbour.value):
                 raise TooFewSamples
         return point
