@@ -215,7 +215,8 @@ def _pair(name: str, pair: Any) -> tuple[Any, Any]:
 def _coefficient_bounds(pair: Sequence[float | None]) -> tuple[float | None, float | None]:
     name = "coefficient_bounds"
     lower, upper = (
-        None if bound in (None, 0, math.inf) else check_number(name, bound, 0) for bound in _pair(name, pair)
+        None if bound in (None, unbounded) else check_number(name, bound, 0)
+        for bound, unbounded in zip(_pair(name, pair), (0, math.inf), strict=True)
     )
     if lower and upper and lower > upper:
         raise InputError(f"`{name}` must be (lower, upper) with lower <= upper, not {pair!r}.")

@@ -56,6 +56,14 @@ def test_training_adds_levels_too():
     assert math.hypot(optimum.bias, optimum.rmse) <= 1e-4
 
 
+def test_a_run_resumed_under_a_lower_max_levels_adds_no_more():
+    progress = []
+    with pytest.warns(ouu.ConvergenceWarning, match="With 3 levels"):
+        ouu.minimize(problem(2), 1e-4, max_levels=3, callback=progress.append)
+    with pytest.warns(ouu.ConvergenceWarning, match="With 3 levels"):
+        ouu.minimize(problem(2), 1e-4, max_levels=2, resume=progress[-1].state)
+
+
 def test_meshes_without_a_free_node_do_not_pass_for_converged():
     triangle = ouu.mesh_domain(([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), levels=2)
     task = ouu.Problem(triangle, ouu.Matern(mean=torch.zeros(6)), target=[1.0] * 6)

@@ -164,6 +164,7 @@ ERRORS = {
     "`bounds` leave no control": lambda: problem(2, bounds=(1.0, 0.0)),
     "exp.Z. overflows float64": lambda: _estimate(field={"variance": 1e6}, dirichlet=1.0),
     "second moment is too large": lambda: _estimate(field={"variance": 1e3}),
+    "`coefficient_bounds` must be a finite": lambda: problem(2, coefficient_bounds=(1.0, 0)),
     "`bounds` is fixed": lambda: setattr(problem(2), "bounds", (0, 1)),
     "For a batch of targets": lambda: _estimate(target=random(2, 81)),
     "`problem` must be something like": lambda: ouu.minimize(ouu.unit_box()),

@@ -91,8 +91,8 @@ def minimize(
         bias = objective.bias()
         if reason or max_levels is None or (bias is not None and math.hypot(bias, training.point.rmse) <= tolerance):
             break
-        if problem.domain.levels == max_levels:
-            reason = adaptivity.too_few_levels(bias, max_levels)
+        if problem.domain.levels >= max_levels:  # A resumed run may have more already.
+            reason = adaptivity.too_few_levels(bias, problem.domain.levels)
             break
         problem, step = problem._refined(), step + 1
         finer = refine_data(training.point.control, problem.domain)
