@@ -4,11 +4,10 @@ The names below are the public interface. The submodules are not: they may chang
 """
 
 from ouu_torch.comparison import Comparison, Spread, compare
-from ouu_torch.errors import ConvergenceWarning, Error, InputError, NumericalError
-from ouu_torch.fem.domain import Domain, box, unit_box
+from ouu_torch.errors import ConvergenceWarning, Error, InputError, InputWarning, NumericalError
+from ouu_torch.fem.domain import Domain, box, mesh_domain, unit_box
+from ouu_torch.fem.read_data import read_data
 from ouu_torch.fields.covariance import Matern, Stationary
-from ouu_torch.files.data import read_data
-from ouu_torch.files.meshes import mesh_domain
 from ouu_torch.gradient import Estimate, estimate
 from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
@@ -34,6 +33,7 @@ __all__ = [
     "ExpectedLoss",
     "ExpectedState",
     "InputError",
+    "InputWarning",
     "Level",
     "LevelMesh",
     "Matern",

@@ -27,8 +27,13 @@ class ConvergenceWarning(UserWarning):
     """A result is returned although it misses its tolerance."""
 
 
+class InputWarning(UserWarning):
+    """Input is used as it is, but the result may not be what was meant, or may take hours."""
+
+
 def format_point(point: Iterable[float]) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in point)})"
+    """Map coordinates keep their centimetres."""
+    return f"({', '.join(f'{x:.2f}' if 1e4 <= abs(x) < 1e9 else f'{x:.6g}' for x in point)})"
 
 
 def check_number(name: str, value: object, above: float = -math.inf, *, or_equal: bool = False) -> float:

@@ -14,8 +14,8 @@ from ouu_torch.fem.assembly import mass_matrices
 from ouu_torch.fem.boundary import Boundary
 from ouu_torch.fem.data import integrate, nodal_values
 from ouu_torch.fem.domain import Domain, Part
-from ouu_torch.fem.interpolate import GridFunction, MeshFunction
 from ouu_torch.fields.covariance import Field, register
+from ouu_torch.geometry.interpolate import GridFunction, MeshFunction
 from ouu_torch.results import Result
 from ouu_torch.risk import Entropic, Risk
 

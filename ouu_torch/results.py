@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ouu_torch.errors import check_choice
-from ouu_torch.fem.interpolate import MeshFunction
 from ouu_torch.files.meshes import write_vtu
+from ouu_torch.geometry.interpolate import MeshFunction
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from ouu_torch.options import Options
 
 # Each may import only those before it. docs/architecture.md shows the same order.
 ORDER = [
-    *("errors", "text", "native", "sparse", "points", "fields", "fem", "files", "solvers", "multilevel"),
+    *("errors", "text", "native", "sparse", "points", "fields", "geometry", "files", "fem", "solvers", "multilevel"),
     *("options", "results", "risk", "problem", "model", "gradient", "optimize", "comparison", "layers"),
     *("study", "__init__", "app", "benchmark"),
 ]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.fem.mesh import vertex_pairs
+from ouu_torch.geometry.mesh import vertex_pairs
 
 
 def fields(points: Tensor, cells: Tensor, values: Mapping[str, Tensor]) -> Figure:

@@ -8,7 +8,7 @@ import scipy.sparse
 from torch import Tensor
 
 from ouu_torch.fem.domain import Domain
-from ouu_torch.fem.mesh import Mesh, vertex_pairs
+from ouu_torch.geometry.mesh import Mesh, vertex_pairs
 from ouu_torch.sparse import SparseMap
 
 

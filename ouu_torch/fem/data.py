@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, format_point
 from ouu_torch.fem.assembly import cell_average
-from ouu_torch.fem.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
 
 

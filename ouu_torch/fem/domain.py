@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,7 +12,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, check_integer, check_memory
-from ouu_torch.fem.mesh import Mesh
+from ouu_torch.files.meshes import read_mesh
+from ouu_torch.geometry.mesh import Mesh, among
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.refine import refine
 from ouu_torch.sparse import SparseMap
 
 Part = str | Callable[[Tensor], Any] | Sequence["str | Callable[[Tensor], Any]"]
@@ -28,11 +31,13 @@ _BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² n
 class Domain:
     """`levels` nested simplicial meshes. Make one with `unit_box`, `box` or `mesh_domain`."""
 
-    _coarsest: Mesh
+    _given: NamedMesh
     levels: int
     _resolution: tuple[int, ...]  # The coarsest mesh's cells along each axis of the bounding box.
-    _boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)  # Masks over its facets.
-    _subdomains: Mapping[str, np.ndarray] = field(default_factory=dict)  # Masks over its cells.
+
+    @property
+    def _coarsest(self) -> Mesh:
+        return self._given.mesh
 
     def __post_init__(self) -> None:
         check_integer("levels", self.levels, 1)
@@ -59,22 +64,22 @@ class Domain:
         return replace(self, levels=self.levels + 1)
 
     @cached_property
-    def _hierarchy(self) -> tuple[list[Mesh], list[np.ndarray]]:
-        meshes, parents = [self._coarsest], []
+    def _hierarchy(self) -> tuple[list[NamedMesh], list[np.ndarray]]:
+        meshes, parents = [self._given], []
         for _ in range(self.levels - 1):
-            fine, pairs = meshes[-1].refine()
+            fine, pairs = refine(meshes[-1])
             meshes.append(fine)
             parents.append(pairs)
         return meshes, parents
 
     @property
     def _meshes(self) -> list[Mesh]:
-        return self._hierarchy[0]
+        return [named.mesh for named in self._hierarchy[0]]
 
     @cached_property
     def _prolongations(self) -> list[SparseMap]:
         """Entry ℓ interpolates nodal values from level ℓ to level ℓ+1."""
-        pairs = zip(*self._hierarchy, strict=False)
+        pairs = zip(self._meshes, self._hierarchy[1], strict=False)
         return [SparseMap.from_rows(parents, 0.5, len(mesh.points)) for mesh, parents in pairs]
 
     @cached_property
@@ -112,11 +117,13 @@ class Domain:
     def _facet_mask(self, name: str, part: Part) -> np.ndarray:
         """The finest mesh's boundary facets in `part`; predicates see their midpoints."""
         mesh = self._meshes[-1]
-        return _select(name, part, mesh.points[mesh.facets].mean(axis=1), self._boundaries, "boundary facet")
+        parts = self._hierarchy[0][-1].parts.items()
+        named = {key: among(mesh.facets, x) for key, blocks in parts for x in blocks if x.shape[1] == self.dim}
+        return _select(name, part, mesh.points[mesh.facets].mean(axis=1), named, "boundary facet")
 
     def _cell_mask(self, name: str, part: Part) -> np.ndarray:
         """The finest mesh's cells in `part`; predicates see their centroids."""
-        return _select(name, part, self._meshes[-1].centroids, self._subdomains, "cell")
+        return _select(name, part, self._meshes[-1].centroids, self._hierarchy[0][-1].zones, "cell")
 
 
 def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, levels: int = 5) -> Domain:
@@ -147,10 +154,10 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
     corners = nodes[(slice(-1),) * dim].reshape(-1, 1, 1)
     mesh = Mesh.from_cells(points.reshape(-1, dim), (corners + paths).reshape(-1, dim + 1))
     sides = {
-        name: (mesh.points[mesh.facets, index // 2] == limits.flat[index]).all(axis=1)
+        name: (mesh.facets[(mesh.points[mesh.facets, index // 2] == limits.flat[index]).all(axis=1)],)
         for index, name in enumerate(_SIDES[dim])
     }
-    return Domain(mesh, levels, counts, sides)
+    return Domain(NamedMesh(mesh, parts=sides), levels, counts)
 
 
 def unit_box(dim: int = 2, levels: int = 5) -> Domain:
@@ -168,7 +175,7 @@ def _select(name: str, part: Part, centres: np.ndarray, named: Mapping[str, np.n
         if part not in named:
             known = ", ".join(named) or "none"
             raise InputError(f"`{name}` names the part {part!r}, but this mesh's names are: {known}.")
-        return named[part].repeat(len(centres) // len(named[part]))
+        return named[part]
     if isinstance(part, Sequence):
         masks = [_select(name, one, centres, named, item) for one in part]
         return np.logical_or.reduce([np.zeros(len(centres), bool), *masks])
@@ -178,3 +185,11 @@ def _select(name: str, part: Part, centres: np.ndarray, named: Mapping[str, np.n
     if not mask.any():
         raise InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
     return mask
+
+
+def mesh_domain(mesh: Any, levels: int = 1) -> Domain:
+    """A domain whose coarsest level is `mesh`, with its named parts."""
+    named = read_mesh(mesh)
+    mesh = named.mesh
+    width = (mesh.volumes.mean() * math.factorial(mesh.dim)) ** (1 / mesh.dim)
+    return Domain(named, levels, tuple(max(1, round(extent / width)) for extent in np.ptp(mesh.points, axis=0)))

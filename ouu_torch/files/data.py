@@ -7,32 +7,26 @@ from typing import Any
 import numpy as np
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.fem.domain import Domain
-from ouu_torch.fem.interpolate import GridFunction, MeshFunction
 from ouu_torch.files.meshes import read_point_data
 from ouu_torch.files.table import read_table
+from ouu_torch.geometry.interpolate import GridFunction, MeshFunction
+from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.text import read_bytes
 
 TABLES = (".csv", ".tsv", ".txt", ".dat")
 
 
-def read_data(path: str | Path, domain: Domain, name: str | None = None) -> GridFunction | MeshFunction:
-    """The interpolant of a file's values. It raises wherever the file does not cover a point.
-
-    Args:
-        path: a table of coordinates and values; an .npy grid, indexed [x, y, z], whose corners are those of
-            the domain's bounding box; a run's folder or result.npz; or a mesh file with point data.
-        name: the column or array, if there are several. For a run it is "control" by default.
-    """
+def read_function(path: str | Path, site: NamedMesh, name: str | None) -> GridFunction | MeshFunction:
     path = Path(path).expanduser()
     path = path / "result.npz" if path.is_dir() else path
     match path.suffix.lower():
         case ".npy":
-            return _grid(path, domain)
+            return _grid(path, site.mesh)
         case ".npz":
             return _result(path, name or "control")
         case suffix if suffix in TABLES:
-            return _scattered(*read_table(path, domain.dim, name), str(path))
+            return _scattered(*read_table(path, site.mesh.dim, name), str(path))
     return read_point_data(path, name)
 
 
@@ -45,12 +39,12 @@ def _load(path: Path) -> Any:
         raise InputError(f"{path} is damaged, or holds no plain arrays. Save it again with NumPy.") from None
 
 
-def _grid(path: Path, domain: Domain) -> GridFunction:
-    values, corners = _load(path), domain._coarsest.points
+def _grid(path: Path, mesh: Mesh) -> GridFunction:
+    values, corners = _load(path), mesh.points
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         raise InputError(f"{path} must hold one array of real numbers.")
-    if values.ndim != domain.dim or min(values.shape) < 2:
-        raise InputError(f"{path} must be a grid with {domain.dim} axes of two values or more, not {values.shape}.")
+    if values.ndim != mesh.dim or min(values.shape) < 2:
+        raise InputError(f"{path} must be a grid with {mesh.dim} axes of two values or more, not {values.shape}.")
     axes = tuple(map(np.linspace, corners.min(axis=0), corners.max(axis=0), values.shape))
     return GridFunction(axes, values.astype(float), str(path))
 

@@ -10,26 +10,23 @@ import numpy as np
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.fem.domain import Domain
-from ouu_torch.fem.interpolate import MeshFunction
-from ouu_torch.fem.unstructured import flatten, simplicial_domain
+from ouu_torch.geometry.interpolate import MeshFunction
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.unstructured import flatten, named_mesh
 from ouu_torch.text import read_text
 
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]  # By dimension.
 
 
-def mesh_domain(mesh: Any, levels: int = 1) -> Domain:
-    """A domain whose coarsest level is `mesh`, with its named parts.
-
-    `mesh` is a file that meshio reads, a meshio or scikit-fem mesh, or arrays (points, cells).
-    """
+def read_mesh(mesh: Any) -> NamedMesh:
+    """`mesh` is a file that meshio reads, a meshio or scikit-fem mesh, or arrays (points, cells)."""
     if isinstance(mesh, tuple) and len(mesh) == 2:
-        return simplicial_domain(mesh[0], mesh[1], levels, {}, {})
+        return named_mesh(mesh[0], mesh[1], {}, {})
     if hasattr(mesh, "doflocs"):
         if mesh.p.shape[1] != mesh.nvertices or mesh.t.shape[0] != mesh.p.shape[0] + 1:
             raise InputError("A scikit-fem `mesh` must be of straight segments, triangles or tetrahedra.")
         boundaries = {name: mesh.facets.T[index] for name, index in (mesh.boundaries or {}).items()}
-        return simplicial_domain(mesh.p.T, mesh.t.T, levels, boundaries, mesh.subdomains or {})
+        return named_mesh(mesh.p.T, mesh.t.T, boundaries, mesh.subdomains or {})
     if isinstance(mesh, str | Path):
         mesh = _read(mesh)
     if not hasattr(mesh, "cells_dict"):
@@ -40,7 +37,7 @@ def mesh_domain(mesh: Any, levels: int = 1) -> Domain:
     # Gmsh 2 lists a cell once for each of its groups.
     _, first, same = np.unique(np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True)
     subdomains = {name: same.ravel()[index] for name, index in _named(mesh, dim).items()}
-    return simplicial_domain(mesh.points, cells[first], levels, boundaries, subdomains)
+    return named_mesh(mesh.points, cells[first], boundaries, subdomains)
 
 
 def read_point_data(path: Path, name: str | None) -> MeshFunction:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError
 from ouu_torch.fem.assembly import squared_norm
-from ouu_torch.fem.interpolate import interpolation
+from ouu_torch.geometry.interpolate import interpolation
 from ouu_torch.problem import Problem
 from ouu_torch.sparse import SparseMap
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.fem.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
 
 _SLACK = 1e-6  # Of the data's extent: files round their coordinates.

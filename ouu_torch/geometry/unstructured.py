@@ -1,22 +1,20 @@
-"""Check a user's simplices, and make a domain of them."""
+"""Check a user's simplices, and make a named mesh of them."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.fem.domain import Domain
-from ouu_torch.fem.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.named import NamedMesh
 
 
-def simplicial_domain(
+def named_mesh(
     points: np.ndarray,
     cells: np.ndarray,
-    levels: int,
     boundaries: Mapping[str, np.ndarray],
     subdomains: Mapping[str, np.ndarray],
-) -> Domain:
+) -> NamedMesh:
     """`boundaries` holds each name's facets as nodes (F, d), `subdomains` its cells as indices."""
     points, cells = np.asarray(points, float), np.asarray(cells)
     if points.ndim != 2 or cells.ndim != 2 or not len(cells) or cells.dtype.kind not in "iu":
@@ -27,14 +25,9 @@ def simplicial_domain(
     mesh = Mesh.from_cells(flatten(points[used], cells.shape[1] - 1), renumbered.reshape(cells.shape))
     _check(mesh)
 
-    own = [tuple(facet) for facet in used[mesh.facets].tolist()]
-    listed = {name: set(map(tuple, np.sort(facets, axis=1).tolist())) for name, facets in boundaries.items()}
-    on_boundary = {name: np.array([facet in facets for facet in own]) for name, facets in listed.items()}
-    inside = {name: np.isin(np.arange(len(cells)), index) for name, index in subdomains.items()}
-    width = (mesh.volumes.mean() * math.factorial(mesh.dim)) ** (1 / mesh.dim)
-    resolution = tuple(max(1, round(extent / width)) for extent in np.ptp(mesh.points, axis=0))
-    named = ({name: mask for name, mask in masks.items() if mask.any()} for masks in (on_boundary, inside))
-    return Domain(mesh, levels, resolution, *named)
+    parts = {name: (np.searchsorted(used, facets),) for name, facets in boundaries.items() if len(facets)}
+    zones = {name: np.isin(np.arange(len(cells)), index) for name, index in subdomains.items() if len(index)}
+    return NamedMesh(mesh, zones, parts)
 
 
 def flatten(points: np.ndarray, dim: int) -> np.ndarray:

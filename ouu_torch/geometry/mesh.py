@@ -1,4 +1,4 @@
-"""One simplicial mesh in one to three dimensions: its geometry and its uniform refinement."""
+"""One simplicial mesh in one to three dimensions: its geometry and topology."""
 
 import itertools
 import math
@@ -7,39 +7,61 @@ from functools import cached_property
 
 import numpy as np
 
-# The children of a simplex with k vertices, as indices into its vertices followed by its edges'
-# midpoints. Tetrahedra follow Bey's rule, under which shapes do not degenerate.
-_CHILDREN = {
-    1: [[0]],
-    2: [[0, 2], [2, 1]],
-    3: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 4, 5]],
-    4: [
-        [0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3],
-        [4, 5, 6, 8], [4, 5, 7, 8], [5, 6, 8, 9], [5, 7, 8, 9],
-    ],
-}  # fmt: skip
-
 
 def vertex_pairs(vertices: int) -> np.ndarray:
     """The local edges (k(k−1)/2, 2) of a simplex with k vertices."""
     return np.array(list(itertools.combinations(range(vertices), 2)), dtype=np.int64).reshape(-1, 2)
 
 
+def sub_simplices(simplices: np.ndarray, vertices: int) -> np.ndarray:
+    """All faces with `vertices` vertices, those of one simplex in a row: (m, k) ↦ (m · C(k, vertices), vertices)."""
+    corners = list(itertools.combinations(range(simplices.shape[1]), vertices))
+    return simplices[:, corners].reshape(-1, vertices)
+
+
+def row_labels(rows: np.ndarray) -> np.ndarray:
+    """The rank of each row of node numbers (m, k) among the distinct ones. It is far quicker than `unique` by rows."""
+    labels, base = np.zeros(len(rows), np.int64), int(rows.max(initial=0)) + 1
+    for column in rows.T:
+        if int(labels.max(initial=0)) >= 2**62 // base:
+            labels = np.unique(labels, return_inverse=True)[1]
+        labels = labels * base + column
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which `simplices` (m, k) are rows of `others` too, in any order of their vertices: (m,)."""
+    labels = row_labels(np.sort(np.concatenate([simplices, others]), axis=1))
+    return np.isin(labels[: len(simplices)], labels[len(simplices) :])
+
+
+def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """The length, area or volume of `simplices` (m, k), or 1 for a point: (m,)."""
+    sides = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    gram = np.linalg.det(sides @ sides.swapaxes(1, 2))
+    return np.sqrt(gram.clip(min=0)) / math.factorial(simplices.shape[1] - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Nodes `points` (n, d), simplices `cells` (E, d+1), and the boundary's simplices `facets` (F, d)."""
+    """Nodes `points` (n, d), simplices `cells` (E, d+1), and the boundary's simplices `facets` (F, d).
+
+    A second-order mesh has `bulges` (edges, d): how far the middle of each curved edge lies from that of its
+    chord. Cells are straight all the same, but refinement puts the new nodes on the curves.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     facets: np.ndarray
+    bulges: np.ndarray | None = None
 
     @classmethod
     def from_cells(cls, points: np.ndarray, cells: np.ndarray) -> "Mesh":
         """Find the boundary: the faces that belong to one cell only."""
-        corners = list(itertools.combinations(range(cells.shape[1]), cells.shape[1] - 1))
-        faces = np.sort(cells[:, corners].reshape(-1, cells.shape[1] - 1), axis=1)
-        faces, counts = np.unique(faces, axis=0, return_counts=True)
-        return cls(points, cells, faces[counts == 1])
+        faces = np.sort(sub_simplices(cells, cells.shape[1] - 1), axis=1)
+        labels = row_labels(faces)
+        alone = np.flatnonzero(np.bincount(labels)[labels] == 1)
+        return cls(points, cells, faces[alone[labels[alone].argsort()]])
 
     @property
     def dim(self) -> int:
@@ -78,26 +100,9 @@ class Mesh:
         """Each cell's edges in the order of `vertex_pairs`, (E, d(d+1)/2)."""
         return self._topology[1]
 
-    def refine(self) -> tuple["Mesh", np.ndarray]:
-        """Halve every edge. Returns the fine mesh and the two coarse parents (n_fine, 2) of its nodes.
-
-        The children of a cell or facet are consecutive. Nodes are sorted by x, then y, then z, so
-        that nodal values on a box reshape to its grid.
-        """
-        count = len(self.points)
-        parents = np.concatenate([np.arange(count).repeat(2).reshape(-1, 2), self.edges])
-        points = (self.points[parents[:, 0]] + self.points[parents[:, 1]]) / 2
-        order = np.lexsort(points.T[::-1])
-        rank = np.empty_like(order)
-        rank[order] = np.arange(len(order))
-
-        def split(simplices: np.ndarray, edges: np.ndarray) -> np.ndarray:
-            vertices = simplices.shape[1]
-            return rank[np.hstack([simplices, count + edges])][:, _CHILDREN[vertices]].reshape(-1, vertices)
-
-        facet_edges = np.searchsorted(self._edge_keys(self.edges).ravel(), self._edge_keys(self.facets))
-        fine = Mesh(points[order], split(self.cells, self.cell_edges), split(self.facets, facet_edges))
-        return fine, parents[order]
+    def edge_numbers(self, simplices: np.ndarray) -> np.ndarray:
+        """Where in `edges` those of some faces of cells (m, k) stand, in the order of `vertex_pairs`."""
+        return np.searchsorted(self._edge_keys(self.edges).ravel(), self._edge_keys(simplices))
 
     def _edge_keys(self, simplices: np.ndarray) -> np.ndarray:
         first, second = (simplices[:, end] for end in vertex_pairs(simplices.shape[1]).T)
