@@ -1,4 +1,4 @@
-"""Read a user's text file in whatever encoding it declares."""
+"""Read a user's text file in whatever encoding it declares, and quote from it safely."""
 
 import codecs
 from pathlib import Path
@@ -11,6 +11,16 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def plain(text: object, limit: int = 80) -> str:
+    """A name from a user's file, fit for a message: one line, no terminal escapes, and no backticks.
+
+    Messages put settings in backticks. What cannot be printed is spelled out, as in \\x1b.
+    """
+    name = str(text).replace("`", "'")
+    shown = "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in name[:limit])
+    return shown + "..." if len(name) > limit else shown
 
 
 def read_bytes(path: str | Path) -> bytes:

@@ -1,5 +1,6 @@
 """Data on a mesh or grid of its own, as a function of points."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -8,14 +9,22 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
+from ouu_torch.geometry.locate import locate
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
 
 _SLACK = 1e-6  # Of the data's extent: files round their coordinates.
 
 
+class Interpolant(ABC):
+    """Fixed data as a function: points (m, d) ↦ values (m,). It never changes, and can be pickled."""
+
+    @abstractmethod
+    def __call__(self, points: Tensor) -> Tensor: ...
+
+
 @dataclass(frozen=True, eq=False)
-class MeshFunction:
+class MeshFunction(Interpolant):
     """The P1 interpolant of `values` (n,) on simplices. Points outside them are an error."""
 
     points: np.ndarray
@@ -29,7 +38,7 @@ class MeshFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class GridFunction:
+class GridFunction(Interpolant):
     """The multilinear interpolant of `values` (n₁, ..., n_d) on rising `axes`. Points outside are an error."""
 
     axes: tuple[np.ndarray, ...]
@@ -49,33 +58,11 @@ class GridFunction:
 
 def interpolation(mesh: Mesh, points: Tensor, what: str) -> SparseMap:
     """Nodal values ↦ values at `points` (m, d). Errors call the mesh `what`."""
-    from scipy.spatial import KDTree  # Slow to import, and rarely needed.
-
     queries = _queries(points, mesh.dim, what)
-    gradients = np.moveaxis(mesh.gradients, -1, 0)
-    slopes, slack = np.linalg.norm(gradients, axis=-1), _SLACK * np.ptp(mesh.points, axis=0).max()
-    found, weights = np.full(len(queries), -1), np.empty((len(queries), mesh.dim + 1))
-
-    def attempt(index: np.ndarray, cells: np.ndarray) -> None:
-        """Try the cells (m, k) for the queries `index` (m,)."""
-        offsets = queries[index, None] - mesh.centroids[cells]
-        with np.errstate(invalid="ignore"):  # Flat cells of a Delaunay triangulation.
-            barycentric = 1 / (mesh.dim + 1) + np.einsum("mkvd,mkd->mkv", gradients[cells], offsets)
-            depth = np.nan_to_num((barycentric / slopes[cells]).min(-1), nan=-np.inf)
-        depth[barycentric.min(-1) < -0.1] = -np.inf  # A sliver is near its points, but its values are wild.
-        best = np.arange(len(index)), depth.argmax(-1)
-        found[index], weights[index] = np.where(depth[best] >= -slack, cells[best], -1), barycentric[best]
-
-    tree = KDTree(mesh.centroids)
-    for neighbours in (2, 16, 128):
-        missing, nearest = np.flatnonzero(found < 0), list(range(1, 1 + min(neighbours, len(mesh.cells))))
-        for index in np.array_split(missing, 1 + len(missing) * neighbours // 2**19):
-            attempt(index, tree.query(queries[index], nearest)[1])
-    for query in np.flatnonzero(found < 0):
-        attempt(np.array([query]), np.arange(len(mesh.cells))[None])
-        if found[query] < 0:
-            _uncovered(what, queries[query])
-    return SparseMap.from_rows(mesh.cells[found], weights, len(mesh.points))
+    found = locate(mesh, queries)
+    for query in np.flatnonzero(found.distances > _SLACK * np.ptp(mesh.points, axis=0).max()):
+        _uncovered(what, queries[query])
+    return SparseMap.from_rows(mesh.cells[found.cells], found.weights, len(mesh.points))
 
 
 def _queries(points: Tensor, dim: int, what: str) -> np.ndarray:
