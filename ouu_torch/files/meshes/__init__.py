@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,26 @@ def read_mesh(mesh: Any) -> NamedMesh:
     _, first, same = np.unique(np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True)
     subdomains = {name: same.ravel()[index] for name, index in _named(mesh, dim).items()}
     return named_mesh(mesh.points, cells[first], boundaries, subdomains)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshValues:
+    """The scalar arrays of a mesh file: `point_data` (n,) at `points` (n, d), `cell_data` (E,) on `cells` (E, d+1)."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    axes: tuple[int, ...]
+    point_data: dict[str, np.ndarray]
+    cell_data: dict[str, np.ndarray]
+
+
+def read_mesh_values(path: str | Path) -> MeshValues:
+    mesh = _read(path)
+    dim, cells = _simplices(mesh)
+    on_points = {key: x.ravel().astype(float) for key, x in mesh.point_data.items() if x.size == len(mesh.points)}
+    arrays = {key: blocks[_SIMPLICES[dim]] for key, blocks in mesh.cell_data_dict.items()}
+    on_cells = {key: x.ravel().astype(float) for key, x in arrays.items() if x.size == len(cells)}
+    return MeshValues(flatten(mesh.points, dim), cells, tuple(range(dim)), on_points, on_cells)
 
 
 def read_point_data(path: Path, name: str | None) -> MeshFunction:
