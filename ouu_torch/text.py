@@ -1,6 +1,9 @@
 """Read a user's text file in whatever encoding it declares, and quote from it safely."""
 
 import codecs
+import itertools
+import math
+from collections.abc import Iterable
 from pathlib import Path
 
 from ouu_torch.errors import InputError
@@ -23,17 +26,38 @@ def plain(text: object, limit: int = 80) -> str:
     return shown + "..." if len(name) > limit else shown
 
 
-def read_bytes(path: str | Path) -> bytes:
+def listed(names: Iterable[object], most: int = 30) -> str:
+    """The `plain` names, between commas."""
+    first = [plain(name) for name in itertools.islice(names, most + 1)]
+    return ", ".join(first if len(first) <= most else [*first[:most], "..."])
+
+
+def read_bytes(path: str | Path, limit: float = math.inf) -> bytes:
+    """A file of more than `limit` bytes is refused before it is read."""
+    file, shown = Path(path).expanduser(), plain(path, limit=1000)
     try:
-        return Path(path).expanduser().read_bytes()
+        if file.is_char_device() or file.is_block_device():  # It may never end.
+            raise InputError(f"Cannot read {shown}: it is a device, not a file. Check the path.")
+        if (size := file.stat().st_size) > limit:
+            raise InputError(
+                f"{shown} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. Crop it or thin it out."
+            )
+        return file.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise InputError(f"Cannot read {shown}: {error.strerror}. Check the path.") from None
 
 
 def read_text(path: str | Path) -> str:
-    """Bytes of a legacy code page become U+FFFD: they may stand in a title, but never parse as a number."""
-    raw = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+    return decode(read_bytes(path))
+
+
+def decode(raw: bytes) -> str:
+    """What is no Unicode is taken for Windows' western code page. Another one garbles names, but no number."""
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    try:
+        text = raw.decode(encoding, errors="replace") if encoding else raw.decode("utf-8")
+    except UnicodeDecodeError:
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a")

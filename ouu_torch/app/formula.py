@@ -1,88 +1,111 @@
 """Formulas in config values, such as "sin(pi*x) * (y < 0.5)". They are interpreted, never executed."""
 
-import ast
-import functools
 import math
-import operator
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ouu_torch.app.postfix import COMPARISONS, FormulaError, Step, postfix
 from ouu_torch.errors import InputError
+from ouu_torch.text import plain
 
-_FUNCTIONS: dict[str, Callable[..., Tensor]] = {
-    **{name: getattr(torch, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs")},
-    "min": torch.minimum,
-    "max": torch.maximum,
+_CONSTANTS = {"pi": math.pi, "inf": math.inf, "True": 1.0, "False": 0.0}
+_FUNCTIONS: dict[tuple[str, int], Callable[..., Tensor]] = {
+    **{(name, 1): getattr(torch, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs")},
+    ("min", 2): torch.minimum,
+    ("max", 2): torch.maximum,
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Not: torch.logical_not,
-    ast.And: torch.logical_and,
-    ast.Or: torch.logical_or,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.Eq: functools.partial(torch.isclose, rtol=1e-9, atol=1e-12),
+_ARITHMETIC: dict[tuple[str, int], Callable[..., Tensor]] = {
+    **_FUNCTIONS,
+    ("+", 1): torch.positive,
+    ("-", 1): torch.neg,
+    ("+", 2): torch.add,
+    ("-", 2): torch.sub,
+    ("*", 2): torch.mul,
+    ("/", 2): torch.div,
+    ("**", 2): torch.pow,
+}
+_LOGIC: dict[str, Callable[..., Tensor]] = {
+    "not": torch.logical_not,
+    "and": torch.logical_and,
+    "or": torch.logical_or,
+    "<": torch.lt,
+    "<=": torch.le,
+    ">": torch.gt,
+    ">=": torch.ge,
 }
 
 
 class Formula:
-    """Points (..., d) ↦ values (...). x, y, z are their coordinates, r their norm; true is 1, false 0."""
+    """Points (..., d) ↦ values (...). x, y, z are their coordinates, r their norm; true is 1, false 0.
+
+    Two sides are equal if they differ by no more than a slight shift of the point changes. That holds in any units.
+    So each value has a first axis: the point itself and then, if the formula needs it, its shift along each axis.
+    """
 
     def __init__(self, name: str, text: str) -> None:
         self._name, self._text = name, text
         try:
-            self._tree = ast.parse(text.strip().replace("^", "**"), mode="eval").body
-        except (SyntaxError, ValueError):
-            raise self._error("is not a formula") from None
+            self._steps = postfix(text)
+        except FormulaError as error:
+            raise self._error(str(error)) from None
+        self._symbols = {symbol for step in self._steps for symbol in step.symbols}
 
     def __call__(self, points: Tensor) -> Tensor:
-        names = dict(zip("xyz", points.unbind(-1), strict=False))
-        if "r" in self._text:
-            names["r"] = points.norm(dim=-1)
-        names |= {"pi": points.new_tensor(math.pi), "inf": points.new_tensor(math.inf)}
-        return self._evaluate(self._tree, names).expand(points.shape[:-1])
+        shifted = _with_shifts(points) if self._symbols & {"==", "!="} else points[None]
+        names = dict(zip("xyz", shifted.unbind(-1), strict=False))
+        if "r" in self._symbols:
+            names["r"] = shifted.norm(dim=-1)
+        stack: list[Tensor] = []
+        for step in self._steps:
+            operands = [stack.pop() for _ in range(step.operands)][::-1]
+            stack.append(self._apply(step, operands) if operands else self._value(step, names))
+        return stack.pop()[0].expand(points.shape[:-1])
 
-    def _evaluate(self, node: ast.expr, names: dict[str, Tensor]) -> Tensor:
-        def values(*nodes: ast.expr) -> list[Tensor]:
-            return [self._evaluate(child, names) for child in nodes]
+    def _value(self, step: Step, names: dict[str, Tensor]) -> Tensor:
+        (symbol,), x = step.symbols, names["x"]
+        if symbol in names:
+            return names[symbol]
+        if symbol in _CONSTANTS or not symbol.isidentifier():
+            return x.new_full((1,) * x.ndim, _CONSTANTS[symbol] if symbol in _CONSTANTS else float(symbol))
+        why = f", since the domain is {len(names.keys() & set('xyz'))}-D" if symbol in ("y", "z") else ""
+        raise self._error(f"cannot use '{plain(symbol)}'{why}")
 
-        try:
-            match node:
-                case ast.Constant(value=int() | float() as number):
-                    return names["pi"].new_tensor(float(number))
-                case ast.Name(id=name):
-                    return names[name]
-                case ast.UnaryOp(op=op, operand=operand):
-                    return _OPERATORS[type(op)](*values(operand)).double()
-                case ast.BinOp(left=left, op=op, right=right):
-                    return _OPERATORS[type(op)](*values(left, right))
-                case ast.BoolOp(op=op, values=operands):
-                    return functools.reduce(_OPERATORS[type(op)], values(*operands)).double()
-                case ast.Compare(left=left, ops=ops, comparators=others):
-                    terms = values(left, *others)
-                    links = (_OPERATORS[type(op)](*terms[k : k + 2]) for k, op in enumerate(ops))
-                    return functools.reduce(torch.logical_and, links).double()
-                case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                    return _FUNCTIONS[name](*values(*arguments))
-        except (KeyError, TypeError, OverflowError):
-            pass
-        text = ast.unparse(node)
-        why = f", since the domain is {len(names.keys() & set('xyz'))}-D" if text in ("y", "z") else ""
-        raise self._error(f"cannot use {text!r}{why}")
+    def _apply(self, step: Step, operands: list[Tensor]) -> Tensor:
+        symbol = step.symbols[0]
+        if symbol in COMPARISONS:
+            links = map(_compare, step.symbols, operands, operands[1:])
+            return torch.stack(torch.broadcast_tensors(*links)).all(dim=0).double()
+        if symbol in _LOGIC:
+            return _LOGIC[symbol](*operands).double()
+        if (symbol, len(operands)) not in _ARITHMETIC:
+            raise self._error(f"cannot use '{plain(symbol)}' with {len(operands)} argument(s)")
+        return _ARITHMETIC[symbol, len(operands)](*operands)
 
     def _error(self, what: str) -> InputError:
         return InputError(
-            f"`{self._name}` = {self._text!r} {what}. Give a file, a run's folder, or a formula of numbers, "
-            f"x, y, z, r, pi, + - * / **, comparisons, and, or, not, {', '.join(_FUNCTIONS)}."
+            f"`{self._name}` = '{plain(self._text)}' {what}. Give a file, a run's folder, or a formula of numbers, "
+            f"x, y, z, r, pi, + - * / **, comparisons, and, or, not, {', '.join(name for name, _ in _FUNCTIONS)}."
         )
+
+
+def _with_shifts(points: Tensor) -> Tensor:
+    """(..., d) ↦ (1 + d, ..., d). The shift is 10⁻⁹ of the points' extent, plus the rounding of their coordinates."""
+    if not points.numel():
+        return points[None]
+    rows = points.detach().reshape(-1, points.shape[-1])
+    extent = (rows.amax(dim=0) - rows.amin(dim=0)).max()
+    shift = 1e-9 * extent + 1e-14 * rows.abs().max()
+    return torch.stack([points, *(points + shift * axis for axis in torch.eye(points.shape[-1]).to(points))])
+
+
+def _compare(symbol: str, left: Tensor, right: Tensor) -> Tensor:
+    """At the point itself: (1, ...)."""
+    if symbol in _LOGIC:
+        return _LOGIC[symbol](left[:1], right[:1])
+    difference = left - right
+    changes = (difference - difference[:1]).abs().nan_to_num(nan=0, posinf=0)
+    tolerance = changes.sum(dim=0) + 1e-14 * right[:1].abs().nan_to_num(posinf=0)
+    equal = (left[:1] == right[:1]) | (difference[:1].abs() <= tolerance)
+    return equal if symbol == "==" else ~equal

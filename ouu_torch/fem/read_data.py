@@ -2,17 +2,25 @@
 
 from pathlib import Path
 
+from ouu_torch.errors import check_choice, check_type
 from ouu_torch.fem.domain import Domain
 from ouu_torch.files.data import read_function
-from ouu_torch.geometry.interpolate import GridFunction, MeshFunction
+from ouu_torch.geometry.interpolate import Edge, Interpolant, typical_cell
 
 
-def read_data(path: str | Path, domain: Domain, name: str | None = None) -> GridFunction | MeshFunction:
-    """The interpolant of a file's values. It raises wherever the file does not cover a point.
+def read_data(path: str | Path, domain: Domain, name: str | None = None, *, fill: str | None = None) -> Interpolant:
+    """The interpolant of a file's values. Gaps are skipped, with a warning.
 
     Args:
-        path: a table of coordinates and values; an .npy grid, indexed [x, y, z], whose corners are those of
-            the domain's bounding box; a run's folder or result.npz; or a mesh file with point data.
+        path: a table of coordinates and values, as text, GSLIB or .xlsx; an ESRI ASCII grid; an .npy grid, indexed
+            [x, y, z], whose corners are those of the domain's bounding box; a run's folder or result.npz; or a mesh
+            file with values on its points or cells.
         name: the column or array, if there are several. For a run it is "control" by default.
+        fill: "nearest" gives points beyond the data the value at its nearest edge. By default that holds within
+            half a cell only, and the function raises an error further out.
     """
-    return read_function(path, domain._given, name)
+    check_type("domain", domain, Domain, "ouu.unit_box(2)")
+    check_type("name", name, str | None, '"head"')
+    check_choice("fill", fill, (None, "nearest"))
+    cell = typical_cell(domain.points.numpy(force=True), domain.cells.numpy(force=True))
+    return read_function(path, domain._given, name or None, Edge(cell, fill=fill == "nearest"))

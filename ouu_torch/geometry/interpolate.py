@@ -1,78 +1,160 @@
 """Data on a mesh or grid of its own, as a function of points."""
 
+import itertools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.geometry.locate import locate
+from ouu_torch.geometry.locate import BoxTree, locate
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
 
-_SLACK = 1e-6  # Of the data's extent: files round their coordinates.
+SLACK = 1e-6  # Of the extent: files round their coordinates.
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """How far beyond its last points data serves, with the nearest value. Lengths are by axis, (d,) or one for all.
+
+    That is half a `cell` plus the coordinates' `rounding`, or with `fill` any distance.
+    """
+
+    cell: np.ndarray | float = 0.0
+    rounding: np.ndarray | float = 0.0
+    fill: bool = False
+
+    def widened(self, cell: np.ndarray) -> "Edge":
+        return replace(self, cell=np.maximum(self.cell, cell))
+
+    def reaches(self, offsets: np.ndarray, extent: float) -> np.ndarray:
+        """Which `offsets` (m, d) from data of that `extent` are small enough: (m,)."""
+        return self.fill | (np.abs(offsets) <= self.cell / 2 + self.rounding + SLACK * extent).all(axis=1)
+
+
+def typical_cell(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The median extent of `cells` (E, k) along each axis: (d,)."""
+    sample = cells[:: 1 + len(cells) // 10_000]
+    return np.median(np.ptp(points[sample], axis=1), axis=0)
 
 
 class Interpolant(ABC):
     """Fixed data as a function: points (m, d) ↦ values (m,). It never changes, and can be pickled."""
 
+    source: str
+
+    @property
     @abstractmethod
-    def __call__(self, points: Tensor) -> Tensor: ...
+    def bounds(self) -> np.ndarray:
+        """The data's lowest and highest coordinates, (2, d)."""
+
+    @abstractmethod
+    def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values (m,) at the data's nearest places to `queries` (m, d), and whether those are near enough (m,)."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        what = f"The data of {self.source}"
+        queries = _queries(points, self.bounds.shape[1], what)
+        values, covered = self.nearest(queries)
+        if not covered.all():
+            low, high = map(format_point, self.bounds)
+            raise InputError(
+                f"{what} does not cover the point {format_point(queries[covered.argmin()])}. It lies between {low} "
+                f"and {high}. Check its extent and its units, or read its file with `fill`=nearest to give such "
+                "points the nearest value."
+            )
+        return torch.from_numpy(values)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshFunction(Interpolant):
-    """The P1 interpolant of `values` (n,) on simplices. Points outside them are an error."""
+    """The P1 interpolant of `values` (n,) on simplices `cells` (E, k), or `on_cells` one value in each, (E,).
+
+    With k ≤ d the simplices form a line or a surface. The `edge` is by default half a typical cell wide.
+    """
 
     points: np.ndarray
     cells: np.ndarray
     values: np.ndarray
     source: str
+    edge: Edge | None = None
+    on_cells: bool = False
 
-    def __call__(self, points: Tensor) -> Tensor:
-        mesh = Mesh(self.points, self.cells, self.cells[:0, 1:])
-        return interpolation(mesh, points, f"The data of {self.source}").vector(torch.tensor(self.values))
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @cached_property
+    def _tree(self) -> BoxTree:
+        return BoxTree(self.points, self.cells)
+
+    def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = self._tree.locate(queries)
+        nodes = self.cells[found.cells]
+        values = self.values[found.cells] if self.on_cells else (found.weights * self.values[nodes]).sum(axis=1)
+        offsets = np.einsum("mv,mvd->md", found.weights, self.points[nodes] - queries[:, None])
+        edge = self.edge or Edge(typical_cell(self.points, self.cells))
+        return values, edge.reaches(offsets, np.ptp(self.bounds, axis=0).max())
 
 
 @dataclass(frozen=True, eq=False)
 class GridFunction(Interpolant):
-    """The multilinear interpolant of `values` (n₁, ..., n_d) on rising `axes`. Points outside are an error."""
+    """The multilinear interpolant of `values` (n₁, ..., n_d) on rising `axes`. Next to a NaN, `gaps` takes over."""
 
     axes: tuple[np.ndarray, ...]
     values: np.ndarray
     source: str
+    edge: Edge
+    gaps: Interpolant | None = None
 
-    def __call__(self, points: Tensor) -> Tensor:
-        from scipy.interpolate import RegularGridInterpolator  # Slow to import, and rarely needed.
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return np.array([axis[[0, -1]] for axis in self.axes]).T
 
-        queries = _queries(points, len(self.axes), what := f"The data of {self.source}")
-        low, high = np.array([[axis[0], axis[-1]] for axis in self.axes]).T
-        inside = queries.clip(low, high)
-        for query in np.flatnonzero((np.abs(queries - inside) > _SLACK * (high - low).max()).any(axis=1)):
-            _uncovered(what, queries[query])
-        return torch.from_numpy(RegularGridInterpolator(self.axes, self.values)(inside))
+    def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inside = queries.clip(*self.bounds)
+        values = np.zeros(len(queries))
+        for corner in itertools.product(*map(_neighbours, self.axes, inside.T)):
+            index, weights = zip(*corner, strict=True)
+            values += np.prod(weights, axis=0) * self.values[index]
+        first_steps = [np.ptp(axis[:2]) for axis in self.axes]
+        last_steps = [np.ptp(axis[-2:]) for axis in self.axes]
+        edge = self.edge.widened(np.where(queries < inside, first_steps, last_steps))
+        covered = edge.reaches(queries - inside, np.ptp(self.bounds, axis=0).max())
+        if self.gaps is not None and (missing := np.isnan(values)).any():
+            values[missing], covered[missing] = self.gaps.nearest(queries[missing])
+        return values, covered
+
+
+def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The index (m,) and the weight (m,) of the ticks on either side of `x` (m,)."""
+    if len(axis) == 1:
+        return [(np.zeros(len(x), int), np.ones(len(x)))]
+    right = np.searchsorted(axis, x).clip(min=1)
+    share = (x - axis[right - 1]) / (axis[right] - axis[right - 1])
+    return [(right - 1, 1 - share), (right, share)]
 
 
 def interpolation(mesh: Mesh, points: Tensor, what: str) -> SparseMap:
-    """Nodal values ↦ values at `points` (m, d). Errors call the mesh `what`."""
+    """Nodal values ↦ values at `points` (m, d), which must lie in the mesh. Errors call it `what`."""
     queries = _queries(points, mesh.dim, what)
     found = locate(mesh, queries)
-    for query in np.flatnonzero(found.distances > _SLACK * np.ptp(mesh.points, axis=0).max()):
-        _uncovered(what, queries[query])
+    outside = found.distances > SLACK * np.ptp(mesh.points, axis=0).max()
+    if outside.any():
+        raise InputError(
+            f"{what} does not cover the point {format_point(queries[outside.argmax()])}. Check its extent and its "
+            "units: nothing is extrapolated."
+        )
     return SparseMap.from_rows(mesh.cells[found.cells], found.weights, len(mesh.points))
 
 
 def _queries(points: Tensor, dim: int, what: str) -> np.ndarray:
     if points.ndim != 2 or points.shape[1] != dim:
         raise InputError(f"{what} is {dim}-D, but is needed at points of shape {tuple(points.shape)}.")
+    if not points.isfinite().all():
+        raise InputError(f"{what} is needed at points that are not finite.")
     return points.detach().cpu().double().numpy()
-
-
-def _uncovered(what: str, point: np.ndarray) -> NoReturn:
-    raise InputError(
-        f"{what} does not cover the point {format_point(point)}. Check its extent and its units: "
-        "nothing is extrapolated."
-    )

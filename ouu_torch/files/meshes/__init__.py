@@ -11,7 +11,6 @@ import numpy as np
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.geometry.interpolate import MeshFunction
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.unstructured import flatten, named_mesh
 from ouu_torch.text import read_text
@@ -59,18 +58,6 @@ def read_mesh_values(path: str | Path) -> MeshValues:
     arrays = {key: blocks[_SIMPLICES[dim]] for key, blocks in mesh.cell_data_dict.items()}
     on_cells = {key: x.ravel().astype(float) for key, x in arrays.items() if x.size == len(cells)}
     return MeshValues(flatten(mesh.points, dim), cells, tuple(range(dim)), on_points, on_cells)
-
-
-def read_point_data(path: Path, name: str | None) -> MeshFunction:
-    mesh = _read(path)
-    scalars = {key: x.ravel() for key, x in mesh.point_data.items() if x.size == len(mesh.points)}
-    if name is None and len(scalars) == 1:
-        (name,) = scalars
-    if name not in scalars:
-        found = ", ".join(scalars) or "none"
-        raise InputError(f"Name the point data to take from {path}, as in {path.name}:name. Its scalars are: {found}.")
-    dim, cells = _simplices(mesh)
-    return MeshFunction(flatten(mesh.points, dim), cells, scalars[name].astype(float), str(path))
 
 
 def write_vtu(path: str | Path, points: Tensor, cells: Tensor, values: Mapping[str, Tensor]) -> None:
