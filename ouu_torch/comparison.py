@@ -47,7 +47,7 @@ def compare(
     samples: int = 1000,
     *,
     quantiles: Sequence[float] = (0.05, 0.5, 0.9, 0.95, 0.99),
-    tolerance: float = 1e-5,
+    tolerance: float | None = None,
     **options: Any,
 ) -> Comparison:
     """Evaluate `control`, and the one that ignores the uncertainty, on the finest mesh.
@@ -65,7 +65,8 @@ def compare(
     baseline = minimize(certain, tolerance, **{**options, "estimator": "qmc", "shifts": 4, "cautious": False})
     controls = torch.cat([as_control(problem, "control", control, settings.device), baseline.control[None]])
 
-    ensemble, finest = Ensemble(problem, settings, keep="never"), problem.domain.levels - 1
+    ensemble = Ensemble(problem, settings, keep="never")
+    finest = ensemble.finest
     inputs = state_inputs(ensemble, controls) | target_inputs(ensemble)
     losses = Losses(Tracking(ensemble, ensemble.samples(_GENERATION, finest), inputs), {finest: count}).losses.cpu()
     costs = problem._alpha_value / 2 * squared_norm(problem._control_masses[-1], controls)

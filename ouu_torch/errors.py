@@ -10,6 +10,8 @@ import os
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
+
 
 class Error(Exception):
     """Base of every error that this package raises on purpose."""
@@ -34,6 +36,25 @@ class InputWarning(UserWarning):
 def format_point(point: Iterable[float]) -> str:
     """Map coordinates keep their centimetres."""
     return f"({', '.join(f'{x:.2f}' if 1e4 <= abs(x) < 1e9 else f'{x:.6g}' for x in point)})"
+
+
+def format_duration(seconds: float) -> str:
+    """In the unit that suits it, and no more exactly than a forecast deserves."""
+    for unit, length in {"years": 3.156e7, "days": 86400, "hours": 3600, "min": 60}.items():
+        if seconds >= (1 if unit == "hours" else 2) * length:
+            return f"{float(f'{seconds / length:.2g}'):g} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def builtin(value: Any) -> Any:
+    """A NumPy scalar as Python's own, also within lists and dicts. `torch.load` refuses NumPy's by default."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) is dict:
+        return {builtin(key): builtin(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(builtin, value))
+    return value
 
 
 def check_number(name: str, value: object, above: float = -math.inf, *, or_equal: bool = False) -> float:

@@ -3,14 +3,14 @@
 import difflib
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import torch
 
-from ouu_torch.errors import InputError, check_choice, check_integer, check_number, check_type
+from ouu_torch.errors import InputError, builtin, check_choice, check_integer, check_number, check_type
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
 from ouu_torch.points.lattice import GeneratingVector
 from ouu_torch.solvers import SOLVERS
@@ -28,6 +28,7 @@ PAPER: Mapping[str, Any] = MappingProxyType(
 )
 """The options of the method as Guth and Van Barel published it: `minimize(problem, **PAPER)`."""
 
+FORMAT_VERSION = 2
 _SAMPLING = ("estimator", "shifts", "seed", *PAPER)
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -54,10 +55,15 @@ class Options:
     dtype: Any = "float64"
     seed: int = 0
     group: Any = None
+    edition: int = field(default=FORMAT_VERSION, metadata={"internal": True})  # The format whose defaults hold.
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [option.name for option in fields(cls) if not option.metadata]
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = cls.names()
         for name in options.keys() - known:
             guess = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1))
             raise InputError(f"There is no option {name!r}.{guess} The options are: {', '.join(known)}.")
@@ -80,6 +86,8 @@ class Options:
         return self.estimator in ("mlqmc", "qmc")
 
     def __post_init__(self) -> None:
+        for name in self.names():
+            object.__setattr__(self, name, builtin(getattr(self, name)))
         check_choice("estimator", self.estimator, ("mlqmc", "mlmc", "qmc", "mc"))
         check_choice("points", self.points, ("sobol", "lattice"))
         check_choice("sampler", self.sampler, SAMPLERS)

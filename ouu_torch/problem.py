@@ -10,10 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_number, check_type, format_point
+from ouu_torch.fem import parts
 from ouu_torch.fem.assembly import mass_matrices
 from ouu_torch.fem.boundary import Boundary
-from ouu_torch.fem.data import integrate, nodal_values
-from ouu_torch.fem.domain import Domain, Part
+from ouu_torch.fem.data import check_covered, integrate, nodal_values
+from ouu_torch.fem.domain import Domain
+from ouu_torch.fem.parts import Part
 from ouu_torch.fields.covariance import Field, register
 from ouu_torch.geometry.interpolate import GridFunction, MeshFunction
 from ouu_torch.results import Result
@@ -23,8 +25,8 @@ from ouu_torch.risk import Entropic, Risk
 class Problem(nn.Module):
     """Minimize J(z) = ρ(½‖u − g‖²) + (α/2)‖z‖², where −∇·(a ∇u) = z + f and a = exp(Z).
 
-    Data is a number, a function of points (n, d), nodal values on the finest mesh, or an earlier
-    result. A part is a name, a predicate on points, or a list of those.
+    Data is a number, a function of points (n, d), nodal values on the finest mesh, an earlier result, or a
+    mapping from zones to data. A part is a name, a predicate on points, or a list of those.
 
     Args:
         domain: the meshes.
@@ -78,12 +80,15 @@ class Problem(nn.Module):
         self._coefficient_bounds = _coefficient_bounds(coefficient_bounds)
         self._check()
 
-        self._boundary = Boundary(domain, dirichlet, no_flux)
-        self._masses = mass_matrices(domain)
-        controlled = None if control_region is None else domain._cell_mask("control_region", control_region)
-        self._observed = None if observed_region is None else domain._cell_mask("observed_region", observed_region)
-        self._control_masses = self._masses if controlled is None else mass_matrices(domain, controlled)
-        self._observed_masses = self._masses if self._observed is None else mass_matrices(domain, self._observed)
+        hierarchy = domain._hierarchy
+        self._boundary = Boundary(hierarchy, dirichlet, no_flux)
+        self._masses = mass_matrices(hierarchy)
+        controlled, self._observed = (
+            None if region is None else parts.cell_mask(name, region, domain._finest)
+            for name, region in {"control_region": control_region, "observed_region": observed_region}.items()
+        )
+        self._control_masses = self._masses if controlled is None else mass_matrices(hierarchy, controlled)
+        self._observed_masses = self._masses if self._observed is None else mass_matrices(hierarchy, self._observed)
         self._controlled = torch.from_numpy(self._control_masses[-1].matrix.diagonal() > 0)
         self._bounds = self._nodal_bounds(bounds)
         self._target_load(self.target)
@@ -119,13 +124,14 @@ class Problem(nn.Module):
 
     def _target_load(self, target: Any) -> tuple[Tensor, Tensor]:
         """∫ g φ_i and ∫ g² over the observed region, on the finest mesh."""
-        mesh, mass = self._domain._meshes[-1], self._observed_masses[-1]
+        mesh, mass = self._domain._finest, self._observed_masses[-1]
+        check_covered("target", target, mesh, self._observed)
         return self._remember("target", target, lambda: integrate("target", target, mesh, mass, self._observed))
 
     def _source_load(self) -> Tensor | None:
         if self.source is None:
             return None
-        mesh, mass = self._domain._meshes[-1], self._masses[-1]
+        mesh, mass = self._domain._finest, self._masses[-1]
         load = self._remember("source", self.source, lambda: integrate("source", self.source, mesh, mass))[0]
         if load.ndim > 1:
             raise InputError(f"`source` must be one field, not a batch of shape {tuple(load.shape)}.")
@@ -150,18 +156,33 @@ class Problem(nn.Module):
         return self._memo[name][1]
 
     def _nodal_bounds(self, bounds: Sequence[Any]) -> tuple[Tensor, Tensor] | None:
-        mesh, given = self._domain._meshes[-1], _pair("bounds", bounds)
+        named, given = self._domain._finest, _pair("bounds", bounds)
         if all(bound is None for bound in given):
             return None
         lower, upper = (
-            nodal_values("bounds", default if bound is None else bound, mesh, finite=False).detach().cpu()
+            nodal_values("bounds", default if bound is None else bound, named, finite=False, rest=default)
+            .detach()
+            .cpu()
             for bound, default in zip(given, (-math.inf, math.inf), strict=True)
         )
         empty = self._controlled & ((lower > upper) | (lower == math.inf) | (upper == -math.inf))
         if empty.any():
-            where = format_point(mesh.points[int(empty.nonzero()[0])])
+            where = format_point(named.mesh.points[int(empty.nonzero()[0])])
             raise InputError(f"`bounds` leave no control at {where}. They must be (lower, upper), lower <= upper.")
         return lower.where(self._controlled, 0.0), upper.where(self._controlled, 0.0)
+
+    def _uses(self) -> list[parts.Use]:
+        """Every part that an argument names, with its simplices on the finest mesh."""
+        named, fixed = self._domain._finest, self._fixed_arguments
+        regions = [(name, fixed[name]) for name in ("control_region", "observed_region") if fixed[name] is not None]
+        data = [("mean", self.field.mean), ("target", self.target), ("source", self.source)]
+        data += [("bounds", bound) for bound in _pair("bounds", fixed["bounds"])]
+        regions += [(name, list(values)) for name, values in data if isinstance(values, Mapping)]
+        return self._boundary.uses + [
+            parts.Use(name, parts.label(member), named.mesh.cells[parts.cell_mask(name, member, named)])
+            for name, region in regions
+            for member in parts.members(region)
+        ]
 
     def _replace(self, **changes: Any) -> "Problem":
         arguments = {name: getattr(self, name) for name in ("domain", "field", "target", "alpha", "source", "risk")}
@@ -192,6 +213,8 @@ def begin_run(problem: Problem, callback: object = None) -> None:
 
 def as_data(data: Any, name: str) -> Any:
     """An earlier result stands for its nodal values `name`."""
+    if isinstance(data, Mapping):
+        return {part: as_data(value, name) for part, value in data.items()}
     return data.interpolate(name) if isinstance(data, Result) else data
 
 
@@ -200,7 +223,9 @@ def refine_data(data: Any, domain: Domain) -> Any:
     if isinstance(data, Mapping):
         return {part: refine_data(value, domain) for part, value in data.items()}
     if isinstance(data, list | tuple) or (isinstance(data, Tensor | np.ndarray) and data.ndim):
-        return domain._prolongations[-1].vector(torch.as_tensor(data, dtype=torch.float64).detach().flatten())
+        return domain._hierarchy.transfers[-1].prolongation.vector(
+            torch.as_tensor(data, dtype=torch.float64).detach().flatten()
+        )
     return data
 
 
@@ -225,5 +250,5 @@ def _coefficient_bounds(pair: Sequence[float | None]) -> tuple[float | None, flo
 
 def as_control(problem: Problem, name: str, data: Any, device: torch.device) -> Tensor:
     """One control as nodal values (1, nodes), zero outside the control region."""
-    values = nodal_values(name, as_data(data, "control"), problem.domain._meshes[-1]).detach()
+    values = nodal_values(name, as_data(data, "control"), problem.domain._finest).detach()
     return (values.cpu() * problem._controlled).to(device)[None]

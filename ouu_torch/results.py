@@ -1,5 +1,6 @@
 """What estimation and optimization return."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ class Progress:
     levels: list[Level]
     control: Tensor = field(repr=False)
     state: dict[str, Any] = field(repr=False)
+    tolerance: float = field(default=math.nan, kw_only=True)
+    expected_seconds: float = field(default=math.nan, kw_only=True)  # Still to go, by a rough forecast.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,8 @@ class Result:
     control: Tensor = field(repr=False)
     gradient: Tensor = field(repr=False)  # E q + αz
     mean_adjoint: Tensor = field(repr=False)
+    tolerance: float = field(default=math.nan, kw_only=True)  # The one given, or the default for this problem.
+    _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
 
     def interpolate(self, name: str = "control") -> MeshFunction:
         """One of the nodal results as a function of points (n, d), to use as data on another mesh."""

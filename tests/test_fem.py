@@ -4,7 +4,7 @@ import torch
 from common import problem, random, skfem_matrices, square
 
 import ouu_torch as ouu
-from ouu_torch.fem.assembly import coarsen_cells, mass_matrices, stiffness_matrices
+from ouu_torch.fem.assembly import mass_matrices, stiffness_matrices
 from ouu_torch.fem.data import integrate
 from ouu_torch.sparse import SparseMap
 
@@ -18,20 +18,20 @@ def test_matrices_equal_those_of_scikit_fem(dim):
     domain = box(dim)
     coefficient = random(len(domain.cells)).exp().numpy()
     stiffness, mass, boundary = skfem_matrices(domain.points.numpy(), domain.cells.numpy(), coefficient)
-    ours = stiffness_matrices(domain, np.zeros(len(domain.points), bool))[-1]
+    ours = stiffness_matrices(domain._hierarchy, np.zeros(len(domain.points), bool))[-1]
     assert abs(ours.matrix(coefficient) - stiffness).max() < 1e-11
-    assert abs(mass_matrices(domain)[-1].matrix - mass).max() < 1e-15
+    assert abs(mass_matrices(domain._hierarchy)[-1].matrix - mass).max() < 1e-15
     assert (np.unique(ours.mesh.facets) == boundary).all()
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_coarse_matrices_are_galerkin_projections(dim):
     domain = box(dim)
-    prolongation = domain._prolongations[-1].matrix
-    *_, coarse, fine = stiffness_matrices(domain, np.zeros(len(domain.points), bool))
+    prolongation = domain._hierarchy.transfers[-1].prolongation.matrix
+    *_, coarse, fine = stiffness_matrices(domain._hierarchy, np.zeros(len(domain.points), bool))
     coefficient = random(len(domain.cells), 1).exp()
     projected = prolongation.T @ fine.matrix(coefficient[:, 0].numpy()) @ prolongation
-    assert abs(projected - coarse.matrix(coarsen_cells(coefficient, dim)[:, 0].numpy())).max() < 1e-11
+    assert abs(projected - coarse.matrix(fine.transfer.cell_mean(coefficient)[:, 0].numpy())).max() < 1e-11
     assert np.allclose(prolongation @ coarse.mesh.points, fine.mesh.points)
 
 
@@ -45,7 +45,7 @@ def test_nodal_values_on_a_box_reshape_to_its_grid(dim):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_discontinuous_target_is_integrated_exactly(dim):
     domain = ouu.unit_box(dim, 2)
-    load, norm = integrate("target", square, domain._meshes[-1], mass_matrices(domain)[-1])
+    load, norm = integrate("target", square, domain._finest, mass_matrices(domain._hierarchy)[-1])
     assert float(norm) == pytest.approx(0.5**dim)
     assert float(load @ domain.points[:, 0]) == pytest.approx(0.5 * 0.5**dim)
 

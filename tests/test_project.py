@@ -41,7 +41,13 @@ def test_the_api_reference_has_every_name_and_option():
     page = (ROOT / "docs" / "api.md").read_text()
     names = [
         *ouu.__all__,
-        *(field.name for kind in (Options, ouu.Optimum, ouu.Level) for field in dataclasses.fields(kind)),
+        *Options.names(),
+        *(
+            field.name
+            for kind in (ouu.Optimum, ouu.Level)
+            for field in dataclasses.fields(kind)
+            if field.name[0] != "_"
+        ),
     ]
     assert [name for name in names if f"`{name}" not in page] == []
 

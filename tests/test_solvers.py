@@ -26,7 +26,7 @@ def _two_threads():
 
 
 def make(name, domain):
-    return make_solver(name, Boundary(domain, 0.0, None).stiffness[-1], CPU)
+    return make_solver(name, Boundary(domain._hierarchy, 0.0, None).stiffness[-1], CPU)
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=15)
@@ -106,7 +106,7 @@ def test_cg_reports_that_it_did_not_converge(monkeypatch):
 
 
 def test_auto_picks_by_size_and_device():
-    cube = Boundary(ouu.unit_box(3, 4), 0.0, None).stiffness
+    cube = Boundary(ouu.unit_box(3, 4)._hierarchy, 0.0, None).stiffness
     names = [type(make_solver("auto", level, CPU)).__name__ for level in (cube[1], cube[3])]
     assert names == ["Cholesky", "ConjugateGradients"]
     assert type(make_solver("auto", cube[1], torch.device("cuda"))).__name__ == "ConjugateGradients"

@@ -1,6 +1,6 @@
 # Multilevel quasi-Monte Carlo. The other estimators inherit these keys.
 name: mlqmc
-tolerance: 1e-5 # gradient command: RMSE of the gradient in L2
+tolerance: null # gradient command: RMSE of the gradient in L2; null suits the problem's scale
 max_levels: null # add levels, up to this many, until bias and RMSE together meet the tolerance
 max_samples: 100000000 # stop, unconverged, rather than use more
 max_seconds: null # stop, unconverged, rather than take longer

@@ -1,21 +1,21 @@
 # The keys of every problem, set as in the paper. Begin your own with `defaults: [base, _self_]`.
-# Data is a number, a formula in x, y, z, a file (file.csv, or file.vtu:name), or a run's folder.
+# Data is a number, a formula in x, y, z, a file (file.csv, or file.vtu:name), a run's folder, or {zone: data}.
 # A part is a name, a condition such as "x < 0.5", or a list.
 
-levels: 7 # meshes, each with half the edge length of the last
+levels: 7 # meshes, each with half the edge length of the last; 1 takes a mesh file as it is
 alpha: 1e-4 # weight of the control's cost; the paper gives none
 
 domain:
   box: [[0, 1], [0, 1]] # (low, high) along each of one to three axes
   cells: 4 # of the coarsest mesh along each axis: one number, or a list
-  mesh: null # a mesh file to use instead of the box
+  mesh: null # a mesh file, or a list of them, to use instead of the box
 
 field: # Z = log a
   nu: 0.5 # Matern smoothness; inf is the Gaussian covariance
   variance: 0.1
   correlation_length: 1.0 # lambda in sqrt(2 nu) r / lambda: one number, or one an axis
   mean: 0.0 # data
-  cells: 64 # of the finest field grid along each axis, at most the finest mesh's
+  cells: null # of the finest field grid along each axis; null is 64, or more if the correlation length needs them
   correlation: null # a formula in the scaled lag (x, y, z) or its norm r, to use instead of Matern's
   clip_eigenvalues: false # if no exact embedding fits, approximate and report the error
 
@@ -27,6 +27,7 @@ no_flux: null # part of the boundary
 control_region: null # part of the domain; null is all
 observed_region: null # part of the domain; null is all
 bounds: [null, null] # data: the control's lower and upper bound
+fill: null # nearest: where a data file does not reach, take its nearest value
 coefficient_bounds: [null, null] # numbers to which a is clamped
 
 risk: # of the tracking error
@@ -34,4 +35,4 @@ risk: # of the tracking error
   weight: 10.0 # mean_variance: of the variance
   aversion: 10.0 # entropic; needs a lower coefficient bound
   quantile: 0.9 # cvar: average the errors beyond it
-  smoothing: 1e-3 # cvar: in units of the tracking error
+  smoothing: null # cvar: in units of the tracking error; null follows its spread

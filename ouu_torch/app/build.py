@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ouu_torch.errors import InputError, check_choice
 from ouu_torch.fields.covariance import Field
 from ouu_torch.risk import Risk
 
-_FILE = re.compile(r".+\.[A-Za-z]{3,4}(:[^:/\\]+)?")  # No formula ends in a dot and letters.
+_FILE = re.compile(r".+\.([A-Za-z]{2,7}\d?|h5)(:[^:/\\]+)?")  # No formula ends in a dot and letters.
 
 
 def options(config: Config) -> dict[str, Any]:
@@ -26,20 +27,19 @@ def options(config: Config) -> dict[str, Any]:
 
 def problem(config: ProblemConfig) -> ouu.Problem:
     domain = _domain(config)
-    dirichlet, bounds = config.dirichlet, config.bounds
-    if isinstance(dirichlet, dict):
-        dirichlet = {_part("dirichlet", part): data("dirichlet", value, domain) for part, value in dirichlet.items()}
+    read = partial(data, domain=domain, fill=config.fill)
+    bounds = config.bounds
     return ouu.Problem(
         domain,
-        _field(config.field, domain),
-        data("target", config.target, domain),
+        _field(config.field, read("mean", config.field.mean)),
+        read("target", config.target),
         config.alpha,
-        source=data("source", config.source, domain),
-        dirichlet=data("dirichlet", dirichlet, domain),
+        source=read("source", config.source),
+        dirichlet=read("dirichlet", config.dirichlet),
         no_flux=_part("no_flux", config.no_flux),
         control_region=_part("control_region", config.control_region),
         observed_region=_part("observed_region", config.observed_region),
-        bounds=[data("bounds", bound, domain) for bound in bounds] if isinstance(bounds, list) else bounds,
+        bounds=[read("bounds", bound) for bound in bounds] if isinstance(bounds, list) else bounds,
         risk=_risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
     )
@@ -50,8 +50,10 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str) and bool(_FILE.fullmatch(value) or os.path.isfile(_split(value)[0] / "result.npz"))
 
 
-def data(name: str, value: Any, domain: ouu.Domain) -> Any:
-    """A string is a file or a formula; anything else passes through."""
+def data(name: str, value: Any, domain: ouu.Domain, fill: str | None = None) -> Any:
+    """A string is a file or a formula, and a dict gives data by part; anything else passes through."""
+    if isinstance(value, dict):
+        return {_part(name, part): data(name, item, domain, fill) for part, item in value.items()}
     if isinstance(value, list) or (value is None and name in ("target", "control", "initial", "mean")):
         raise InputError(f"`{name}` must be a number, a formula, a file or a run's folder, not {value}.")
     if not is_path(value):
@@ -59,7 +61,7 @@ def data(name: str, value: Any, domain: ouu.Domain) -> Any:
     path, array = _split(value)
     if name == "target" and (path.is_dir() or path.suffix == ".npz"):
         array = array or "mean_state"
-    return ouu.read_data(path, domain, array)
+    return ouu.read_data(path, domain, array, fill=fill)
 
 
 def _split(value: str) -> tuple[Path, str | None]:
@@ -76,8 +78,8 @@ def _domain(config: ProblemConfig) -> ouu.Domain:
         raise InputError(str(error).replace("`cells`", "problem.domain.cells")) from None
 
 
-def _field(config: FieldConfig, domain: ouu.Domain) -> Field:
-    shared = (config.variance, config.correlation_length, data("mean", config.mean, domain))
+def _field(config: FieldConfig, mean: Any) -> Field:
+    shared = (config.variance, config.correlation_length, mean)
     grid: dict[str, Any] = {"cells": config.cells, "clip_eigenvalues": config.clip_eigenvalues}
     if config.correlation is None:
         return ouu.Matern(config.nu, *shared, **grid)
@@ -106,4 +108,5 @@ def _part(name: str, value: Any) -> Any:
     def predicate(points: Tensor) -> Tensor:
         return formula(points) != 0
 
+    predicate.__name__ = value
     return predicate

@@ -1,21 +1,29 @@
 """What a run prints: a bar on terminals, plain lines elsewhere, and a summary."""
 
+import contextlib
 import math
 import os
 import shlex
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
 import ouu_torch as ouu
+from ouu_torch.app import messages, ranks
+from ouu_torch.errors import format_duration
+
+_MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
 
 
 class Console:
     """The bar shows how many of the digits between the first error and the tolerance are gained."""
 
-    def __init__(self, command: str, tolerance: float) -> None:
-        self._training, self._tolerance = command == "train", tolerance
+    def __init__(self, command: str) -> None:
+        self._training = command == "train"
         self._first: float | None = None
         self._bar: tqdm | None = None
 
@@ -25,11 +33,13 @@ class Console:
             f"J {progress.objective:.6g}  |gradient| {progress.gradient_norm:.1e}  "
             f"RMSE {progress.rmse:.1e}  samples {samples}"
         )
+        if progress.expected_seconds >= 1:
+            line += f"  about {format_duration(progress.expected_seconds)} to go"
         if not sys.stderr.isatty():
             print(f"step {progress.step:3d}  {line}", flush=True)
             return
-        error = max(progress.rmse, progress.gradient_norm if self._training else 0, self._tolerance)
-        remaining = math.log(error / self._tolerance)
+        error = max(progress.rmse, progress.gradient_norm if self._training else 0, progress.tolerance)
+        remaining = math.log(error / progress.tolerance)
         self._first = max(self._first or 1e-9, remaining)
         if self._bar is None:
             self._bar = tqdm(total=1, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}", dynamic_ncols=True)
@@ -41,7 +51,35 @@ class Console:
             self._bar.close()
 
 
-def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, tolerance: float) -> str:
+@contextlib.contextmanager
+def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
+    """Print each of the library's warnings once, in terms of config keys."""
+    shown: set[str] = set()
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, ouu.InputWarning | ouu.ConvergenceWarning):
+                show_others(message, category, *place, **more)
+            elif ranks.RANK == 0 and str(message) not in shown:
+                shown.add(str(message))
+                tqdm.write(f"warning: {messages.with_keys(str(message), schema, command)}", sys.stderr)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", ouu.InputWarning)
+        yield
+
+
+def parts(problem: ouu.Problem) -> list[dict[str, Any]]:
+    """The parts that the problem uses, each with its measure."""
+    points = problem.domain._finest.mesh.points
+    return [
+        {"use": use.role, "name": use.label, _MEASURES[use.simplices.shape[1]]: use.measure(points)}
+        for use in problem._uses()
+    ]
+
+
+def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, used: list[dict[str, Any]]) -> str:
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
@@ -51,11 +89,17 @@ def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | Non
         f"{'Converged' if result.converged else 'NOT CONVERGED'} after {result.seconds:.1f} s ({work}).",
         *([] if result.converged else [f"  {result.reason}"]),
         f"  J            {result.objective:.6g} +- {result.objective_rmse:.1e}  (tracking {result.tracking:.6g})",
-        f"  |gradient|   {result.gradient_norm:.3e}  (RMSE {result.rmse:.1e}, mesh bias {bias})",
+        f"  |gradient|   {result.gradient_norm:.3e}  "
+        f"(tolerance {result.tolerance:.1e}, RMSE {result.rmse:.1e}, mesh bias {bias})",
+        f"  Levels       {', '.join(str(level.nodes) for level in result.levels)} nodes",
     ]
     if isinstance(result, ouu.Optimum):
-        lines.append(f"  |control|    {result.control_norm:.5g}")
-    if result.converged and (result.bias or 0) > tolerance:
+        lines.insert(-1, f"  |control|    {result.control_norm:.5g}")
+    width = max(len(part["name"]) for part in used)
+    for k, part in enumerate(used):
+        use, name, (kind, measure) = part["use"], part["name"], list(part.items())[-1]
+        lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
+    if result.converged and (result.bias or 0) > result.tolerance:
         lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
     if result.covariance_error:
         lines.append(f"  Clipped eigenvalues changed the covariance by up to {result.covariance_error:.1e}.")

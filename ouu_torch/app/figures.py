@@ -1,41 +1,100 @@
 """Pictures of nodal values in one to three dimensions, and of the levels' variances."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from torch import Tensor
 
 import ouu_torch as ouu
+from ouu_torch.errors import format_point
+from ouu_torch.fem.parts import Use
 from ouu_torch.geometry.mesh import vertex_pairs
+from ouu_torch.geometry.named import NamedMesh
 
 
-def fields(points: Tensor, cells: Tensor, values: Mapping[str, Tensor]) -> Figure:
-    """One panel for each of the named nodal values; in 3-D, one for each plane through the centre too."""
-    nodes, simplices = points.cpu().numpy(), cells.cpu().numpy()
-    dim = nodes.shape[1]
-    rows = 3 if dim == 3 else 1
-    figure = Figure(figsize=(3.7 * len(values), 3.1 * rows), layout="constrained")
-    panels = figure.subplots(rows, len(values), squeeze=False)
-    for column, (name, tensor) in zip(panels.T, values.items(), strict=True):
+def fields(named: NamedMesh, values: Mapping[str, Tensor], conditions: Sequence[Use] = ()) -> Figure:
+    """One panel for each of the named nodal values; in 3-D, one for each plane through the centre too.
+
+    Any boundary `conditions` get a last panel.
+    """
+    nodes, simplices, dim = named.mesh.points, named.mesh.cells, named.mesh.dim
+    letters = "".join("xyz"[axis] for axis in named.axes[:dim])
+    rows, columns = 3 if dim == 3 else 1, len(values) + bool(conditions)
+    figure = Figure(figsize=(4.2 * columns, 3.1 * rows + 0.6 * bool(conditions)), layout="constrained")
+    layout = figure.add_gridspec(rows, columns)
+    for column, (name, tensor) in enumerate(values.items()):
         nodal = tensor.detach().cpu().numpy()
-        column[0].set_title(name)
+        panels = [figure.add_subplot(layout[row, column]) for row in range(rows)]
+        panels[0].set_title(name)
         if dim == 1:
             order = np.argsort(nodes[:, 0])
-            column[0].plot(nodes[order, 0], nodal[order])
-            column[0].set_xlabel("x")
+            panels[0].plot(nodes[order, 0], nodal[order])
+            _label_axes(panels[0], letters, nodes)
         elif dim == 2:
-            _colour(column[0], nodes, simplices, nodal, _palette(nodal), "xy")
+            _colour(panels[0], nodes, simplices, nodal, _palette(name, nodal), letters)
         else:
-            for axis, panel in enumerate(column):
+            for axis, panel in enumerate(panels):
                 height = (nodes[:, axis].min() + nodes[:, axis].max()) / 2
                 plane, triangles, cut = _section(nodes, simplices, nodal, axis, height)
-                _colour(panel, plane, triangles, cut, _palette(nodal), "xyz".replace("xyz"[axis], ""))
-                panel.set_title(f"{name}, {'xyz'[axis]} = {height:.3g}")
+                _colour(panel, plane, triangles, cut, _palette(name, nodal), letters.replace(letters[axis], ""))
+                panel.set_title(f"{name}, {letters[axis]} = {format_point([height]).strip('()')}")
+    if conditions:
+        panel = figure.add_subplot(layout[:, -1], projection="3d" if dim == 3 else None)
+        _conditions(panel, nodes, conditions)
+        _label_axes(panel, letters, nodes)
     return figure
+
+
+def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
+    """Fixed values in colours, and no flux in greys."""
+    dim, handles = points.shape[1], []
+    colours = {
+        "dirichlet": itertools.cycle(["C0", "C3", "C2", "C1", "C4", "C5", "C6", "C8", "C9"]),
+        "no_flux": itertools.cycle(["0.65", "0.3", "0.82"]),
+    }
+    padded = np.pad(points, [(0, 0), (0, dim == 1)])
+    for use in uses:
+        colour, corners = next(colours[use.role]), padded[use.simplices]
+        if corners.shape[1] == 1:
+            panel.plot(*corners[:, 0].T, "o", color=colour, clip_on=False)
+        elif corners.shape[1] == 2:
+            kind = Line3DCollection if dim == 3 else LineCollection
+            panel.add_collection(kind(corners, colors=colour, linewidths=2.5, clip_on=False))
+        else:
+            opacity = 0.8 if use.role == "dirichlet" else 0.25
+            panel.add_collection(Poly3DCollection(corners, facecolors=colour, alpha=opacity, linewidths=0))
+        condition = "fixed" if use.role == "dirichlet" else "no flux"
+        handles.append(Line2D([], [], color=colour, linewidth=2.5, label=f"{condition}: {use.label[:40]}"))
+    if dim == 1:
+        panel.hlines(0, points.min(), points.max(), color="black", linewidth=1)
+        panel.set_yticks([])
+    legend = panel.legend(
+        handles=handles[:12], loc="upper center", bbox_to_anchor=(0.5, -0.2), fontsize="small", ncols=2
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)  # Names come from users' files.
+    panel.set_title("boundary conditions")
+
+
+def _label_axes(panel: Any, letters: str, points: np.ndarray) -> None:
+    """Map coordinates are written in full, and few enough to stay apart."""
+    for name, letter, coordinate in zip("xyz", letters, points.T, strict=False):
+        panel.set(**{f"{name}label": letter, f"{name}lim": (coordinate.min(), coordinate.max())})
+        if 1e4 <= np.abs(coordinate).max() < 1e9:
+            panel.ticklabel_format(axis=name, style="plain", useOffset=False)
+            panel.locator_params(axis=name, nbins=3)
+            panel.tick_params(axis=name, labelsize="small")
+    extents = np.ptp(points, axis=0)
+    if len(extents) > 1 and extents.max() < 5 * extents.min():
+        panel.set_aspect("equal")
 
 
 def variances(levels: Sequence[ouu.Level]) -> Figure:
@@ -75,9 +134,11 @@ def variance_curves(panel: Axes, curves: Mapping[int, Mapping[int, float]], publ
     panel.grid(alpha=0.3)
 
 
-def _palette(values: np.ndarray) -> dict[str, Any]:
-    """Diverging about zero if both signs matter."""
+def _palette(name: str, values: np.ndarray) -> dict[str, Any]:
+    """Diverging about zero if both signs matter, and logarithmic for a coefficient that spans decades."""
     low, high = np.nanmin(values), np.nanmax(values)
+    if "coefficient" in name and high > 10 * low:
+        return {"cmap": "viridis", "norm": matplotlib.colors.LogNorm(low, high)}
     if min(-low, high) > 0.05 * (high - low):
         return {"cmap": "RdBu_r", "norm": matplotlib.colors.CenteredNorm(0, max(-low, high))}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
@@ -102,9 +163,11 @@ def _colour(
         image: Any = panel.pcolormesh(x, y, grid, shading="nearest", **palette)
     else:
         image = panel.tripcolor(points[:, 0], points[:, 1], values, triangles=triangles, shading="gouraud", **palette)
-    panel.set(xlabel=labels[0], ylabel=labels[1], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-    panel.set_aspect("equal" if 0.2 < np.ptp(x) / np.ptp(y) < 5 else "auto")
-    panel.figure.colorbar(image, ax=panel, shrink=0.85).formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+    _label_axes(panel, labels, points)
+    formatter = panel.figure.colorbar(image, ax=panel, shrink=0.85).formatter
+    if isinstance(formatter, matplotlib.ticker.ScalarFormatter):
+        formatter.set_powerlimits((-2, 4))
+        formatter.set_useOffset(False)
 
 
 def _section(

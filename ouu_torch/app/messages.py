@@ -42,7 +42,7 @@ def explain(error: BaseException, schema: type) -> str:
     key, types = str(cause.full_key), _keys(schema)
     if isinstance(cause, MissingMandatoryValue):
         return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
-    if key.startswith("problem.dirichlet."):
+    if types.get(key.rpartition(".")[0]) is Any:
         return f"To give a new part a value, write ++{key}=<value>."
     if key not in types:
         return unknown_key(key, schema)

@@ -16,7 +16,7 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.app import build, figures
 from ouu_torch.app.board import Board
-from ouu_torch.model.report import FORMAT_VERSION
+from ouu_torch.options import FORMAT_VERSION
 
 
 def write_atomically(path: Path, content: bytes, backup: Path | None = None) -> None:
@@ -56,7 +56,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, f"{text}\n".encode())
 
 
-def write_result(folder: Path, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> None:
+def write_result(
+    folder: Path, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, parts: list[dict[str, Any]]
+) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     public = {name: value for name, value in vars(result).items() if not name.startswith("_")}
     arrays: dict[str, Any] = {name: x.cpu().numpy() for name, x in public.items() if isinstance(x, Tensor)}
@@ -70,7 +72,7 @@ def write_result(folder: Path, result: ouu.Estimate | ouu.Optimum, comparison: o
             name: {key: value for key, value in vars(spread).items() if not isinstance(value, Tensor)}
             for name, spread in vars(comparison).items()
         }
-    write_json(folder / "result.json", {**scalars, "levels": levels})
+    write_json(folder / "result.json", {**scalars, "parts": parts, "levels": levels})
 
 
 def write_figure(path: Path, figure: Figure, board: Board) -> None:
@@ -91,8 +93,10 @@ def write_figures(
     else:
         values["gradient"] = result.gradient
     data = {"target": _target(problem), "a sample of the coefficient": _sample(problem)}
-    for name, panels in {"solution": values, "data": data}.items():
-        write_figure(folder / f"{name}.png", figures.fields(result.points, result.cells, panels), board)
+    named = problem.domain._finest
+    conditions = [use for use in problem._uses() if use.role in ("dirichlet", "no_flux")]
+    write_figure(folder / "solution.png", figures.fields(named, values), board)
+    write_figure(folder / "data.png", figures.fields(named, data, conditions), board)
     write_figure(folder / "variances.png", figures.variances(result.levels), board)
     (folder / "comparison.png").unlink(missing_ok=True)  # Of the run that this one continues.
     if comparison:

@@ -34,14 +34,13 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
         options: dict[str, Any] = build.options(config) | {"device": ranks.own_device(config.device)}
         arguments = {**options, "group": group, "max_levels": config.estimator.max_levels}
         arguments["resume"] = saved and saved["state"]
-        stack.enter_context(warnings.catch_warnings())
+        stack.enter_context(console.warnings_as_lines(Config, command))
         warnings.simplefilter("ignore", ouu.ConvergenceWarning)  # The summary says it.
         if ranks.RANK > 0:
             compute(config, build.problem(config.problem), arguments)
             return 0
 
-        tolerance = (config.optimizer if command == "train" else config.estimator).tolerance
-        recorder = Recorder(folder, raw, saved, console.Console(command, tolerance))
+        recorder = Recorder(folder, raw, saved, console.Console(command))
 
         def callback(progress: ouu.Progress) -> None:
             recorder(progress)
@@ -54,7 +53,7 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
                 result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command)
             )
             recorder.save()
-            while problem.domain.levels <= result.levels[-1].level:
+            while len(problem.points) < len(result.points):
                 problem = problem._refined()
             warnings.simplefilter("default", ouu.ConvergenceWarning)
             comparison = None
@@ -63,7 +62,8 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
                     problem, result, config.compare, tolerance=config.optimizer.tolerance, **options
                 )
             events = recorder.board
-            output.write_result(folder, result, comparison)
+            parts = console.parts(problem)
+            output.write_result(folder, result, comparison, parts)
             output.write_figures(folder, problem, result, comparison, events)
-    print(console.summary(result, comparison, tolerance), console.locations(folder), sep="\n")
+    print(console.summary(result, comparison, parts), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

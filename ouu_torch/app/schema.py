@@ -10,7 +10,7 @@ from omegaconf import MISSING
 class DomainConfig:
     box: Any = MISSING
     cells: Any = MISSING
-    mesh: str | None = MISSING
+    mesh: Any = MISSING
 
 
 @dataclass
@@ -30,7 +30,7 @@ class RiskConfig:
     weight: float = MISSING
     aversion: float = MISSING
     quantile: float = MISSING
-    smoothing: float = MISSING
+    smoothing: float | None = MISSING
 
 
 @dataclass
@@ -41,6 +41,7 @@ class ProblemConfig:
     target: Any = MISSING
     control: Any = MISSING
     source: Any = MISSING
+    fill: str | None = MISSING
     dirichlet: Any = MISSING
     no_flux: Any = MISSING
     control_region: Any = MISSING
@@ -54,7 +55,7 @@ class ProblemConfig:
 @dataclass
 class EstimatorConfig:
     name: str = MISSING
-    tolerance: float = MISSING
+    tolerance: float | None = MISSING
     max_levels: int | None = MISSING
     max_samples: int = MISSING
     max_seconds: float | None = MISSING
@@ -71,7 +72,7 @@ class EstimatorConfig:
 
 @dataclass
 class OptimizerConfig:
-    tolerance: float = MISSING
+    tolerance: float | None = MISSING
     initial: Any = MISSING
     max_evaluations: int = MISSING
 

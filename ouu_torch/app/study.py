@@ -28,7 +28,7 @@ class _Study:
     def __init__(self, config: StudyConfig, folder: Path, board: Board) -> None:
         self._config, self._folder, self._board = config, folder, board
         self._problem = build.problem(config.problem)
-        self._control = build.data("control", config.problem.control, self._problem.domain)
+        self._control = build.data("control", config.problem.control, self._problem.domain, config.problem.fill)
         self._options: dict[str, Any] = build.options(config) | {"estimator": "mlqmc"}
         if config.study.paper:
             typed = resume.overridden_keys()
@@ -39,14 +39,14 @@ class _Study:
 
     def fields(self) -> dict[str, Any]:
         result, domain = ouu.estimate(self._problem, self._control, 3e-5, **self._options), self._problem.domain
-        target = nodal_values("target", self._problem.target, domain._meshes[-1])
+        target = nodal_values("target", self._problem.target, domain._finest)
         panels = {"target": target, "control": result.control, "gradient": result.gradient}
-        self._draw("fields", figures.fields(domain.points, domain.cells, panels))
+        self._draw("fields", figures.fields(domain._finest, panels))
         return {name: getattr(result, name) for name in ("objective", "gradient_norm", "rmse", "bias", "converged")}
 
     def levels(self) -> dict[str, Any]:
         self._draw("levels", study_figures.levels(self._level_costs, self._paper))
-        for level in range(self._problem.domain.levels):
+        for level in range(len(self._problem.domain._hierarchy)):
             self._board.scalars(level, {".": {f"by_level/{k}": v[level] for k, v in self._level_costs.items()}})
         return self._level_costs
 
@@ -93,7 +93,7 @@ class _Study:
             field = replace(config.problem.field, variance=variance)
             problem = build.problem(replace(config.problem, levels=config.study.error_bar_levels, field=field))
             pilot = convergence.warm_up(problem, self._control, options | {"estimator": "mc"})
-            pilot.estimator.extend(problem.domain.levels - 1, 1024)
+            pilot.estimator.extend(len(problem.domain._hierarchy) - 1, 1024)
             deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
             shares = {"mlqmc": (10, 30, 150), "mlmc": (10, 30, 60), "qmc": (10, 30, 100), "mc": (10, 20, 40)}
             tolerances = {name: [float(f"{deviation / k:.2g}") for k in ks] for name, ks in shares.items()}
@@ -140,7 +140,7 @@ def _job(raw: DictConfig, folder: Path) -> int:
         check_number(name, getattr(config.study, name), 0)
     if config.resume:
         raise ouu.InputError("A study cannot `resume`. Run the missing `parts` instead.")
-    with contextlib.closing(Board(folder)) as board:
+    with contextlib.closing(Board(folder)) as board, console.warnings_as_lines(StudyConfig, "study"):
         study, results = _Study(config, folder, board), {}
         with claim(folder, config.overwrite):
             clear(folder, keep_checkpoints=False)

@@ -37,7 +37,7 @@ class PlainLoop(Tracking):
                 field = np.exp(transform.real + transform.imag)
                 total = total + self._adjoint(level, field)
                 if coupled:
-                    prolongation = self.problem.domain._prolongations[level - 1].matrix
+                    prolongation = self.problem.domain._hierarchy.transfers[level - 1].prolongation.matrix
                     total = total - prolongation @ self._adjoint(level - 1, field[::2, ::2])
             totals.append(total)
         return {"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}

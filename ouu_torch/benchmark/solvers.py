@@ -19,7 +19,7 @@ class Case:
     def __init__(self, levels: int, field: ouu.Matern | None = None, solver: str = "auto") -> None:
         problem = ouu.Problem(ouu.unit_box(2, levels), field or ouu.Matern(), 0.0)
         ensemble, level = Ensemble(problem, Options(device="cpu", solver=solver)), levels - 1
-        self.samples = next(ensemble.batches(level, False, 0, 2**20, 1)).stop
+        self.samples = next(iter(ensemble.batches(level, False, 0, 2**20, 1))).stop
         samples = ensemble.samples(0, level)
         self.coefficient = ensemble.coefficients.sample(
             Batch(level, False, 10, 0, self.samples), samples, samples.inputs

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ouu_torch.fem.domain import Domain
+from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh, vertex_pairs
+from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.sparse import SparseMap
 
 
@@ -24,16 +25,16 @@ def mass_matrix(mesh: Mesh, inside: np.ndarray | None = None) -> SparseMap:
     return SparseMap(upper + upper.T)
 
 
-def mass_matrices(domain: Domain, inside: np.ndarray | None = None) -> list[SparseMap]:
-    """The mass matrix on every level, over the finest cells `inside`, which coarse cells may cut."""
-    if inside is None:
-        return [mass_matrix(mesh) for mesh in domain._meshes]
+def mass_matrices(hierarchy: Hierarchy, inside: np.ndarray | None = None) -> list[SparseMap]:
+    """The mass matrix over the finest cells `inside`, and on each coarser level PᵀMP.
 
-    def coarsen(level: int, fine: SparseMap) -> SparseMap:
-        prolongation = domain._prolongations[level].matrix
-        return SparseMap(prolongation.T @ fine.matrix @ prolongation)
+    A coarse norm is then that of the prolonged values, even if the coarse mesh has another outline.
+    """
 
-    return domain._descend(mass_matrix(domain._meshes[-1], inside), coarsen)
+    def coarsen(transfer: Transfer, fine: SparseMap) -> SparseMap:
+        return SparseMap(transfer.prolongation.T.matrix @ fine.matrix @ transfer.prolongation.matrix)
+
+    return hierarchy.descend(mass_matrix(hierarchy.finest.mesh, inside), coarsen)
 
 
 def squared_norm(mass: SparseMap, values: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ class Stiffness:
     mesh: Mesh
     fixed: np.ndarray
     coarser: "Stiffness | None" = None
-    prolongation: SparseMap | None = None  # From `coarser`.
+    transfer: Transfer | None = None  # From `coarser`.
 
     @property
     def edges(self) -> np.ndarray:
@@ -109,18 +110,21 @@ class Stiffness:
         return mesh.edges[kept], SparseMap(by_edge[kept])
 
 
-def stiffness_matrices(domain: Domain, fixed: np.ndarray) -> list[Stiffness]:
+def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray) -> list[Stiffness]:
     """The stiffness on every level, given the finest mesh's fixed nodes.
 
-    A coarse node is fixed if its basis function touches a fixed fine node, so the spaces are nested.
+    Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested.
     """
-    masks = domain._descend(fixed, lambda level, fine: domain._prolongations[level].T.matrix @ fine > 0)
-    levels = [Stiffness(domain._meshes[0], masks[0])]
-    for mesh, mask, prolongation in zip(domain._meshes[1:], masks[1:], domain._prolongations, strict=True):
-        levels.append(Stiffness(mesh, mask, levels[-1], prolongation))
+
+    def coarsen(transfer: Transfer, fine: np.ndarray) -> np.ndarray:
+        weights = transfer.prolongation.matrix[np.flatnonzero(fine)].tocoo()
+        largest = np.zeros(weights.shape[0])
+        np.maximum.at(largest, weights.row, weights.data)
+        heaviest = weights.col[weights.data >= largest[weights.row]]
+        return np.bincount(heaviest, minlength=weights.shape[1]) > 0
+
+    meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarsen)
+    levels = [Stiffness(meshes[0], masks[0])]
+    for mesh, mask, transfer in zip(meshes[1:], masks[1:], hierarchy.transfers, strict=True):
+        levels.append(Stiffness(mesh, mask, levels[-1], transfer))
     return levels
-
-
-def coarsen_cells(values: Tensor, dim: int) -> Tensor:
-    """The mean of cell values (E, B) over the 2^d children of each coarse cell."""
-    return values.unflatten(0, (-1, 2**dim)).mean(1)

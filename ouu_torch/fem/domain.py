@@ -1,11 +1,11 @@
-"""A domain: a coarse mesh with named parts, refined uniformly into levels."""
+"""A domain: meshes with named parts, and how often to refine the finest."""
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,15 +13,10 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError, check_integer, check_memory
 from ouu_torch.files.meshes import read_mesh
-from ouu_torch.geometry.mesh import Mesh, among
+from ouu_torch.geometry.hierarchy import Hierarchy
+from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.geometry.refine import refine
-from ouu_torch.sparse import SparseMap
 
-Part = str | Callable[[Tensor], Any] | Sequence["str | Callable[[Tensor], Any]"]
-"""A name, a predicate that maps points (n, d) to booleans (n), or a list of those."""
-
-_Item = TypeVar("_Item")
 _SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"]}
 _SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
 _BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² nodes, 1100 at 65³.
@@ -29,101 +24,56 @@ _BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² n
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Domain:
-    """`levels` nested simplicial meshes. Make one with `unit_box`, `box` or `mesh_domain`."""
+    """`levels` simplicial meshes of one region. Make one with `unit_box`, `box` or `mesh_domain`.
 
-    _given: NamedMesh
+    If the coarsest is large, a run builds further levels beneath it, which `levels` does not count.
+    """
+
+    _seeds: Hierarchy  # The meshes that are not refinements.
     levels: int
-    _resolution: tuple[int, ...]  # The coarsest mesh's cells along each axis of the bounding box.
-
-    @property
-    def _coarsest(self) -> Mesh:
-        return self._given.mesh
+    _is_box: bool = False
 
     def __post_init__(self) -> None:
-        check_integer("levels", self.levels, 1)
-        _check_size(len(self._coarsest.cells), self.dim, self.levels)
+        _check_size(len(self._seeds.finest.mesh.cells), self.dim, 1 + self.levels - len(self._seeds))
 
     def __repr__(self) -> str:
         return f"Domain(dim={self.dim}, levels={self.levels})"
 
     @property
     def dim(self) -> int:
-        return self._coarsest.dim
+        return self._seeds.finest.mesh.dim
 
     @property
     def points(self) -> Tensor:
-        """The finest mesh's nodes, (nodes, d), sorted by x, then y, then z if there are several levels."""
-        return torch.tensor(self._meshes[-1].points)
+        """The finest mesh's nodes, (nodes, d), sorted by x, then y, then z if it is a refinement."""
+        return torch.tensor(self._finest.mesh.points)
 
     @property
     def cells(self) -> Tensor:
         """The finest mesh's simplices, (cells, d+1)."""
-        return torch.tensor(self._meshes[-1].cells)
+        return torch.tensor(self._finest.mesh.cells)
+
+    @property
+    def _given(self) -> NamedMesh:
+        return self._seeds.finest
+
+    @property
+    def _finest(self) -> NamedMesh:
+        return self._stated.finest
 
     def _refined(self) -> "Domain":
         return replace(self, levels=self.levels + 1)
 
     @cached_property
-    def _hierarchy(self) -> tuple[list[NamedMesh], list[np.ndarray]]:
-        meshes, parents = [self._given], []
-        for _ in range(self.levels - 1):
-            fine, pairs = refine(meshes[-1])
-            meshes.append(fine)
-            parents.append(pairs)
-        return meshes, parents
-
-    @property
-    def _meshes(self) -> list[Mesh]:
-        return [named.mesh for named in self._hierarchy[0]]
+    def _stated(self) -> Hierarchy:
+        hierarchy = self._seeds
+        while len(hierarchy) < self.levels:
+            hierarchy = hierarchy.refined()
+        return hierarchy
 
     @cached_property
-    def _prolongations(self) -> list[SparseMap]:
-        """Entry ℓ interpolates nodal values from level ℓ to level ℓ+1."""
-        pairs = zip(self._meshes, self._hierarchy[1], strict=False)
-        return [SparseMap.from_rows(parents, 0.5, len(mesh.points)) for mesh, parents in pairs]
-
-    @cached_property
-    def _injections(self) -> list[SparseMap]:
-        """Entry ℓ picks the nodes of level ℓ out of those of level ℓ+1."""
-        maps = []
-        for parents in self._hierarchy[1]:
-            kept = np.flatnonzero(parents[:, 0] == parents[:, 1])
-            maps.append(SparseMap.from_rows(kept[np.argsort(parents[kept, 0]), None], 1.0, len(parents)))
-        return maps
-
-    def _descend(self, finest: _Item, coarsen: Callable[[int, _Item], _Item]) -> list[_Item]:
-        """One item a level, coarsest first, where item ℓ is `coarsen(ℓ, item ℓ+1)`."""
-        items = [finest]
-        for level in reversed(range(self.levels - 1)):
-            items.append(coarsen(level, items[-1]))
-        return items[::-1]
-
-    def _restrict(self, load: Tensor) -> list[Tensor]:
-        """A load vector (..., n, B) on every level: the transposes of the prolongations."""
-        return self._descend(load, lambda level, fine: self._prolongations[level].T(fine))
-
-    def _inject(self, values: Tensor) -> list[Tensor]:
-        """Nodal values (..., n, B) at the nodes of every level."""
-        return self._descend(values, lambda level, fine: self._injections[level](fine))
-
-    def _telescope(self, corrections: Mapping[int, Tensor]) -> Tensor:
-        """The sum, on the finest mesh, of nodal values (..., n_ℓ) on consecutive levels up to it."""
-        first, *others = sorted(corrections)
-        total = corrections[first]
-        for level in others:
-            total = self._prolongations[level - 1].vector(total) + corrections[level]
-        return total
-
-    def _facet_mask(self, name: str, part: Part) -> np.ndarray:
-        """The finest mesh's boundary facets in `part`; predicates see their midpoints."""
-        mesh = self._meshes[-1]
-        parts = self._hierarchy[0][-1].parts.items()
-        named = {key: among(mesh.facets, x) for key, blocks in parts for x in blocks if x.shape[1] == self.dim}
-        return _select(name, part, mesh.points[mesh.facets].mean(axis=1), named, "boundary facet")
-
-    def _cell_mask(self, name: str, part: Part) -> np.ndarray:
-        """The finest mesh's cells in `part`; predicates see their centroids."""
-        return _select(name, part, self._meshes[-1].centroids, self._hierarchy[0][-1].zones, "cell")
+    def _hierarchy(self) -> Hierarchy:
+        return self._stated.deepened()
 
 
 def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, levels: int = 5) -> Domain:
@@ -139,7 +89,7 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
     if not valid or not (limits[:, 0] < limits[:, 1]).all():
         raise InputError(f"`box` must be one to three pairs (low, high) with low < high, not {bounds!r}.")
     dim = len(limits)
-    counts = tuple(cells) if isinstance(cells, Sequence) else (cells,) * dim
+    counts = tuple(cells) if isinstance(cells, Sequence | np.ndarray) else (cells,) * dim
     if len(counts) != dim:
         raise InputError(f"`cells` must be one integer, or one for each of the {dim} axes, not {cells!r}.")
     counts = tuple(check_integer("cells", count, 1) for count in counts)
@@ -157,7 +107,7 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
         name: (mesh.facets[(mesh.points[mesh.facets, index // 2] == limits.flat[index]).all(axis=1)],)
         for index, name in enumerate(_SIDES[dim])
     }
-    return Domain(NamedMesh(mesh, parts=sides), levels, counts)
+    return Domain(Hierarchy((NamedMesh(mesh, parts=sides),), (), (counts,)), int(levels), True)
 
 
 def unit_box(dim: int = 2, levels: int = 5) -> Domain:
@@ -170,26 +120,27 @@ def _check_size(cells: int, dim: int, levels: int) -> None:
     check_memory(finest * _BYTES_PER_CELL, f"A finest mesh of {finest:.3g} cells", "Lower `levels`.")
 
 
-def _select(name: str, part: Part, centres: np.ndarray, named: Mapping[str, np.ndarray], item: str) -> np.ndarray:
-    if isinstance(part, str):
-        if part not in named:
-            known = ", ".join(named) or "none"
-            raise InputError(f"`{name}` names the part {part!r}, but this mesh's names are: {known}.")
-        return named[part]
-    if isinstance(part, Sequence):
-        masks = [_select(name, one, centres, named, item) for one in part]
-        return np.logical_or.reduce([np.zeros(len(centres), bool), *masks])
-    mask = np.asarray(part(torch.tensor(centres))) if callable(part) else None
-    if mask is None or mask.dtype != bool or mask.shape != centres.shape[:1]:
-        raise InputError(f"`{name}` must be a name, or a predicate that maps points (n, d) to n booleans.")
-    if not mask.any():
-        raise InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
-    return mask
-
-
 def mesh_domain(mesh: Any, levels: int = 1) -> Domain:
-    """A domain whose coarsest level is `mesh`, with its named parts."""
-    named = read_mesh(mesh)
-    mesh = named.mesh
-    width = (mesh.volumes.mean() * math.factorial(mesh.dim)) ** (1 / mesh.dim)
-    return Domain(named, levels, tuple(max(1, round(extent / width)) for extent in np.ptp(mesh.points, axis=0)))
+    """The domain of `mesh`, with its named parts, refined `levels` − 1 times.
+
+    `mesh` is a file, a meshio or scikit-fem mesh, or arrays (points, cells). It may be a list of those: meshes
+    of one region that need not be nested. The finest then gives the names, and is the one refined.
+    """
+    sources = mesh if isinstance(mesh, list) and mesh else [mesh]
+    meshes = sorted(map(read_mesh, sources), key=lambda named: len(named.mesh.cells))
+    for coarse, fine in itertools.pairwise(named.mesh for named in meshes):
+        _check_successive(coarse, fine)
+    return Domain(Hierarchy.of(meshes), len(meshes) + check_integer("levels", levels, 1) - 1)
+
+
+def _check_successive(coarse: Mesh, fine: Mesh) -> None:
+    which = f"The meshes of {len(coarse.cells)} and {len(fine.cells)} cells in the list `mesh`"
+    if len(fine.cells) < 1.2 * len(coarse.cells):
+        raise InputError(f"{which} are of nearly one size. Drop one of them.")
+    corners = [np.concatenate([mesh.points.min(axis=0), mesh.points.max(axis=0)]) for mesh in (coarse, fine)]
+    if (
+        coarse.dim != fine.dim
+        or not 0.7 < coarse.volumes.sum() / fine.volumes.sum() < 1.4
+        or (np.abs(corners[0] - corners[1]) > 0.2 * np.tile(np.ptp(fine.points, axis=0), 2)).any()
+    ):
+        raise InputError(f"{which} do not cover the same region. Check their units, or give the finest alone.")

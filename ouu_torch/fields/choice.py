@@ -12,7 +12,7 @@ from ouu_torch.fields.base import Factor, Sampler
 from ouu_torch.fields.circulant import Circulant, NoEmbedding
 from ouu_torch.fields.covariance import Field, per_axis
 from ouu_torch.fields.dense import Dense
-from ouu_torch.fields.grid import Grid, nested_cells
+from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.guided import Guided
 
 _KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)}
@@ -20,12 +20,6 @@ SAMPLERS = ("auto", *_KINDS)
 PADDINGS = ("smooth", "minimal")
 _DENSE_FASTER = 1100  # Grid nodes up to which a matrix product beats an embedding.
 _DENSE_LIMIT = 5000
-
-
-def field_grid(field: Field, points: np.ndarray, limits: list[int]) -> Grid:
-    """The finest of the field's nested grids around `points` with at most `limits` cells an axis."""
-    cells = map(nested_cells, per_axis("cells", field.cells, len(limits)), limits)
-    return Grid(tuple(points.min(axis=0).tolist()), tuple(points.max(axis=0).tolist()), tuple(cells))
 
 
 @dataclass(eq=False)

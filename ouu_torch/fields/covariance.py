@@ -23,7 +23,8 @@ class Field(nn.Module, ABC):
         variance: σ², a number or a scalar tensor.
         correlation_length: one for all axes or one an axis, as numbers or a tensor.
         mean: a number, a scalar tensor, nodal values, or a function of points (n, d).
-        cells: the finest field grid's cells along each axis. Coarser meshes use coarser grids.
+        cells: the finest field grid's cells along each axis. Coarser meshes use coarser grids. By default 64,
+            or as many more as the correlation length needs.
         max_correlation_length: pad embeddings for this length, so that a learnt one can grow up to it
             without changing the samples. By default twice the initial length, if that is a tensor.
         clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
@@ -39,7 +40,7 @@ class Field(nn.Module, ABC):
         correlation_length: float | Sequence[float] | Tensor = 1.0,
         mean: Any = 0.0,
         *,
-        cells: int | Sequence[int] = 64,
+        cells: int | Sequence[int] | None = None,
         max_correlation_length: float | Sequence[float] | None = None,
         clip_eigenvalues: bool = False,
     ) -> None:
@@ -50,7 +51,8 @@ class Field(nn.Module, ABC):
             "mean": mean,
         }.items():
             register(self, name, value)
-        self._cells = [check_integer("cells", count, 1) for count in np.ravel(cells).tolist()]
+        self._cells_are_given = cells is not None
+        self._cells = [check_integer("cells", count, 1) for count in np.ravel(64 if cells is None else cells).tolist()]
         self.max_correlation_length = max_correlation_length
         self.clip_eigenvalues = clip_eigenvalues
         for length in [] if max_correlation_length is None else np.ravel(max_correlation_length).tolist():
@@ -161,7 +163,7 @@ class Stationary(Field):
         table = torch.as_tensor(self.correlation(torch.where(at_zero[..., None], 0.0, grid)), device="cpu")
         if table.shape != grid.shape[:-1] or not table.isfinite().all():
             raise InputError("`correlation` must map lags (..., d) to finite values (...), also at lag 0.")
-        if (table[at_zero] - 1).abs().sum() > 1e-12:
+        if (table[at_zero] - 1).abs().sum() > 1e-6:  # A term such as 0.3 * (r == 0) is rounded to float32.
             raise InputError("`correlation` must be 1 at lag 0. Give its scale as `variance`.")
         if table.requires_grad and not grid.requires_grad:
             raise InputError("`correlation` cannot have parameters of its own. Learn `correlation_length`.")

@@ -1,6 +1,7 @@
 """The regular grids on which fields are exact, and interpolation from them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,11 @@ class Grid:
     low: tuple[float, ...]
     high: tuple[float, ...]
     cells: tuple[int, ...]
+
+    @classmethod
+    def around(cls, points: np.ndarray, cells: Sequence[int]) -> "Grid":
+        """On the bounding box of `points` (n, d)."""
+        return cls(tuple(points.min(axis=0).tolist()), tuple(points.max(axis=0).tolist()), tuple(cells))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -73,6 +73,11 @@ class Mesh:
         return self.points.take(self.cells.T, axis=0).mean(axis=0)
 
     @cached_property
+    def extents(self) -> np.ndarray:
+        """Of each cell along each axis, (E, d)."""
+        return np.ptp(self.points.take(self.cells.T, axis=0), axis=0)
+
+    @cached_property
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """The rule of degree 2 with d+1 equal weights: barycentric coordinates (d+1, d+1), points (d+1, E, d)."""
         count = self.dim + 1

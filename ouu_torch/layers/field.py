@@ -5,14 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_choice, check_type
-from ouu_torch.fem.data import nodal_values
+from ouu_torch.errors import InputError, builtin, check_choice, check_type
+from ouu_torch.fem.data import check_covered, nodal_values
 from ouu_torch.fem.domain import Domain
-from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler, field_grid
+from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler
 from ouu_torch.fields.covariance import Field
+from ouu_torch.fields.resolution import warn_if_unresolved
 from ouu_torch.layers.base import Layer, check_floating
-from ouu_torch.model.coefficients import check_range
-from ouu_torch.model.report import FORMAT_VERSION, check_format
+from ouu_torch.model.coefficients import check_range, level_grids
+from ouu_torch.model.report import check_format
+from ouu_torch.options import FORMAT_VERSION
 
 
 class RandomField(Layer):
@@ -28,10 +30,11 @@ class RandomField(Layer):
         check_type("field", field, Field, "Matern()")
         check_choice("sampler", sampler, SAMPLERS)
         check_choice("padding", padding, PADDINGS)
-        self.field, self._mesh = field, domain._meshes[-1]
-        grid = field_grid(field, self._mesh.points, [cells << domain.levels - 1 for cells in domain._resolution])
+        self.field, self._domain = field, domain
+        grid = level_grids(domain, field, 1, FORMAT_VERSION)[-1]
+        warn_if_unresolved(field, grid, domain._hierarchy.cell_extents)
         self._sampler = AdaptiveSampler(field, grid, sampler, padding)
-        self._interpolation = grid.interpolation(self._mesh.points)
+        self._interpolation = grid.interpolation(domain._finest.mesh.points)
 
     @property
     def dimension(self) -> int:
@@ -48,10 +51,14 @@ class RandomField(Layer):
         return self._run(normals)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "layout": self._sampler.sampler.layout}
+        cells = list(self._sampler.grid.cells)
+        return builtin({"format_version": FORMAT_VERSION, "cells": cells, "layout": self._sampler.sampler.layout})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_format(state["format_version"], "The state dict")
+        cells = [state["cells"]] if "cells" in state else None
+        self._sampler.grid = level_grids(self._domain, self.field, 1, state["format_version"], cells)[-1]
+        self._interpolation = self._sampler.grid.interpolation(self._domain._finest.mesh.points)
         self._sampler.restore(state["layout"])
 
     def _forward(self, normals: Tensor) -> Tensor:
@@ -64,7 +71,8 @@ class RandomField(Layer):
             )
         deviation = torch.as_tensor(self.field.variance, dtype=torch.float64).sqrt().to(normals)
         gaussian = deviation.reshape(()) * sampler.sample(factor.values, normals.reshape(-1, sampler.dimension))
-        scale = nodal_values("mean", self.field.mean, self._mesh).exp().to(normals)
+        check_covered("mean", self.field.mean, self._domain._finest)
+        scale = nodal_values("mean", self.field.mean, self._domain._finest).exp().to(normals)
         coefficient = self._interpolation(gaussian.exp()).T * scale
         check_range(coefficient)
         return coefficient.reshape(*normals.shape[:-1], -1)

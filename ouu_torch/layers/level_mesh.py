@@ -15,7 +15,7 @@ class LevelMesh:
 
     def __init__(self, problem: Problem, level: int, like: Tensor) -> None:
         self._domain, self._level, self._mass = problem.domain, level, problem._masses[level]
-        self._mesh = problem.domain._meshes[level]
+        self._mesh = problem.domain._hierarchy.meshes[level]
         self.points = torch.tensor(self._mesh.points).to(like)
         """This level's nodes, (nodes, d)."""
         self._lumped = self._mass.vector(torch.ones_like(self.points[:, 0]))
@@ -36,16 +36,24 @@ class LevelMesh:
             raise InputError("The `points` of a probe have no gradient. Detach them.")
         key = points.cpu().double().numpy().tobytes()
         if key not in self._probes:
-            self._probes[key] = interpolation(self._mesh, points, "The domain")
+            self._probes[key] = self._interpolation(points)
         return self._probes[key].vector(self._checked(values))
 
     def restrict(self, finest: Tensor) -> Tensor:
         """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
-        if finest.shape[-1:] != (nodes := len(self._domain._meshes[-1].points),):
+        if finest.shape[-1:] != (nodes := len(self._domain._hierarchy.meshes[-1].points),):
             raise InputError(f"restrict() takes values at the finest mesh's {nodes} nodes, not {tuple(finest.shape)}.")
-        for injection in reversed(self._domain._injections[self._level :]):
-            finest = injection.vector(finest)
+        for transfer in reversed(self._domain._hierarchy.transfers[self._level :]):
+            finest = transfer.injection.vector(finest)
         return finest
+
+    def _interpolation(self, points: Tensor) -> SparseMap:
+        """Through the finest mesh, so that a coarse outline never leaves a point outside."""
+        hierarchy = self._domain._hierarchy
+        matrix = interpolation(hierarchy.finest.mesh, points, "The domain").matrix
+        for transfer in reversed(hierarchy.transfers[self._level :]):
+            matrix = matrix @ transfer.prolongation.matrix
+        return SparseMap(matrix)
 
     def _checked(self, values: Tensor) -> Tensor:
         if values.shape[-1:] != self._lumped.shape:

@@ -43,7 +43,7 @@ class ExpectedLoss(MultilevelLayer):
             raise InputError("`alpha` must be finite and not negative.")
         target, shape = problem.target if target is None else target, controls.shape[:-1]
         if not callable(target) and not isinstance(target, int | float):
-            target = nodal_values("target", target, problem.domain._meshes[-1], batch=True)
+            target = nodal_values("target", target, problem.domain._finest, batch=True)
             shape = broadcast(control=shape, target=target.shape[:-1])
             target = target.expand(*shape, -1)
         broadcast(control=shape, alpha=weight.shape)

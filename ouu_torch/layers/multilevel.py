@@ -5,18 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import ConvergenceWarning, InputError, check_integer, check_number, check_type
+from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number, check_type
 from ouu_torch.fem.data import nodal_values
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.model.average import Average
 from ouu_torch.model.budget import Budget
-from ouu_torch.model.coefficients import Samples
+from ouu_torch.model.coefficients import Cells, Samples
 from ouu_torch.model.ensemble import Ensemble, splits_constant
-from ouu_torch.model.report import FORMAT_VERSION, check_format
-from ouu_torch.options import Options
+from ouu_torch.model.report import check_format, renumbered
+from ouu_torch.options import FORMAT_VERSION, Options
 from ouu_torch.problem import Problem
 from ouu_torch.results import Level
 
@@ -44,8 +45,9 @@ class MultilevelLayer(Layer):
         self.problem, self._options = problem, Options.parse({"device": "cpu", **options})
         placement = torch.empty(0, device=self._options.device, dtype=self._options.dtype)
         self.register_buffer("_placement", placement, persistent=False)
-        self._built: tuple[object, Ensemble] | None = None
+        self._built: tuple[tuple[object, ...], Ensemble] | None = None
         self._layouts: dict[str, Any] = {}
+        self._cells: Cells | None = None  # Of the field grids. A learnt length must not change them.
         self._generation = 0
         self._counts = self._ensemble().warm_up()
         self.levels: list[Level] = []
@@ -60,11 +62,13 @@ class MultilevelLayer(Layer):
 
     @samples.setter
     def samples(self, samples: int | Sequence[int]) -> None:
-        counts = list(samples) if isinstance(samples, Sequence) else [samples] * len(self._counts)
-        capacity = self._ensemble().coefficients.capacity
-        if len(counts) != len(self._counts) or any(check_integer("samples", n, 1) > capacity for n in counts):
-            raise InputError(f"`samples` must be one number or {len(self._counts)}, up to {capacity}, not {samples}.")
-        self._counts = dict(zip(self._counts, map(int, counts), strict=True))
+        counts = list(samples) if isinstance(samples, Sequence | np.ndarray) else [samples] * len(self._counts)
+        levels, capacity = list(self._ensemble().warm_up()), self._ensemble().coefficients.capacity
+        if len(counts) == self.problem.domain.levels:  # One for each of the user's own levels, and none beneath.
+            levels = levels[-len(counts) :]
+        if len(counts) != len(levels) or any(check_integer("samples", n, 1) > capacity for n in counts):
+            raise InputError(f"`samples` must be one number or {len(levels)}, up to {capacity}, not {samples}.")
+        self._counts = dict(zip(levels, map(int, counts), strict=True))
 
     def resample(self) -> None:
         """Switch to new, independent samples, as many as before."""
@@ -89,18 +93,23 @@ class MultilevelLayer(Layer):
             "options": self._options.sampling,
             "generation": self._generation,
             "counts": dict(self._counts),
-            "layouts": self._present_layouts(),
+            "layouts": builtin(self._present_layouts()),
+            "edition": self._options.edition,
+            "cells": builtin(self._cells),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         check_format(state["format_version"], "The state dict")
-        options = replace(self._options, seed=state["options"]["seed"])
+        beneath = self.problem.domain._hierarchy.beneath
+        if state["format_version"] == 1:
+            state = renumbered(state, beneath) | {"edition": 1, "cells": None}
+        options = replace(self._options, seed=state["options"]["seed"], edition=state["edition"])
         present = {**options.sampling, "levels": self.problem.domain.levels}
-        for name, value in {**state["options"], "levels": max(state["counts"]) + 1}.items():
+        for name, value in {**state["options"], "levels": max(state["counts"]) + 1 - beneath}.items():
             if present[name] != value:
                 raise InputError(f"The state dict has `{name}`={value}, and this layer {present[name]}. Match them.")
         self._options, self._generation, self._counts = options, state["generation"], dict(state["counts"])
-        self._layouts, self._built = dict(state["layouts"]), None
+        self._layouts, self._cells, self._built = dict(state["layouts"]), state["cells"], None
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -128,7 +137,7 @@ class MultilevelLayer(Layer):
         check_floating("control", control)
         if control.device != self._placement.device:
             raise InputError(f"`control` is on {control.device} and the layer on {self._placement.device}. Use .to().")
-        return nodal_values("control", control, self.problem.domain._meshes[-1], batch=True)
+        return nodal_values("control", control, self.problem.domain._finest, batch=True)
 
     def _ensemble(self) -> Ensemble:
         """Built anew if the layer has moved, or its problem has changed in kind."""
@@ -139,7 +148,10 @@ class MultilevelLayer(Layer):
             self._layouts = self._present_layouts()
             # A loop that resamples at every step would fill its memory with factors for nothing.
             options = replace(self._options, device=device, dtype=dtype)
-            ensemble = Ensemble(problem, options, quadratic, "always" if problem.risk else "if repeated")
+            if self._built is not None and self._built[0][2:4] != key[2:4]:
+                self._cells = None
+            ensemble = Ensemble(problem, options, quadratic, "always" if problem.risk else "if repeated", self._cells)
+            self._cells = ensemble.coefficients.cells
             for grid, sampler in ensemble.coefficients.samplers.items():
                 sampler.restore(self._layouts.get(str(grid.cells)))
             self._built = key, ensemble

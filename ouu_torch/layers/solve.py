@@ -10,7 +10,8 @@ from ouu_torch.errors import InputError, NumericalError, check_choice, check_typ
 from ouu_torch.fem.assembly import cell_average, mass_matrix
 from ouu_torch.fem.boundary import Boundary
 from ouu_torch.fem.data import nodal_values
-from ouu_torch.fem.domain import Domain, Part
+from ouu_torch.fem.domain import Domain
+from ouu_torch.fem.parts import Part
 from ouu_torch.layers.base import Layer, broadcast, check_floating
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
@@ -28,7 +29,8 @@ class Solve(Layer):
         super().__init__()
         check_type("domain", domain, Domain, "unit_box()")
         check_choice("solver", solver, ("auto", *SOLVERS))
-        self._mesh, self._boundary, self._name = domain._meshes[-1], Boundary(domain, dirichlet, no_flux), solver
+        self._named, self._mesh, self._name = domain._finest, domain._finest.mesh, solver
+        self._boundary = Boundary(domain._hierarchy, dirichlet, no_flux)
         self._mass, self._average = mass_matrix(self._mesh), cell_average(self._mesh)
         self._solvers: dict[str, Solver] = {}
 
@@ -49,7 +51,7 @@ class Solve(Layer):
         if source.ndim and source.device != device:
             raise InputError(f"`coefficient` is on {device} and `source` on {source.device}. Move one of them.")
         a = self._cell_values(coefficient.to(dtype))
-        load = self._mass.vector(nodal_values("source", source, self._mesh, batch=True).to(a))
+        load = self._mass.vector(nodal_values("source", source, self._named, batch=True).to(a))
 
         # Axes along which a varies become the samples; the others become loads that share a factor.
         shape = broadcast(coefficient=a.shape[:-1], source=load.shape[:-1])

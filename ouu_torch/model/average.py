@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ouu_torch.model.budget import Budget
 from ouu_torch.model.integrand import Integrand
+from ouu_torch.multilevel.clock import OutOfTime
 from ouu_torch.multilevel.estimator import Estimator
 from ouu_torch.results import Level
 
@@ -25,7 +26,7 @@ class Average:
         """The estimate; a nodal one on the finest mesh."""
         means = self.estimator.mean(name)
         if name in self.integrand.nodal:
-            return self.problem.domain._telescope(means)
+            return self.problem.domain._hierarchy.telescope(means)
         first, *others = means.values()
         return sum(others, first)
 
@@ -38,7 +39,7 @@ class Average:
         return [
             Level(
                 level=level,
-                nodes=len(self.problem.domain._meshes[level].points),
+                nodes=len(self.problem.domain._hierarchy.meshes[level].points),
                 stochastic_dimension=self.integrand.samples.samplers[level].dimension,
                 samples=estimator.counts[level],
                 shifts=self.ensemble.options.shifts,
@@ -59,4 +60,8 @@ class Average:
         """Add samples until the RMSE meets `tolerance`, or return the reason why not."""
         if tolerance < (noise := self.noise):
             return budget.too_fine(noise)
-        return self.estimator.refine(tolerance, budget, report)
+        try:
+            with budget.until():
+                return self.estimator.refine(tolerance, budget, report)
+        except OutOfTime:
+            return budget.spent

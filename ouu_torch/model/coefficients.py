@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import NumericalError
-from ouu_torch.fem.assembly import coarsen_cells
 from ouu_torch.fem.data import cell_values
+from ouu_torch.fem.domain import Domain
 from ouu_torch.fields.base import Sampler
-from ouu_torch.fields.choice import AdaptiveSampler, field_grid
-from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.choice import AdaptiveSampler
+from ouu_torch.fields.covariance import Field, per_axis
+from ouu_torch.fields.grid import Grid, nested_cells
+from ouu_torch.fields.resolution import field_grids, warn_if_unresolved
+from ouu_torch.geometry.hierarchy import cubic_resolution
 from ouu_torch.multilevel.batches import Batch
 from ouu_torch.options import Options
 from ouu_torch.points.base import Points
@@ -22,6 +25,12 @@ from ouu_torch.points.random import RandomPoints
 from ouu_torch.points.sobol import SobolPoints
 from ouu_torch.problem import Problem
 from ouu_torch.sparse import SparseMap
+
+Cells = list[list[int]]
+"""Those of each level's field grid, along each axis."""
+
+PILOT = 2**31 + 1
+"""The generation that measures a problem's scale. It is the same under every seed."""
 
 Inputs = Mapping[tuple[str, int], Tensor]
 """Whatever a sample depends on and may be differentiated by, under the key (name, level)."""
@@ -54,17 +63,12 @@ class Coefficients:
     caller integrates exactly.
     """
 
-    def __init__(self, problem: Problem, options: Options, split_constant: bool) -> None:
+    def __init__(self, problem: Problem, options: Options, split_constant: bool, cells: Cells | None = None) -> None:
         self._problem, self._options, self.split_constant = problem, options, split_constant
         domain, field = problem.domain, problem.field
-        self._grids = [
-            field_grid(
-                field,
-                domain._coarsest.points,
-                [(cells << level) // options.field_coarsening for cells in domain._resolution],
-            )
-            for level in range(domain.levels)
-        ]
+        self.coarsest = domain._hierarchy.beneath if options.edition == 1 else 0
+        self._grids = level_grids(domain, field, options.field_coarsening, options.edition, cells)
+        warn_if_unresolved(field, self._grids[-1], domain._hierarchy.cell_extents, options.field_coarsening)
         self.samplers = {grid: AdaptiveSampler(field, grid, options.sampler, options.padding) for grid in self._grids}
         self._vector = None
         if options.points == "lattice" and options.quasi_random:
@@ -72,6 +76,10 @@ class Coefficients:
         self.capacity = (self._vector or Points).capacity
         self._points: dict[int, tuple[tuple[int, int], Points]] = {}
         self._maps: dict[tuple[Grid, int], tuple[SparseMap | None, SparseMap]] = {}
+
+    @property
+    def cells(self) -> Cells:
+        return [list(grid.cells) for grid in self._grids]
 
     def samples(self, generation: int, first: int) -> Samples:
         """For the levels from `first` on, with the field as it is now."""
@@ -128,7 +136,8 @@ class Coefficients:
     def _point_set(self, level: int, samples: Samples) -> Points:
         options, state = self._options, (samples.generation, samples.samplers[level].dimension)
         if level not in self._points or self._points[level][0] != state:
-            arguments = (state[1], options.shifts, (options.seed, samples.generation, level), options.device)
+            seed = 0 if samples.generation == PILOT else options.seed
+            arguments = (state[1], options.shifts, (seed, samples.generation, level - self.coarsest), options.device)
             kind = SobolPoints if options.quasi_random else RandomPoints
             self._points[level] = state, LatticePoints(*arguments, self._vector) if self._vector else kind(*arguments)
         return self._points[level][1]
@@ -140,11 +149,27 @@ class Coefficients:
             if grid == own:
                 self._maps[grid, level] = (
                     None,
-                    own.interpolation(self._problem.domain._meshes[level].centroids),
+                    own.interpolation(self._problem.domain._hierarchy.meshes[level].centroids),
                 )
             else:
                 self._maps[grid, level] = grid.injection(own), self._interpolation(own, level)[1]
         return self._maps[grid, level]
+
+
+def level_grids(domain: Domain, field: Field, coarsening: int, edition: int, cells: Cells | None = None) -> list[Grid]:
+    """The field grid of each level: of the given `cells`, or else as the format `edition` chooses them."""
+    hierarchy = domain._hierarchy
+    points = hierarchy.finest.mesh.points
+    if cells is None and edition == 1:
+        coarsest = domain._seeds.resolutions[0] if domain._is_box else cubic_resolution(domain._given.mesh)
+        finest = per_axis("cells", field.cells, domain.dim)
+        levels = [0] * hierarchy.beneath + list(range(domain.levels))
+        cells = [
+            [nested_cells(a, (b << k) // coarsening) for a, b in zip(finest, coarsest, strict=True)] for k in levels
+        ]
+    if cells is not None:
+        return [Grid.around(points, counts) for counts in cells]
+    return field_grids(field, points, [[count // coarsening for count in counts] for counts in hierarchy.resolutions])
 
 
 def cell_means(problem: Problem) -> list[Tensor]:
@@ -152,10 +177,11 @@ def cell_means(problem: Problem) -> list[Tensor]:
     mean, domain = problem.field.mean, problem.domain
 
     def compute() -> list[Tensor]:
-        if not callable(mean) and np.ndim(mean.detach().cpu() if isinstance(mean, Tensor) else mean) == 0:
-            return [cell_values("mean", mean, domain._coarsest)[:1, None]] * domain.levels
-        finest = cell_values("mean", mean, domain._meshes[-1])[:, None]
-        return domain._descend(finest, lambda _, fine: coarsen_cells(fine, domain.dim))
+        varies = callable(mean) or isinstance(mean, Mapping)
+        if not varies and np.ndim(mean.detach().cpu() if isinstance(mean, Tensor) else mean) == 0:
+            return [cell_values("mean", mean, domain._hierarchy.named[0])[:1, None]] * len(domain._hierarchy)
+        finest = cell_values("mean", mean, domain._finest)[:, None]
+        return domain._hierarchy.descend(finest, lambda transfer, fine: transfer.cell_mean(fine))
 
     return problem._remember("mean", mean, compute)
 

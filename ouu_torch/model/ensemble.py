@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ouu_torch.model.coefficients import Coefficients, Inputs, Samples
+from ouu_torch.model.coefficients import Cells, Coefficients, Inputs, Samples
 from ouu_torch.multilevel.batches import Batch, Team
+from ouu_torch.multilevel.clock import Clock, Pass
 from ouu_torch.options import Options
 from ouu_torch.problem import Problem
 from ouu_torch.solvers import make_solver
@@ -38,6 +39,7 @@ class Ensemble:
         options: Options,
         quadratic: bool = False,
         keep: Literal["always", "never", "if repeated"] = "always",
+        cells: Cells | None = None,
     ) -> None:
         """`quadratic` says that all quantities are polynomials in the state, which know about τ.
 
@@ -45,7 +47,9 @@ class Ensemble:
         """
         self._keep, self._keeping = keep, False
         self.problem, self.options, self.team = problem, options, Team(options.group)
-        self.coefficients = Coefficients(problem, options, quadratic and splits_constant(problem, options))
+        self.coefficients = Coefficients(problem, options, quadratic and splits_constant(problem, options), cells)
+        self.clock = Clock(self.team, options.device)
+        self.finest = len(problem.domain._hierarchy) - 1
         self._solvers: dict[int, Solver] = {}
         self._kept = _Store(options.memory * 1e9)
         self._kept_for: Samples | None = None
@@ -56,8 +60,8 @@ class Ensemble:
         Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
         the first level, which carries the bulk of the variance, and everywhere if the tail is heavy.
         """
-        finest = self.problem.domain.levels - 1
-        first = 0 if self.options.multilevel else finest
+        finest = self.finest
+        first = self.coefficients.coarsest if self.options.multilevel else finest
         if not self.options.cautious:
             return dict.fromkeys(range(first, finest + 1), 1)
         counts = {level: 2 ** min(finest - level, 5) for level in range(first, finest + 1)}
@@ -85,12 +89,12 @@ class Ensemble:
     @property
     def accuracy(self) -> float:
         """The relative accuracy of a sample."""
-        solver = self.solver(self.problem.domain.levels - 1)
+        solver = self.solver(self.finest)
         return max(solver.accuracy, 100 * torch.finfo(self.options.dtype).eps)
 
-    def batches(self, level: int, coupled: bool, start: int, stop: int, loads: int) -> Iterator[Batch]:
+    def batches(self, level: int, coupled: bool, start: int, stop: int, loads: int) -> Pass:
         """This process's batches for the points `start:stop`, sized for `loads` right-hand sides."""
-        cells, shifts = len(self.problem.domain._meshes[level].cells) * loads, self.options.shifts
+        cells, shifts = len(self.problem.domain._hierarchy.meshes[level].cells) * loads, self.options.shifts
         if self.options.device.type == "cpu":
             # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
             unit = 8 * max(1, min(torch.get_num_threads(), 2**24 // (8 * cells)))
@@ -98,7 +102,7 @@ class Ensemble:
             size = unit * (max(0, 2**19 // (cells * unit) - 1) | 1)
         else:
             size = max(1, 2**24 // cells)
-        return self.team.batches(Batch(level, coupled, shifts, start * shifts, stop * shifts), size)
+        return Pass(Batch(level, coupled, shifts, start * shifts, stop * shifts), size, self.clock)
 
     def draws(self, batch: Batch, samples: Samples, inputs: Inputs) -> Iterator[Draw]:
         """On the batch's level and, if it is coupled, on the one below."""
@@ -113,6 +117,7 @@ class Ensemble:
         )
         keep = self._keeping and not differentiated and samples is self._kept_for
         if keep and (kept := self._kept.get(batch)):
+            self.clock.reused = True
             return kept
         coefficients = self.coefficients.sample(batch, samples, inputs)
         systems = [self.solver(batch.level - below).system(a) for below, a in enumerate(coefficients)]

@@ -43,12 +43,12 @@ class Integrand(ABC):
             draws = self.ensemble.draws(batch, self.samples, dict(zip(keys, arguments, strict=True)))
             fine, *coarse = ({name: batch.shift_sums(x) for name, x in self.quantity(draw).items()} for draw in draws)
             for name, below in coarse[0].items() if coarse else ():
-                prolongation = self.problem.domain._prolongations[level - 1]
+                prolongation = self.problem.domain._hierarchy.transfers[level - 1].prolongation
                 fine[name] = fine[name] - (prolongation(below) if name in self.nodal else below)
             names[:] = fine
             return list(fine.values())
 
-        batches = list(self.ensemble.batches(level, coupled, start, stop, self.loads))
+        batches = self.ensemble.batches(level, coupled, start, stop, self.loads)
         totals = accumulate(term, batches, self.ensemble.team, list(used.values()))
         return dict(zip(names, totals, strict=True))
 
@@ -56,9 +56,9 @@ class Integrand(ABC):
         return self.squares(level, deviations[self.measured])
 
     def cost(self, level: int, coupled: bool) -> float:
-        domain = self.problem.domain
-        ratio = 2 ** (-domain.dim * _COST_EXPONENT)
-        return self.ensemble.options.shifts * ratio ** (domain.levels - 1 - level) * (1 + coupled * ratio)
+        meshes = self.problem.domain._hierarchy.meshes
+        shares = [len(mesh.cells) / len(meshes[-1].cells) for mesh in meshes[level - coupled : level + 1]]
+        return self.ensemble.options.shifts * sum(share**_COST_EXPONENT for share in shares)
 
     def squares(self, level: int, values: Tensor) -> Tensor:
         """Squared norms of the measured value (C, ..., k): (C, k). In L² if it is nodal, else Euclidean."""

@@ -16,7 +16,10 @@ def state_inputs(ensemble: Ensemble, control: Tensor) -> dict[tuple[str, int], T
     load = problem._control_masses[-1](control[..., None])
     if (source := problem._source_load()) is not None:
         load = load + source.to(load)[:, None]
-    named = {"load": problem.domain._restrict(load), "boundary": problem._boundary.values or []}
+    boundary = problem._boundary.values or []
+    if boundary and options.edition == 1:
+        boundary = problem.domain._hierarchy.inject(boundary[-1])
+    named = {"load": problem.domain._hierarchy.restrict(load), "boundary": boundary}
     return {
         (name, level): x.to(options.device, options.dtype) for name, xs in named.items() for level, x in enumerate(xs)
     }
@@ -54,6 +57,8 @@ def mean_and_deviation(state: State, counts: Mapping[int, int]) -> Tensor:
             torch.stack([mean, (square - mean**2).clamp(min=0).sqrt()])
             for mean, square in ensemble.team.sum([*sums.values()])
         )
-        corrections[level] = fine - domain._prolongations[level - 1].vector(coarse[0]) if coupled else fine
-    mean, deviation = domain._telescope(corrections)
+        corrections[level] = (
+            fine - domain._hierarchy.transfers[level - 1].prolongation.vector(coarse[0]) if coupled else fine
+        )
+    mean, deviation = domain._hierarchy.telescope(corrections)
     return torch.stack([mean, deviation.clamp(min=0)])

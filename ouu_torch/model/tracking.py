@@ -12,6 +12,7 @@ from ouu_torch.model.coefficients import Inputs, Samples
 from ouu_torch.model.ensemble import Draw, Ensemble, Values
 from ouu_torch.model.integrand import Integrand
 from ouu_torch.model.state import solve_state
+from ouu_torch.risk import Regret
 from ouu_torch.sparse import SparseMap
 
 
@@ -23,7 +24,7 @@ class Tracking(Integrand):
 
     def __init__(self, ensemble: Ensemble, samples: Samples, inputs: Inputs) -> None:
         super().__init__(ensemble, samples, inputs)
-        self._risk = self.problem.risk
+        self.regret: Regret | None = None
         self.threshold = torch.zeros(self.loads, dtype=torch.float64, device=ensemble.options.device)
         # E v″q / E v″ on each level: how far an error in E v′, and so in t, moves the gradient.
         self.drift: list[Tensor] | None = None
@@ -43,9 +44,9 @@ class Tracking(Integrand):
     def quantity(self, draw: Draw) -> Values:
         loss, residual = self.error(draw)
         adjoint = draw.system.solve(residual)
-        if self._risk is None:
+        if self.regret is None:
             return {"loss": loss, "adjoint": adjoint}
-        regret, slope, curvature = self._risk._regret(loss - self.threshold[:, None])
+        regret, slope, curvature = self.regret(loss - self.threshold[:, None])
         nodal = {
             "adjoint": slope[:, None].to(adjoint) * adjoint,
             "curved adjoint": curvature[:, None].to(adjoint) * adjoint,
@@ -71,14 +72,14 @@ def target_inputs(ensemble: Ensemble, target: Any = None) -> dict[tuple[str, int
         return nodal.to(options.device).reshape(-1, nodal.shape[-1], 1)
 
     if options.nodal_target:
-        values = domain._inject(column(nodal_values("target", target, domain._meshes[-1], batch=True)))
+        values = domain._hierarchy.inject(column(nodal_values("target", target, domain._finest, batch=True)))
         loads = [mass(g) for mass, g in zip(problem._observed_masses, values, strict=True)]
         norms = [(g * load).sum(-2) for g, load in zip(values, loads, strict=True)]
     else:
         load, norm = problem._target_load(target)
         loads, norms = (
-            domain._restrict(column(load)),
-            [norm.to(options.device).reshape(-1, 1)] * domain.levels,
+            domain._hierarchy.restrict(column(load)),
+            [norm.to(options.device).reshape(-1, 1)] * len(domain._hierarchy),
         )
     named = {"target": loads, "target norm": norms}
     return {(name, level): x for name, xs in named.items() for level, x in enumerate(xs)}

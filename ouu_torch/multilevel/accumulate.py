@@ -1,6 +1,6 @@
 """A differentiable sum over batches that never holds the graph of more than one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from ouu_torch.multilevel.batches import Batch, Team
 Term = Callable[[Batch, Sequence[Tensor]], Sequence[Tensor]]
 
 
-def accumulate(term: Term, batches: Sequence[Batch], team: Team, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+def accumulate(term: Term, batches: Iterable[Batch], team: Team, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Σ term(batch, inputs) over the batches of all processes.
 
     The derivative of a sum is again a sum over the same batches, so the backward pass calls this
@@ -22,13 +22,14 @@ def accumulate(term: Term, batches: Sequence[Batch], team: Team, inputs: Sequenc
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, term: Term, batches: Sequence[Batch], team: Team, *inputs: Tensor) -> Any:
+    def forward(ctx: Any, term: Term, batches: Iterable[Batch], team: Team, *inputs: Tensor) -> Any:
         ctx.work = term, batches, team
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         constants = [x.detach() for x in inputs]
-        totals = [part.clone() for part in term(batches[0], constants)]
-        for batch in batches[1:]:
+        remaining = iter(batches)
+        totals = [part.clone() for part in term(next(remaining), constants)]
+        for batch in remaining:
             for total, part in zip(totals, term(batch, constants), strict=True):
                 total += part
         return tuple(team.sum(totals))

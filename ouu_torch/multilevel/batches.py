@@ -39,11 +39,15 @@ class Team:
 
     group: Any = None
 
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else self.group.size()
+
     def batches(self, span: Batch, size: int) -> Iterator[Batch]:
         """This process's part of `span`, in batches of at most `size` samples."""
-        rank, ranks = (0, 1) if self.group is None else (self.group.rank(), self.group.size())
+        rank = 0 if self.group is None else self.group.rank()
         count = span.stop - span.start
-        start, stop = (span.start + count * r // ranks for r in (rank, rank + 1))
+        start, stop = (span.start + count * r // self.size for r in (rank, rank + 1))
         if start == stop:
             yield Batch(span.level, span.coupled, span.shifts, span.start, span.start + 1, counted=False)
         for first in range(start, stop, size):

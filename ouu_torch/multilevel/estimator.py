@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -25,8 +24,8 @@ class Integrand(Protocol):
 
 
 class Budget(Protocol):
-    def refusal(self, counts: Mapping[int, int], seconds: float) -> str | None:
-        """Why it cannot afford `counts` points, which take a further `seconds`; None if it can."""
+    def refusal(self, counts: Mapping[int, int], work: Mapping[int, int]) -> str | None:
+        """Why it cannot afford `counts` points, for which `work` points are still to be solved; None if it can."""
 
 
 class Estimator:
@@ -53,7 +52,6 @@ class Estimator:
         self.counts = dict.fromkeys(counts, 0)
         self.sums: dict[int, dict[str, Tensor]] = {}
         self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ the plain 𝒱_ℓ
-        self._seconds = dict.fromkeys(counts, 0.0)
         if saved is None:
             for level, count in counts.items():
                 self.extend(level, count)
@@ -65,7 +63,6 @@ class Estimator:
 
     def extend(self, level: int, count: int) -> None:
         """Bring N_ℓ up to `count`, keeping the samples so far."""
-        started = time.perf_counter()
         new = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
         if not all(total.isfinite().all() for total in new.values()):
             raise NumericalError(
@@ -75,7 +72,6 @@ class Estimator:
         old = self.sums.get(level)
         self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
         self.counts[level] = count
-        self._seconds[level] += time.perf_counter() - started
 
     def mean(self, name: str) -> dict[int, Tensor]:
         """Each level's estimate of E Y_ℓ."""
@@ -113,13 +109,12 @@ class Estimator:
         """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
         while self.rmse > tolerance:
             level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
-            doubled = 2 * self.counts[level]
-            seconds = self._seconds[level] + self.passes_to_follow * (
-                self._seconds[level] + sum(self._seconds.values())
-            )
-            if reason := budget.refusal({**self.counts, level: doubled}, seconds):
+            counts = {**self.counts, level: 2 * self.counts[level]}
+            work = {key: self.passes_to_follow * count for key, count in counts.items()}
+            work[level] += self.counts[level]
+            if reason := budget.refusal(counts, work):
                 return reason
-            self.extend(level, doubled)
+            self.extend(level, counts[level])
             if report:
                 report()
         return None

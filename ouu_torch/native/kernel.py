@@ -17,6 +17,9 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
 """Decorator for functions that only kernels call."""
 
+subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_FLAGS)
+"""The same for long functions that allocate nothing: inlining them would only lengthen compilation."""
+
 
 class Kernel:
     """Decorator: a function over NumPy arrays that is compiled on its first call."""

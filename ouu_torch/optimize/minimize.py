@@ -14,6 +14,7 @@ from ouu_torch.errors import check_integer, check_number
 from ouu_torch.model import adaptivity, report
 from ouu_torch.model.budget import Budget
 from ouu_torch.model.ensemble import Ensemble
+from ouu_torch.model.scale import default_tolerance
 from ouu_torch.model.state import State, mean_and_deviation
 from ouu_torch.optimize.training import Counters, Training
 from ouu_torch.options import Options
@@ -35,7 +36,7 @@ class Optimum(Result):
 @torch.no_grad()
 def minimize(
     problem: Problem,
-    tolerance: float = 1e-5,
+    tolerance: float | None = None,
     *,
     initial: Any = 0.0,
     max_evaluations: int = 200,
@@ -50,6 +51,7 @@ def minimize(
     `tolerance`, its RMSE below a third of that, and a Newton step promises less than 0.1 % of J.
 
     Args:
+        tolerance: by default a share of the adjoint's size at no control.
         initial: the data of the first control.
         max_evaluations: start no further iteration after this many.
         max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
@@ -58,9 +60,11 @@ def minimize(
         options: how to sample and solve; see docs/api.md.
     """
     started, settings = time.perf_counter(), Options.parse(options)
-    check_number("tolerance", tolerance, 0)
+    goal = None if tolerance is None else check_number("tolerance", tolerance, 0)
     check_integer("max_evaluations", max_evaluations, 1)
     begin_run(problem, callback)
+    if resume is not None:
+        resume, settings = report.reopen(resume, problem, settings)
     adaptivity.check_max_levels(max_levels, problem)
     signature = report.signature("train", problem, settings)
     control, counters, step = as_control(problem, "initial", initial, settings.device)[0], None, 0
@@ -69,27 +73,29 @@ def minimize(
         while problem.domain.levels < resume["levels"]:
             problem = problem._refined()
         control, step = resume["control"].to(settings.device), resume["step"]
+        goal = goal or resume.get("default tolerance")
         counters = Counters(**copy.deepcopy(resume["counters"]))
 
     while True:
         ensemble = Ensemble(problem, settings, quadratic=problem.risk is None)
-        if problem._bounds is not None:
-            control = control.clamp(*(bound.to(control.device) for bound in problem._bounds))
+        budget, control = Budget(ensemble, started), _feasible(problem, control)
+        goal = goal or _default_tolerance(ensemble, control)
         counters = counters or Counters(ensemble.warm_up())
-        training = Training(ensemble, control, tolerance, max_evaluations, Budget(ensemble, started), counters)
+        training = Training(ensemble, control, goal, max_evaluations, budget, counters)
+        header = {"signature": signature, "default tolerance": goal if tolerance is None else None}
         if resume is not None:
             training.restore(resume)
             resume = None
         else:
-            _notify(callback, step, training, signature)
+            _notify(callback, step, training, header)
         while not training.finished:
             training.advance()
             step += 1
-            _notify(callback, step, training, signature)
+            _notify(callback, step, training, header)
 
         objective, reason = training.point.objective, training.reason
-        bias = objective.bias()
-        if reason or max_levels is None or (bias is not None and math.hypot(bias, training.point.rmse) <= tolerance):
+        bias = objective.bias(budget)
+        if reason or max_levels is None or (bias is not None and math.hypot(bias, training.point.rmse) <= goal):
             break
         if problem.domain.levels >= max_levels:  # A resumed run may have more already.
             reason = adaptivity.too_few_levels(bias, problem.domain.levels)
@@ -99,11 +105,14 @@ def minimize(
         control = as_control(problem, "initial", finer, settings.device)[0]
         counters = replace(counters, counts=adaptivity.add_level(counters.counts, settings), fresh=False)
 
-    samples = ensemble.samples(counters.generation, min(objective.estimator.counts))
-    mean, deviation = mean_and_deviation(State(ensemble, samples, objective.inputs), objective.estimator.counts)[:, 0]
+    counts = objective.estimator.counts
+    while max(counts.values()) > 1 and not budget.allows(counts, 1.1):
+        counts = {level: max(1, count // 2) for level, count in counts.items()}
+    samples = ensemble.samples(objective.samples.generation, min(counts))
+    mean, deviation = mean_and_deviation(State(ensemble, samples, objective.inputs), counts)[:, 0]
     own: dict[str, Any] = {"gradient_norm": training.point.norm, "levels": training.levels()}
     return Optimum(
-        **report.result_fields(objective, bias, reason) | own,
+        **report.result_fields(objective, goal, bias, reason) | own,
         iterations=counters.iterations,
         evaluations=counters.evaluations,
         control_norm=objective.norm(objective.control),
@@ -113,7 +122,20 @@ def minimize(
     )
 
 
-def _notify(callback: Callable[[Progress], None] | None, step: int, training: Training, signature: object) -> None:
+def _feasible(problem: Problem, control: Tensor) -> Tensor:
+    if problem._bounds is None:
+        return control
+    return control.clamp(*(bound.to(control.device) for bound in problem._bounds))
+
+
+def _default_tolerance(ensemble: Ensemble, initial: Tensor) -> float:
+    """A poor first control must not loosen it, so that counts only where no control leaves no gradient."""
+    idle, started = default_tolerance(ensemble, torch.stack([_feasible(ensemble.problem, 0 * initial), initial]))
+    return idle if idle > 1e-12 * started else started
+
+
+def _notify(callback: Callable[[Progress], None] | None, step: int, training: Training, header: dict[str, Any]) -> None:
+    seconds = training.expected_seconds()
     if callback:
-        state = {"signature": signature, "step": step, **training.state_dict()}
-        callback(report.progress(step, training.point.objective, training.point.norm, training.levels(), state))
+        point, state = training.point, {**header, "step": step, **training.state_dict()}
+        callback(report.progress(point.objective, point.norm, training.levels(), state, training.tolerance, seconds))

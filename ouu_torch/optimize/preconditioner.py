@@ -26,8 +26,8 @@ class Preconditioner:
     `damping` multiplies α, which shortens the steps along the modes that the PDE hardly sees.
     """
 
-    def __init__(self, problem: Problem, free: Tensor, damping: float = 1.0) -> None:
-        domain = problem.domain
+    def __init__(self, problem: Problem, free: Tensor, damping: float = 1.0, coarsest: int = 0) -> None:
+        domain, meshes = problem.domain, problem.domain._hierarchy.meshes
         self._root = math.sqrt(damping * problem._alpha_value)
         self.damping = damping
         self.free, self._mass = free, problem._control_masses[-1]
@@ -39,13 +39,13 @@ class Preconditioner:
         coefficients = [
             np.exp(mean).clip(*(problem._coefficient_bounds[0] or 0, problem._coefficient_bounds[1])) for mean in means
         ]
-        level = 0
-        while level + 1 < domain.levels and len(domain._meshes[level + 1].points) <= _MAX_NODES[domain.dim]:
-            width = (domain._meshes[level].volumes.max() * math.factorial(domain.dim)) ** (1 / domain.dim)
+        level = coarsest
+        while level + 1 < len(meshes) and len(meshes[level + 1].points) <= _MAX_NODES[domain.dim]:
+            width = (meshes[level].volumes.max() * math.factorial(domain.dim)) ** (1 / domain.dim)
             if width**2 <= self._root * coefficients[level].min() / 2:
                 break
             level += 1
-        self._prolongations = domain._prolongations[level:]
+        self._prolongations = [transfer.prolongation for transfer in domain._hierarchy.transfers[level:]]
 
         mask = scipy.sparse.diags_array(free.cpu().numpy().astype(float))
         mass = mask @ self._mass.matrix @ mask

@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.fem.assembly import Stiffness, coarsen_cells
+from ouu_torch.fem.assembly import Stiffness
 from ouu_torch.sparse import SparseMap
 
 _DIRECT_NODES = 130  # A mesh with at most this many free nodes is inverted as a dense matrix.
@@ -28,14 +28,17 @@ class Transfers:
                 SparseMap.from_rows((rows * size + columns)[:, None], 1.0, size**2).T.matrix @ entries.matrix
             )
             self.pick = SparseMap(scipy.sparse.eye_array(len(stiffness.fixed), format="csr")[self.free])
-        elif stiffness.coarser is not None:
+        elif stiffness.coarser is not None and stiffness.transfer is not None:
+            free_rows = scipy.sparse.diags_array(1.0 * ~stiffness.fixed)
+            self.prolongation = SparseMap(free_rows @ stiffness.transfer.prolongation.matrix)
+            self.cell_mean = stiffness.transfer.cell_mean
             self.coarser = Transfers(stiffness.coarser)
 
 
 class Multigrid:
     """Vectors are (C, n, B), and zero on the fixed nodes.
 
-    Averaging the coefficient over a cell's children gives exactly the Galerkin matrix PᵀKP. The
+    Under refinement, averaging the coefficient gives exactly the Galerkin matrix PᵀKP. The
     smoother is a Chebyshev polynomial of the fourth kind in L⁻¹K, where the diagonal L = 2 Σ|w| bounds
     K on any mesh, so that no eigenvalue has to be estimated.
     """
@@ -52,7 +55,7 @@ class Multigrid:
             self._inverse = torch.linalg.inv_ex(matrices).inverse
             self.nbytes += self._inverse.nbytes
         elif transfers.coarser is not None:
-            coefficient = coarsen_cells(coefficient, transfers.stiffness.mesh.dim)
+            coefficient = transfers.cell_mean(coefficient)
             weights = transfers.coarser.stiffness.weights(coefficient)
             self._coarser = Multigrid(transfers.coarser, coefficient, weights)
             self.nbytes += weights.nbytes + self._coarser.nbytes
@@ -68,8 +71,8 @@ class Multigrid:
             pick = self._transfers.pick
             return pick.T((self._inverse @ pick(residual).permute(2, 1, 0)).permute(2, 1, 0))
         x = self._smooth(residual)
-        prolongation = self._transfers.stiffness.prolongation
-        if self._coarser is not None and prolongation is not None:
+        if self._coarser is not None:
+            prolongation = self._transfers.prolongation
             x += prolongation(self._coarser.cycle(prolongation.T(self._defect(residual, x))))
         return x.add_(self._smooth(self._defect(residual, x)))
 

@@ -38,7 +38,7 @@ def level_costs(objective: Objective) -> dict[str, list[float]]:
     """Dimensions, and the seconds a sample for its field and for state and adjoint on its own mesh."""
     ensemble, columns = objective.ensemble, dict[str, list[float]]()
     for level in objective.levels():
-        batch = next(ensemble.batches(level.level, False, 0, 2**14, 1))
+        batch = next(iter(ensemble.batches(level.level, False, 0, 2**14, 1)))
         times = []
         for _ in range(3):
             started = time.perf_counter()
@@ -70,9 +70,9 @@ def cost_curve(objective: Objective, max_cost: float) -> dict[str, Any]:
     estimator, path = objective.estimator, list[tuple[float, float]]()
 
     class Limit(Budget):
-        def refusal(self, counts: Mapping[int, int], seconds: float) -> str | None:
+        def refusal(self, counts: Mapping[int, int], work: Mapping[int, int]) -> str | None:
             cost = sum(estimator.cost(level) * count / estimator.counts[level] for level, count in counts.items())
-            return "too costly" if cost > max_cost else super().refusal(counts, seconds)
+            return "too costly" if cost > max_cost else super().refusal(counts, work)
 
     def record() -> None:
         path.append((estimator.rmse, sum(map(estimator.cost, estimator.counts))))

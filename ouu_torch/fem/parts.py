@@ -1,0 +1,91 @@
+"""Find the cells, facets and nodes that a user's names and predicates mean."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+from ouu_torch.geometry.mesh import among, measures, sub_simplices
+from ouu_torch.geometry.named import NamedMesh
+
+Part = str | Callable[[Tensor], Any] | Sequence["str | Callable[[Tensor], Any]"]
+"""A name, a predicate that maps points (n, d) to booleans (n), or a list of those."""
+
+
+class Use(NamedTuple):
+    """The `simplices` (m, k) that the argument `role` applies to under the name `label`."""
+
+    role: str
+    label: str
+    simplices: np.ndarray
+
+    def measure(self, points: np.ndarray) -> float:
+        """A length, area or volume, or a number of points."""
+        return float(measures(points, self.simplices).sum())
+
+
+def members(part: Part) -> list[Any]:
+    """The names and predicates in `part`."""
+    if isinstance(part, Sequence) and not isinstance(part, str):
+        return [member for item in part for member in members(item)]
+    return [part]
+
+
+def label(member: Any) -> str:
+    """A name, or what a predicate calls itself."""
+    return getattr(member, "__name__", str(member))
+
+
+def cell_mask(name: str, part: Part, named: NamedMesh) -> np.ndarray:
+    """The cells in `part`, (E,). Predicates see their centroids."""
+    mask = np.zeros(len(named.mesh.cells), bool)
+    for member in members(part):
+        if not isinstance(member, str):
+            mask |= _holds(name, member, named.mesh.centroids, "cell")
+        elif member in named.zones:
+            mask |= named.zones[member]
+        else:
+            raise _unknown(name, member, named, list(named.zones))
+    return mask
+
+
+def faces(name: str, member: Any, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The boundary facets (F,) of one name or predicate, and its other simplices: inner lines, and points.
+
+    A predicate sees the facets' midpoints. A zone stands for the boundary along it.
+    """
+    mesh = named.mesh
+    if not isinstance(member, str):
+        return _holds(name, member, mesh.points[mesh.facets].mean(axis=1), "boundary facet"), []
+    if member in named.parts:
+        on_boundary, others = np.zeros(len(mesh.facets), bool), []
+        for block in named.parts[member]:
+            if block.shape[1] == mesh.dim:
+                on_boundary |= among(mesh.facets, block)
+                block = block[~among(block, mesh.facets)]
+            if len(block):
+                others.append(block)
+        return on_boundary, others
+    if member in named.zones and not member.lstrip("-").isdigit():  # Numbers repeat from one dimension to the next.
+        return among(mesh.facets, sub_simplices(mesh.cells[named.zones[member]], mesh.dim)), []
+    raise _unknown(name, member, named, list(named.parts))
+
+
+def _holds(name: str, predicate: Any, centres: np.ndarray, item: str) -> np.ndarray:
+    mask = np.asarray(predicate(torch.tensor(centres))) if callable(predicate) else None
+    if mask is None or mask.dtype != bool or mask.shape != centres.shape[:1]:
+        raise InputError(f"`{name}` must be a name, or a predicate that maps points (n, d) to n booleans.")
+    if not mask.any():
+        raise InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
+    return mask
+
+
+def _unknown(name: str, member: str, named: NamedMesh, known: list[str]) -> InputError:
+    if member in named.unusable:
+        return InputError(f"`{name}` cannot use the part {member!r}. {named.unusable[member]}")
+    listed = ", ".join(known[:40]) + (f" and {len(known) - 40} more" if len(known) > 40 else "")
+    other_kind = " That one is of another dimension." if member in named.zones or member in named.parts else ""
+    return InputError(f"`{name}` names the part {member!r}, but this mesh's names are: {listed or 'none'}.{other_kind}")
