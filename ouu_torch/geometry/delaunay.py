@@ -6,6 +6,7 @@ from ouu_torch.errors import check_memory
 from ouu_torch.native.kernel import Kernel, helper
 
 _MANY = 100_000  # Qhull takes a second for so many in the plane, and 15 s and 1 GB for a million.
+_FAR_ORIGIN = 20  # In extents. Nearer points are not shifted: on a grid, that would change which diagonals are drawn.
 _BITS = 27  # Of the integer coordinates on which `_in_circle` is exact.
 _FAR = -1  # A vertex at infinity. It closes a triangle over each edge of the hull.
 
@@ -23,7 +24,7 @@ def delaunay(points: np.ndarray) -> np.ndarray:
     check_memory(3000 * count, f"Triangulating {count:,} points", "Thin them out, or give the values on a grid.")
     # Qhull squares the coordinates, and far from the origin that drowns the distances between neighbours.
     low = points.min(axis=0)
-    is_far = np.abs(low).max() > np.ptp(points, axis=0).max()
+    is_far = np.abs(low).max() > _FAR_ORIGIN * np.ptp(points, axis=0).max()
     triangulation = Delaunay(points - low if is_far else points)
     if dim == 2 and len(triangulation.coplanar):  # It has left out points that lie close to others.
         return plane_delaunay(points)

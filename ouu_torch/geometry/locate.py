@@ -68,12 +68,12 @@ def _halve(centres: np.ndarray) -> np.ndarray:
     depth = max(0, math.ceil(math.log2(len(centres) / _LEAF)))
     size = math.ceil(len(centres) / 2**depth) * 2**depth
     groups = (np.arange(size) * len(centres) // size)[None]
-    coordinates = np.ascontiguousarray(centres.T)
     for _ in range(depth):
-        grouped = coordinates.take(groups, axis=1)
-        widest = np.ptp(grouped, axis=2).argmax(axis=0)
+        sample = groups[:, :: 1 + groups.shape[1] // 16]
+        widest = np.ptp(centres.take(sample.T, axis=0), axis=0).argmax(axis=1)
+        along_widest = centres.take(groups * centres.shape[1] + widest[:, None])
         half = groups.shape[1] // 2
-        order = grouped[widest, np.arange(len(groups))].argpartition(half, axis=1)
+        order = along_widest.argpartition(half, axis=1)
         groups = np.take_along_axis(groups, order, axis=1).reshape(-1, half)
     return groups
 

@@ -74,6 +74,7 @@ def write(folder, name, content):
                 "Y (m) X (m) head (m)\n",
             )
         ),
+        "# y is up\n" + CLEAN.partition("\n")[2].replace(",", " "),
         "# y x head\n" + NORTH_FIRST.replace(" ", ","),
         "0 0 1.5D0\n1 0 1.0015D+03\n0 1 -7.5D-01\n1 1 999.25\n",
         "Well,Soil,E,N,Elevation,Head,Notes\n1,sand,0,0,7,1.5,\n2,clay,1,0,8,1001.5,\n"

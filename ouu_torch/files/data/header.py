@@ -37,7 +37,7 @@ def find_layout(rows: Rows, source: str, dim: int) -> Layout:
         (_merit(labels, width, dim), position, labels)
         for position, (_, cells) in enumerate(above)
         for labels in _readings(cells, rows.delimiter, width)
-        if _is_header(labels, dim)
+        if _is_header(labels, dim) and not (is_comment(cells) and _is_remark(labels))
     ]
     if headers:
         _, position, labels = max(headers, key=lambda header: header[:2])
@@ -69,6 +69,12 @@ def _is_header(labels: Sequence[str], dim: int) -> bool:
     if count_numbers(labels):
         return named >= dim and not count_numbers(labels[:dim]) and "x" in map(str.casefold, labels)
     return len(labels) > 1 and (named > 0 or is_geographic(labels))
+
+
+def _is_remark(labels: Sequence[str]) -> bool:
+    """Such as "y is up", which only happens to have a word for each column."""
+    named = axis_columns(labels)
+    return 0 not in named and len(named) < 2 and not is_geographic(labels)
 
 
 def _merit(labels: Sequence[str], width: int, dim: int) -> tuple[int, bool]:
@@ -133,12 +139,13 @@ def _may_be_columns(cells: Sequence[str], dim: int) -> bool:
 
 
 def _out_of_order(above: list[Row]) -> list[Row]:
-    """The first remark that speaks of another axis before any speaks of x: the columns may be in that order."""
+    """The remark that speaks of y, if x is spoken of only later: the columns may be in that order."""
+    speaks_of_y: list[Row] = []
     for row in above:
-        for word in re.findall(r"\w+", " ".join(row[1])):
+        for word in re.findall(r"\w+", " ".join(row[1])[:500].casefold()):
             axes = axis_columns([word])
-            if 0 in axes or word.casefold() in ("east", "lon", "longitude"):
-                return []
-            if 1 in axes or word.casefold() in ("lat", "latitude"):
-                return [row]
+            if 0 in axes or word in ("east", "lon", "long", "longitude"):
+                return speaks_of_y[:1]
+            if 1 in axes or word in ("north", "lat", "latitude"):
+                speaks_of_y.append(row)
     return []
