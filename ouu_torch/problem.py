@@ -17,7 +17,7 @@ from ouu_torch.fem.data import check_covered, integrate, nodal_values
 from ouu_torch.fem.domain import Domain
 from ouu_torch.fem.parts import Part
 from ouu_torch.fields.covariance import Field, register
-from ouu_torch.geometry.interpolate import GridFunction, MeshFunction
+from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.results import Result
 from ouu_torch.risk import Entropic, Risk
 
@@ -140,7 +140,7 @@ class Problem(nn.Module):
     def _forget(self) -> None:
         """Begin a user's call: a function may have changed since the last, through whatever it captures."""
         for name, (data, _) in list(self._memo.items()):
-            if not isinstance(data, int | float | MeshFunction | GridFunction):
+            if not isinstance(data, int | float | Interpolant):
                 self._memo.pop(name, None)
 
     def _remember(self, name: str, data: Any, compute: Callable[[], Sequence[Tensor]]) -> Any:

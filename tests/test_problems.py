@@ -194,3 +194,11 @@ def test_the_examples_train_at_small_size(name, tmp_path):
     assert result(tmp_path)["gradient_norm"] <= 1e-3
     assert result(tmp_path)["comparison"].keys() == {"given", "deterministic"}
     assert {path.stem for path in tmp_path.glob("*.png")} == {"solution", "data", "variances", "comparison"}
+
+
+def test_the_aquifer_trains_in_its_own_units(tmp_path, capsys):
+    assert call("train", "problem=aquifer", "optimizer.tolerance=1e11", f"hydra.run.dir={tmp_path}") == 0
+    assert "Skipped 3 of 36 rows" in capsys.readouterr().err
+    heads = np.load(tmp_path / "result.npz")["mean_state"]
+    assert 298.9 < heads.min() < 301 < heads.max() < 302
+    assert len(result(tmp_path)["levels"]) == 3

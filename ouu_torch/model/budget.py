@@ -77,7 +77,7 @@ class Budget:
         if seconds > _LONG_WAIT and not self._warned and (last or now > self._first_forecast + _SETTLING_SECONDS):
             self._warned = True
             warnings.warn(
-                f"A `tolerance` of {tolerance:.2g} is expected to take {format_duration(seconds)}. "
+                f"Reaching `tolerance`={tolerance:.2g} is expected to take {format_duration(seconds)}. "
                 f"A minute would give about {in_a_minute / share:.1g}.",
                 InputWarning,
                 stacklevel=2,
