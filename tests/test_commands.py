@@ -97,5 +97,5 @@ def test_formulas():
 
 
 def test_importing_the_library_loads_no_app_dependency():
-    code = "import sys, ouu_torch; print(*{'hydra', 'tensorboard', 'matplotlib', 'meshio'} & set(sys.modules))"
+    code = "import sys, ouu_torch; print(*{'hydra', 'tensorboard', 'matplotlib', 'meshio', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

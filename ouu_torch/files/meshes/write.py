@@ -1,0 +1,35 @@
+"""Nodal values as a VTU file."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+
+_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+def write_vtu(
+    path: str | Path, points: Tensor, cells: Tensor, values: Mapping[str, Tensor], axes: Sequence[int] = (0, 1, 2)
+) -> None:
+    """Write `values` (n,) at `points` (n, d) of `cells` (E, d+1). Coordinate i becomes the file's `axes[i]`."""
+    import meshio
+
+    nodes, simplices = points.cpu().numpy(), cells.cpu().numpy().copy()
+    dim = nodes.shape[1]
+    # Refinement mirrors some cells, and ParaView would give those a negative volume.
+    mirrored = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
+    simplices[mirrored, :2] = simplices[mirrored, 1::-1]
+    in_space = np.zeros((len(nodes), 3), nodes.dtype)
+    in_space[:, list(axes[:dim])] = nodes
+    data = {name: x.cpu().numpy() for name, x in values.items()}
+    mesh = meshio.Mesh(in_space, [(_SIMPLICES[dim], simplices.astype(np.int32))], data)
+    path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+    try:
+        meshio.vtu.write(str(path), mesh, compression=None)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
