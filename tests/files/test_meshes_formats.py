@@ -94,11 +94,11 @@ def test_any_damage_gives_a_mesh_or_an_input_error(files, which, place, cut, pat
 
 
 @pytest.mark.parametrize("name", [*(name for name in WRITERS if "text" in name), "deck.inp", "m.mesh"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_text_as_editors_save_it(tmp_path, name, encoding):
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r"), ("utf-16", "\n"), ("cp1252", " \r\n")])
+def test_text_as_editors_save_it(tmp_path, name, encoding, newline):
     path = written(tmp_path, name, sample(2, 0))
     expected = read_mesh(path).mesh
-    path.write_bytes(path.read_text().replace("\n", " \r\n").encode(encoding))
+    path.write_bytes(path.read_text().replace("\n", newline).encode(encoding))
     assert np.array_equal(read_mesh(path).mesh.points, expected.points)
 
 
@@ -294,6 +294,8 @@ GMSH = "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"
         ("m.exo", "CDF", "pip install netCDF4|format exodus"),
         ("m.mesh", "nonsense", "format medit"),
         ("m.node", "# only a comment\n", "m.node"),
+        ("m.off", "OFF\n", "ends too early"),
+        ("m.ply", "ply\n", "ends too early"),
         ("m.xyz", "1 2 3", "no mesh format"),
         ("m.vtu", "", "is empty"),
     ],

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.meshes.raw import check_size, decode, load, parse_numbers
-from ouu_torch.text import plain
+from ouu_torch.files.meshes.raw import check_size, load, parse_numbers
+from ouu_torch.text import decode, plain
 
 _MAX_FILES = 1000
 _COMMENT = re.compile(r"^[ \t]*\*\*.*\n?", re.MULTILINE)

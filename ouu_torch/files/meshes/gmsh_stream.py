@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ouu_torch.files.meshes.raw import check_count, decode, parse_numbers, whole
+from ouu_torch.files.meshes.raw import check_count, parse_numbers, whole
+from ouu_torch.text import decode
 
 _SECTION = re.compile(rb"\$(\w+)[^\n]*\n")
 

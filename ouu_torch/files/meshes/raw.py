@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ouu_torch.errors import InputError
-from ouu_torch.text import read_text
+from ouu_torch.text import decode, plain, read_bytes
 
 MAX_BYTES = 2 * 10**9  # A million tetrahedra take 50 MB as text.
+BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def check_size(size: float, what: str) -> None:
@@ -21,36 +22,39 @@ def check_size(size: float, what: str) -> None:
         )
 
 
-def check_file(path: Path) -> None:
+def _check_file(path: Path) -> None:
     try:
         size = path.stat().st_size
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
+        raise InputError(
+            f"Cannot read {plain(path, 1000)}: {getattr(error, 'strerror', error)}. Check the path."
+        ) from None
     if not path.is_file():
-        raise InputError(f"Cannot read {path}: it is not a file. Check the path.")
+        raise InputError(f"Cannot read {plain(path, 1000)}: it is not a file. Check the path.")
     if not size:
         raise InputError(f"{path} is empty. Export the mesh again.")
     check_size(size, str(path))
 
 
-def is_recoded(start: bytes) -> bool:
-    """Whether an editor has saved a text that begins so with a byte-order mark, or as UTF-16."""
-    return start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in start[:2]
+def first_bytes(path: Path) -> bytes:
+    """Enough to tell the format."""
+    _check_file(path)
+    try:
+        with path.open("rb") as file:
+            return file.read(2**16)
+    except OSError as error:
+        raise InputError(f"Cannot read {plain(path, 1000)}: {error.strerror}. Check its permissions.") from None
 
 
 def load(path: Path) -> bytes:
-    """The content of a text or binary file. Text in another form of Unicode becomes UTF-8."""
-    check_file(path)
-    content = path.read_bytes()
-    return read_text(path).encode() if is_recoded(content) else content.rstrip(b"\x1a")
-
-
-def decode(text: bytes) -> str:
-    """Names keep their letters, and stay distinct, also in the Western code page of Windows."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+    """The content of a text or binary file. Text in another form of Unicode becomes UTF-8, with line feeds."""
+    _check_file(path)
+    content = read_bytes(path)
+    if content.startswith(BYTE_ORDER_MARKS) or b"\0" in content[:2]:
+        content = decode(content).encode()
+    if b"\0" in content:  # It is binary.
+        return content
+    return (content if b"\n" in content else content.replace(b"\r", b"\n")).rstrip(b"\x1a")
 
 
 def parse_numbers(text: bytes | str, kind: DTypeLike = float) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ouu_torch.errors import InputError
 from ouu_torch.files.meshes.contents import Contents
-from ouu_torch.files.meshes.raw import check_count, decode, load, parse_numbers, whole
+from ouu_torch.files.meshes.raw import check_count, load, parse_numbers, whole
 from ouu_torch.files.meshes.vtk_cells import add_cells
-from ouu_torch.text import plain
+from ouu_torch.text import decode, plain
 
 _TYPES = {"float": "f4", "double": "f8", "vtkidtype": "i4", "char": "i1", "signed_char": "i1", "unsigned_char": "u1"}
 _TYPES |= {"short": "i2", "unsigned_short": "u2", "int": "i4", "unsigned_int": "u4"}
