@@ -95,7 +95,7 @@ def test_gmshs_abaqus_export(written, order):
     [
         (SITE, {"ElementOrder": 3}, "Mesh.ElementOrder"),
         (SITE, {"MshFileVersion": 1}, "format 1"),
-        (SITE.replace("Physical Surface", "// "), {}, "Physical Surface"),
+        (SITE.replace("Physical Surface", "// "), {"MshFileVersion": 2.2}, "Physical Surface"),
         ('SetFactory("OpenCASCADE"); Box(1) = {0,0,0,1,1,1}; Box(2) = {1,.2,.2,1,.5,.5};', {}, "BooleanFragments"),
         ('SetFactory("OpenCASCADE"); Disk(1) = {0,0,0,1}; Disk(2) = {0,0,0,.3};', {}, "BooleanFragments"),
     ],
@@ -103,6 +103,12 @@ def test_gmshs_abaqus_export(written, order):
 def test_what_cannot_be_used_is_refused_with_gmshs_remedy(written, script, options, cause):
     with pytest.raises(ouu.InputError, match=cause):
         read_mesh(written(script, **options))
+
+
+def test_a_wall_that_is_saved_without_its_volume_gives_a_warning(written):
+    path = written('SetFactory("OpenCASCADE"); Box(1) = {0,0,0,1,1,1}; Physical Surface("inlet") = {1};', MeshSizeMin=1)
+    with pytest.warns(ouu.InputWarning, match="Physical Volume"):
+        read_mesh(path)
 
 
 def test_a_section_keeps_its_plane(written):

@@ -3,13 +3,14 @@
 meshio keeps only an entity's first group and the sign of its tag, and reads neither SaveAll nor partitions.
 """
 
+import warnings
 from array import array
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.meshes.contents import Contents, Labels, Tag, rows_by_value, unknown_cells
 from ouu_torch.files.meshes.gmsh_stream import Stream
 from ouu_torch.files.meshes.raw import check_count, load
@@ -79,7 +80,21 @@ class _Reader:
                 case "NodeData" | "ElementData":
                     self._read_data(on_nodes=section == "NodeData")
         self._contents.groups = {tag: np.concatenate(members) for tag, members in self._members.items()}
+        self._warn_of_missing_cells()
         return self._contents
+
+    def _warn_of_missing_cells(self) -> None:
+        """If there are groups, Gmsh saves nothing else. One named wall would then pass for the whole mesh."""
+        drawn = max((dim for dim, _ in self._entity_groups), default=0)
+        saved = max((block.shape.dim for block in self._contents.blocks), default=0)
+        if 0 < saved < drawn:
+            group = "Volume" if drawn == 3 else "Surface"
+            warnings.warn(
+                f"{self._path} has a {drawn}-D geometry, but only {saved}-D elements. If that is not meant, add a "
+                f"Physical {group} and mesh it in {drawn}-D.",
+                InputWarning,
+                stacklevel=2,
+            )
 
     def _refuse_version(self, version: float) -> None:
         raise InputError(f"{self._path} has Gmsh's format {version:g}. Open it in Gmsh, and export it as 4.1 or 2.2.")
