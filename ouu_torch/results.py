@@ -73,7 +73,7 @@ class Result:
 
     def write_vtu(self, path: str | Path) -> None:
         """The mesh and all nodal results, for ParaView."""
-        write_vtu(path, self.points, self.cells, self._nodal())
+        write_vtu(path, self.points, self.cells, self._nodal(), self._axes[: self.points.shape[1]])
 
     def _nodal(self) -> dict[str, Tensor]:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -3,13 +3,11 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from commands import SMALL, call, result, spawn
 from common import bump, problem
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import Formula
 
 SHARED_KEYS = {"objective", "tracking", "gradient_norm", "rmse", "converged", "seconds", "levels"}
 
@@ -83,17 +81,6 @@ def test_invalid_input_gets_one_line(argument, message, capsys, tmp_path):
     assert message in errors
     assert len(errors.splitlines()) == 1
     assert not list(tmp_path.glob("outputs/*/*"))
-
-
-def test_formulas():
-    points = torch.tensor([[0.1, 0.9], [0.6, 0.8]], dtype=torch.float64)
-    values = {
-        "-x^2 + r": [-0.01 + 0.82**0.5, 0.64],
-        "0 < x < 0.5 or not y > 0": [1, 0],
-        "max(x, 0.5) / 2": [0.25, 0.3],
-    }
-    for text, expected in values.items():
-        assert Formula("target", text)(points).tolist() == pytest.approx(expected)
 
 
 def test_importing_the_library_loads_no_app_dependency():

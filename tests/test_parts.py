@@ -59,10 +59,10 @@ def test_two_conductivities_in_series():
 def test_targets_sources_and_bounds_by_zone():
     task = ouu.Problem(halves(), CERTAIN, {"west": 2.0, "east": lambda x: x[:, 1]})
     assert ouu.estimate(task, 0.0).objective == pytest.approx((2 + 1 / 6) / 2)
-    task = ouu.Problem(halves(), CERTAIN, 0.0, source={"east": 8.0}, no_flux=walls)
+    task = ouu.Problem(halves(4), CERTAIN, 0.0, source={"east": 8.0}, no_flux=walls)
     x = task.points[:, 0]
-    assert torch.allclose(ouu.ExpectedState(task)(0 * x), x - 4 * (x - 0.5).clamp(min=0) ** 2, atol=0.01)
-    control = ouu.minimize(ouu.Problem(halves(), CERTAIN, 1.0, bounds=(None, {"west": 1.0}))).control
+    assert torch.allclose(ouu.ExpectedState(task)(0 * x), x - 4 * (x - 0.5).clamp(min=0) ** 2, atol=2e-3)
+    control = ouu.minimize(ouu.Problem(halves(4), CERTAIN, 1.0, bounds=(None, {"west": 1.0}))).control
     assert control[x <= 0.5].max() == 1 < control.max()
 
 
@@ -88,8 +88,8 @@ def test_refinement_follows_a_second_order_boundary():
     k, step = np.arange(12), math.pi / 6
     points = np.vstack([[0, 0], circle(k * step), circle(k * step) / 2, circle((k + 0.5) * step)])
     cells = np.column_stack([0 * k, 1 + k, 1 + (k + 1) % 12, 13 + k, 25 + k, 13 + (k + 1) % 12])
-    domain = ouu.mesh_domain(meshio.Mesh(points, [("triangle6", cells)]), 5)
-    assert torch.allclose(state(domain, 1.0), (1 - domain.points.square().sum(1)) / 4, atol=5e-4)
+    domain = ouu.mesh_domain(meshio.Mesh(points, [("triangle6", cells)]), 7)
+    assert torch.allclose(state(domain, 1.0), (1 - domain.points.square().sum(1)) / 4, atol=3e-4)
 
 
 def test_a_run_lists_the_parts_that_it_uses(tmp_path, capsys):

@@ -27,7 +27,7 @@ SCALES = [
 VARIANTS = {
     "plain": lambda z, g: {},
     "bounded": lambda z, g: {"bounds": (0, 20 * z)},
-    "flow": lambda z, g: {"dirichlet": {"left": 0.2 * g}, "no_flux": "top"},
+    "flow": lambda z, g: {"dirichlet": {"left": 0.2 * g}, "no_flux": "right"},
     "cvar": lambda z, g: {"risk": ouu.CVaR(0.5)},
 }
 
@@ -69,7 +69,7 @@ def test_an_offset_in_the_heads_costs_no_samples_where_a_part_cuts_a_coarse_face
         task = problem(3, target=offset + 0.1, dirichlet=offset, no_flux=lambda x: x[:, 0] > 0.3)
         return [level.samples for level in ouu.estimate(task, 1.0, 1e-3).levels]
 
-    assert samples(300.0) == samples(0.0)
+    assert samples(301.0) == samples(1.0)
 
 
 @pytest.mark.parametrize("quantile", [0.1, 0.9, 0.99])

@@ -10,6 +10,7 @@ from torch import Tensor
 from ouu_torch.errors import InputError
 from ouu_torch.geometry.mesh import among, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.text import listed
 
 Part = str | Callable[[Tensor], Any] | Sequence["str | Callable[[Tensor], Any]"]
 """A name, a predicate that maps points (n, d) to booleans (n), or a list of those."""
@@ -69,7 +70,8 @@ def faces(name: str, member: Any, named: NamedMesh) -> tuple[np.ndarray, list[np
             if len(block):
                 others.append(block)
         return on_boundary, others
-    if member in named.zones and not member.lstrip("-").isdigit():  # Numbers repeat from one dimension to the next.
+    ambiguous = member in named.unusable or member.lstrip("-").isdigit()  # Numbers repeat in each dimension.
+    if member in named.zones and not ambiguous:
         return among(mesh.facets, sub_simplices(mesh.cells[named.zones[member]], mesh.dim)), []
     raise _unknown(name, member, named, list(named.parts))
 
@@ -86,6 +88,7 @@ def _holds(name: str, predicate: Any, centres: np.ndarray, item: str) -> np.ndar
 def _unknown(name: str, member: str, named: NamedMesh, known: list[str]) -> InputError:
     if member in named.unusable:
         return InputError(f"`{name}` cannot use the part {member!r}. {named.unusable[member]}")
-    listed = ", ".join(known[:40]) + (f" and {len(known) - 40} more" if len(known) > 40 else "")
     other_kind = " That one is of another dimension." if member in named.zones or member in named.parts else ""
-    return InputError(f"`{name}` names the part {member!r}, but this mesh's names are: {listed or 'none'}.{other_kind}")
+    return InputError(
+        f"`{name}` names the part {member!r}, but this mesh's names are: {listed(known) or 'none'}.{other_kind}"
+    )

@@ -38,6 +38,7 @@ class Counters:
     strictness: float = 1.0  # Shrinks the final RMSE whenever fresh samples refute the end.
     damping: float = 1.0  # Of the preconditioner, while bounds cut its steps short.
     failures: int = 0  # Of the sample objective.
+    largest_value: float = 0.0  # Of J. If its minimum is zero, nothing else says what a small decrease is.
     stalls: int = 0  # Of the line search, in a row.
     curves: dict[int, dict[int, float]] = field(default_factory=dict)
 
@@ -210,6 +211,7 @@ class Training:
         gap = float(self._precondition(free).transposed(point.derivative * point.free).square().sum()) / 2
         gap = min(gap, point.room)
         floor = self._ensemble.accuracy * float(point.objective.inputs["target norm", max(self.counters.counts)])
+        floor = floor or 1e-9 * self.counters.largest_value
         return max(point.norm / self.tolerance, (gap / (_GAP * abs(point.value) + floor)) ** 0.5 if gap else 0.0)
 
     def _evaluate(
@@ -226,6 +228,7 @@ class Training:
             flat = problem.risk is None and curvature < step * (problem._alpha_value / 2 * step - point.objective.noise)
             if flat or float(point.objective.tracking) < -1e-6 * abs(neighbour.value):
                 raise TooFewSamples
+        counters.largest_value = max(counters.largest_value, point.value)
         return point
 
     def _evaluate_safely(self, control: Tensor, counts: Mapping[int, int] | None = None) -> Point:

@@ -136,7 +136,7 @@ def test_the_bias_of_a_single_mesh_is_near_the_true_one():
 @pytest.mark.parametrize("order", [0.5, 1, 1.5, 2])
 def test_extrapolation_is_exact_for_a_power_of_uneven_edge_lengths(order):
     errors = np.array([1, 1 / 3, 1 / 4.5]) ** order
-    assert extrapolate_bias(-np.diff(errors), [3, 1.5]) == pytest.approx(errors[-1], rel=1e-6)
+    assert extrapolate_bias(list(-np.diff(errors)), [3, 1.5]) == pytest.approx(errors[-1], rel=1e-6)
 
 
 def test_counts_and_limits_on_levels_keep_their_meaning():
