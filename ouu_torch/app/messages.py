@@ -14,7 +14,7 @@ _KINDS = {int: "an integer", float: "a number", bool: "true or false", str: "a s
 
 def with_keys(message: str, schema: type, command: str) -> str:
     """Replace the library's `names` by the keys that set them."""
-    keys = {key.rpartition(".")[2]: key for key in _keys(schema)}
+    keys = {key.rpartition(".")[2]: key for key in config_keys(schema)}
     keys |= {
         "tolerance": "optimizer.tolerance" if command == "train" else "estimator.tolerance",
         "risk": "problem.risk.name",
@@ -39,7 +39,7 @@ def explain(error: BaseException, schema: type) -> str:
         cause = cause.__cause__ or cause.__context__
     if cause is None:
         return " ".join(str(error).split("\n\n")[0].split())
-    key, types = str(cause.full_key), _keys(schema)
+    key, types = str(cause.full_key), config_keys(schema)
     if isinstance(cause, MissingMandatoryValue):
         return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
     if types.get(key.rpartition(".")[0]) is Any:
@@ -58,7 +58,7 @@ def explain(error: BaseException, schema: type) -> str:
 
 
 def unknown_key(key: str, schema: type) -> str:
-    keys, group = _keys(schema), key.rpartition(".")[0]
+    keys, group = config_keys(schema), key.rpartition(".")[0]
     leaf = key.rpartition(".")[2]
     guesses = [known for known in keys if known.endswith(f".{leaf}")] or difflib.get_close_matches(key, keys, 1)
     siblings = [known.rpartition(".")[2] for known in keys if known.rpartition(".")[0] == group]
@@ -77,11 +77,11 @@ def unknown_keys(config: dict[Any, Any], schema: type, prefix: str = "") -> Iter
             yield from unknown_keys(value, kind, f"{prefix}{name}.")
 
 
-def _keys(schema: Any, prefix: str = "") -> dict[str, Any]:
+def config_keys(schema: Any, prefix: str = "") -> dict[str, Any]:
     """Every dotted key with its type."""
     keys = {}
     for field in dataclasses.fields(schema):
         keys[prefix + field.name] = field.type
         if dataclasses.is_dataclass(field.type):
-            keys |= _keys(field.type, f"{prefix}{field.name}.")
+            keys |= config_keys(field.type, f"{prefix}{field.name}.")
     return keys

@@ -9,7 +9,7 @@ from ouu_torch.benchmark.timing import table
 
 # The edge length of one fine mesh; that of a coarse one, with its levels; the field; and the tolerance.
 _CASES = {
-    "plate": (2, 0.00855, 0.074, 4, ouu.Matern(0.5, 0.1, 1.0), 3e-5),
+    "plate": (2, 0.0091, 0.079, 4, ouu.Matern(0.5, 0.1, 1.0), 3e-5),
     "bracket": (3, 0.0385, 0.175, 3, ouu.Matern(1.5, 0.1, 0.5, cells=16), 1e-4),
 }
 
@@ -48,7 +48,7 @@ def one_fine_mesh() -> None:
     for name, (dim, fine, coarse, levels, field, tolerance) in _CASES.items():
         with tempfile.TemporaryDirectory() as folder:
             single, seed = (_write_mesh(Path(folder, f"{size}.msh"), dim, size) for size in (fine, coarse))
-            _train(seed, 1, field, 1e-2)  # Loads the kernels.
+            _train(single, 1, field, 1e-1)  # Loads the kernels.
             _, refined, refined_seconds = _train(seed, levels, field, tolerance)
             problem, built, seconds = _train(single, 1, field, tolerance)
         check = ouu.estimate(problem, built, tolerance, estimator="qmc", seed=1, device="cpu")

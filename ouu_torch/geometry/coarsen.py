@@ -8,6 +8,7 @@ import scipy.sparse
 from ouu_torch.geometry.collapse import Outline, Stars, collapse
 from ouu_torch.geometry.mesh import Mesh, row_labels, sub_simplices, vertex_pairs
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.orientation import orientations
 
 SMALL_ENOUGH = 500  # Nodes at which a sample costs hardly more than its random numbers.
 _DEVIATION = 0.3  # How far an outline may move, in edge lengths of the coarser mesh.
@@ -58,7 +59,7 @@ def _coarsen(named: NamedMesh, metrics: np.ndarray, tolerance: float) -> tuple[N
 def _oriented(mesh: Mesh) -> np.ndarray:
     """The cells, each with a positive determinant."""
     cells = mesh.cells.copy()
-    mirrored = np.linalg.det(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]) < 0
+    mirrored = orientations(mesh) < 0
     cells[mirrored, :2] = cells[mirrored, 1::-1]
     return cells
 

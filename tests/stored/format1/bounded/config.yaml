@@ -1,0 +1,67 @@
+problem:
+  levels: 2
+  alpha: 0.0001
+  domain:
+    box:
+    - - 0
+      - 1
+    - - 0
+      - 1
+    cells: 4
+    mesh: null
+  target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75
+  control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y))
+  source: null
+  dirichlet: 0.0
+  no_flux: null
+  control_region: null
+  observed_region: null
+  bounds:
+  - 0
+  - 20
+  coefficient_bounds:
+  - null
+  - null
+  risk:
+    name: mean
+    weight: 10.0
+    aversion: 10.0
+    quantile: 0.9
+    smoothing: 0.001
+  field:
+    nu: 0.5
+    variance: 0.1
+    correlation_length: 1.0
+    mean: 0.0
+    cells: 64
+    correlation: null
+    clip_eigenvalues: false
+estimator:
+  name: mlqmc
+  tolerance: 1.0e-05
+  max_levels: null
+  max_samples: 100000000
+  max_seconds: null
+  points: sobol
+  generating_vector: null
+  shifts: 10
+  cautious: true
+  integrate_constant: true
+  sampler: auto
+  padding: smooth
+  field_coarsening: 1
+  nodal_target: false
+optimizer:
+  tolerance: 0.0001
+  initial: 0.0
+  max_evaluations: 200
+solver: auto
+device: cpu
+dtype: float64
+seed: 0
+memory: 0.8
+compare: 0
+checkpoint_seconds: 10.0
+timeout: 600.0
+resume: null
+overwrite: false

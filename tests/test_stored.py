@@ -1,0 +1,86 @@
+"""What a release stored still opens, and brings back its own samples."""
+
+import json
+import shutil
+
+import format1_cases
+import numpy as np
+import pytest
+import torch
+from commands import ROOT, call, result
+from common import bump, problem
+
+import ouu_torch as ouu
+
+STORED = ROOT / "tests" / "stored" / "format1"
+
+
+def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
+    shutil.copytree(STORED / "interrupted", tmp_path / "run")
+    assert call("train", f"resume={tmp_path / 'run'}") == 0
+    stored = json.loads((STORED / "finished" / "result.json").read_text())
+    assert stored.keys() <= result(tmp_path / "run").keys()
+    assert result(tmp_path / "run")["objective"] == pytest.approx(stored["objective"], rel=1e-8)
+
+
+def test_a_stored_estimate_continues(tmp_path):
+    shutil.copytree(STORED / "estimate", tmp_path / "run")
+    assert call("gradient", f"resume={tmp_path / 'run'}", "estimator.tolerance=2e-5") == 0
+    assert result(tmp_path / "run")["objective"] == pytest.approx(
+        ouu.estimate(problem(2), bump, 2e-5).objective, rel=1e-9
+    )
+
+
+def test_a_stored_result_serves_as_data():
+    domain = ouu.unit_box(2, 2)
+    control = ouu.read_data(STORED / "finished", domain)(domain.points)
+    assert np.allclose(control, np.load(STORED / "finished" / "result.npz")["control"])
+    stored = json.loads((STORED / "finished" / "result.json").read_text())
+    assert ouu.estimate(problem(2), control).objective == pytest.approx(stored["objective"], rel=2e-3)
+
+
+def stored_layers():
+    task = problem(2, field={"correlation_length": torch.nn.Parameter(torch.tensor(0.3).double())})
+    layers = {name: ouu.ExpectedLoss(task, sampler=name) for name in ("dense", "circulant", "guided")}
+    layers |= {"lattice": ouu.ExpectedLoss(task, points="lattice"), "mc": ouu.ExpectedLoss(task, estimator="mc")}
+    return torch.nn.ModuleDict(layers | {"field": ouu.RandomField(task.domain, task.field, sampler="circulant")})
+
+
+def outputs(layers):
+    *losses, field = layers.values()
+    normals = torch.arange(field.dimension).double().sin()
+    return torch.stack([*(loss(bump(loss.problem.points)) for loss in losses), field(normals).sum()]).detach()
+
+
+def test_a_stored_state_dict_brings_back_its_samples():
+    stored, layers = torch.load(STORED / "layers.pt", weights_only=True), stored_layers()
+    layers.load_state_dict(stored["state_dict"])
+    assert torch.allclose(outputs(layers), stored["outputs"], rtol=1e-9, atol=0)
+
+
+def test_a_stored_run_under_bounds_ends_as_it_would_have(tmp_path):
+    shutil.copytree(STORED / "bounded", tmp_path / "run")
+    assert call("train", f"resume={tmp_path / 'run'}") == 0
+    whole = json.loads((STORED / "bounded" / "whole.json").read_text())
+    assert result(tmp_path / "run")["objective"] == pytest.approx(whole["objective"], rel=1e-8)
+    assert result(tmp_path / "run")["evaluations"] == whole["evaluations"]
+
+
+def test_stored_layers_keep_the_defaults_of_their_release_also_when_stored_again():
+    stored = torch.load(STORED / "more_layers.pt", weights_only=True)
+    state = stored["state_dict"]
+    for _ in range(2):
+        layers = format1_cases.layers()
+        layers.load_state_dict(state)
+        for name, values in format1_cases.outputs(layers).items():
+            expected = stored["outputs"][name]
+            assert torch.allclose(values, expected, rtol=1e-8, atol=1e-9 * expected[1:].abs().max()), name
+        state = layers.state_dict()
+
+
+@pytest.mark.parametrize("name", format1_cases.RUNS)
+def test_stored_states_on_one_fine_mesh_continue_with_their_samples(name):
+    stored = torch.load(STORED / "states.pt", weights_only=True)[name]
+    resumed = format1_cases.RUNS[name](resume=stored["state"])
+    assert resumed.objective == pytest.approx(stored["objective"], rel=1e-8)
+    assert resumed.gradient_norm == pytest.approx(stored["gradient_norm"], rel=1e-6)
