@@ -1,4 +1,4 @@
-"""Build coarser meshes beneath a given one, from its own nodes."""
+"""Build coarser meshes beneath a given one, by thinning out its nodes."""
 
 from collections.abc import Iterator
 
@@ -50,7 +50,7 @@ def _coarsen(named: NamedMesh, metrics: np.ndarray, tolerance: float) -> tuple[N
         return np.count_nonzero(np.diff(np.sort(numbers[simplices])), axis=1) == simplices.shape[1] - 1
 
     left = outlast(mesh.cells)
-    coarse = Mesh.from_cells(mesh.points[order[kept]], numbers[mesh.cells[left]])
+    coarse = Mesh.from_cells(points[kept, : mesh.dim], numbers[mesh.cells[left]])
     zones = {name: inside[left] for name, inside in named.zones.items()}
     parts = {name: tuple(numbers[x[outlast(x)]] for x in blocks) for name, blocks in named.parts.items()}
     return NamedMesh(coarse, zones, parts), order[kept]

@@ -7,7 +7,7 @@ import numpy as np
 from ouu_torch.native.kernel import Kernel, helper, subroutine
 
 # The least shape that a move may leave, in successive sweeps. A regular simplex has 1, and a flat one 0.
-_SHAPES = np.array([[0.0] * 4, [0.0] * 4, [0.6, 0.45, 0.35, 0.3], [0.4, 0.25, 0.15, 0.08]])  # By dimension.
+_SHAPES = np.array([[0.0] * 4, [0.0] * 4, [0.6, 0.45, 0.35, 0.3], [0.4, 0.3, 0.2, 0.12]])  # By dimension.
 
 
 class Stars(NamedTuple):
@@ -41,7 +41,7 @@ class Outline(NamedTuple):
 
 @Kernel
 def collapse(cells: Stars, outline: Outline, points: np.ndarray, metrics: np.ndarray, dim: int) -> np.ndarray:
-    """The node that each node ends on, (n,). `cells` and `outline` are changed.
+    """The node that each node ends on, (n,). `cells`, `outline` and `points` are changed.
 
     `points` (n, 3) are padded with zeros. `metrics` (n, 3, 3) map the cells around each node to regular ones.
     """
@@ -89,6 +89,11 @@ def collapse(cells: Stars, outline: Outline, points: np.ndarray, metrics: np.nda
             if ends[node] != node:
                 _move(cells, node, ends[node])
                 _move(outline.stars, node, ends[node])
+        for node in range(count):
+            if ends[node] == node and ranks[node] == 3:
+                own_cells = star[: _gather(cells, node, star)]
+                around = ring[: _neighbours(cells, own_cells, node, ring, marks)]
+                _centre(cells, own_cells, around, points, metrics[node], node, dim, frame)
 
     for node in range(count):
         while ends[ends[node]] != ends[node]:
@@ -222,6 +227,31 @@ def _worst_shape(
         if worst < enough:
             break
     return worst if outlasting else -1.0
+
+
+@subroutine
+def _centre(
+    cells: Stars,
+    own: np.ndarray,
+    around: np.ndarray,
+    points: np.ndarray,
+    metric: np.ndarray,
+    node: int,
+    dim: int,
+    frame: np.ndarray,
+) -> None:
+    """Move an inner node among poor cells towards the mean of its neighbours, as far as that improves them."""
+    before = _worst_shape(cells, own, points, metric, node, node, dim, -1.0, frame)
+    if before > _SHAPES[dim, 0]:
+        return
+    x, y, z = points[node, 0], points[node, 1], points[node, 2]
+    for share in (1.0, 0.5, 0.25):
+        for other in around:
+            for axis, origin in enumerate((x, y, z)):
+                points[node, axis] += share * (points[other, axis] - origin) / len(around)
+        if _worst_shape(cells, own, points, metric, node, node, dim, before, frame) > before + 1e-3:
+            return
+        points[node, 0], points[node, 1], points[node, 2] = x, y, z
 
 
 @subroutine
