@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install run test lint klu
+.PHONY: install run test test-slow lint klu
 
 install: $(READY)
 
@@ -16,7 +16,10 @@ run: $(READY)
 	$(BIN)/python scripts/train.py problem=matern05
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,28 +3,30 @@
 The names below are the public interface. The submodules are not: they may change in any release.
 """
 
-from ouu_torch.comparison import Comparison, Spread, compare
 from ouu_torch.errors import ConvergenceWarning, Error, InputError, InputWarning, NumericalError
-from ouu_torch.fem.domain import Domain, box, mesh_domain, unit_box
-from ouu_torch.fem.read_data import read_data
-from ouu_torch.fields.covariance import Matern, Stationary
-from ouu_torch.gradient import Estimate, estimate
+from ouu_torch.estimator.mean import Level
 from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
 from ouu_torch.layers.level_mesh import LevelMesh
 from ouu_torch.layers.loss import ExpectedLoss
 from ouu_torch.layers.solve import Solve
-from ouu_torch.optimize.minimize import Optimum, minimize
-from ouu_torch.options import PAPER
-from ouu_torch.problem import Problem
-from ouu_torch.results import Level, Progress
-from ouu_torch.risk import CVaR, Entropic, MeanVariance
+from ouu_torch.runs.compare import Comparison, Spread, compare
+from ouu_torch.runs.estimate import Estimate, estimate
+from ouu_torch.runs.minimize import Optimum, minimize
+from ouu_torch.runs.results import Progress
+from ouu_torch.sampling.options import PAPER
+from ouu_torch.statement.covariance import Covariance, Matern, Stationary
+from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
+from ouu_torch.statement.problem import Problem
+from ouu_torch.statement.read_data import read_data
+from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk
 
 __all__ = [
     "PAPER",
     "CVaR",
     "Comparison",
     "ConvergenceWarning",
+    "Covariance",
     "Domain",
     "Entropic",
     "Error",
@@ -43,6 +45,7 @@ __all__ = [
     "Problem",
     "Progress",
     "RandomField",
+    "Risk",
     "Solve",
     "Spread",
     "Stationary",

@@ -50,7 +50,7 @@ class SparseMap:
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "_copies": {}}
 
-    def _multiply_compiled(self, x: Tensor) -> Tensor:
+    def multiply_compiled(self, x: Tensor) -> Tensor:
         a, columns = self.matrix, x.shape[-1]
         source = x.detach().double().contiguous()
         result = source.new_empty((*x.shape[:-2], a.shape[0], columns))
@@ -60,7 +60,7 @@ class SparseMap:
         _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + 16384 // work_per_row)
         return result.to(x.dtype)
 
-    def _multiply_torch(self, x: Tensor) -> Tensor:
+    def multiply_torch(self, x: Tensor) -> Tensor:
         a, key = self.matrix, (x.device, x.dtype)
         if key not in self._copies:
             self._copies[key] = (
@@ -81,7 +81,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, operator: SparseMap) -> Tensor:
         ctx.operator = operator
-        return operator._multiply_compiled(x) if x.is_cpu else operator._multiply_torch(x)
+        return operator.multiply_compiled(x) if x.is_cpu else operator.multiply_torch(x)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:

@@ -5,6 +5,10 @@ import scipy.special
 import torch
 
 import ouu_torch as ouu
+from ouu_torch.discretization.levels import discretize
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.runs.run import Run
+from ouu_torch.statement.problem import statement_of
 
 
 def square(points):
@@ -59,3 +63,14 @@ def l2(result, values):
 
 def slope(x, y):
     return np.polyfit(np.log(x), np.log(y), 1)[0]
+
+
+def sample_objective(task, control, counts, **options):
+    """The internal objective, on frozen samples."""
+    run = Run(statement_of(task), {"device": "cpu", **options})
+    run.start_sampling("always")
+    return SampleObjective(run.problem, run.sampler, control[None], counts)
+
+
+def discretization(task):
+    return discretize(statement_of(task).setting)

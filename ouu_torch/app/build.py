@@ -12,8 +12,6 @@ import ouu_torch as ouu
 from ouu_torch.app.formula import Formula
 from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig, RiskConfig
 from ouu_torch.errors import InputError, check_choice
-from ouu_torch.fields.covariance import Field
-from ouu_torch.risk import Risk
 
 _FILE = re.compile(r".+\.([A-Za-z]{2,7}\d?|h5)(:[^:/\\]+)?")  # No formula ends in a dot and letters.
 
@@ -78,7 +76,7 @@ def _domain(config: ProblemConfig) -> ouu.Domain:
         raise InputError(str(error).replace("`cells`", "problem.domain.cells")) from None
 
 
-def _field(config: FieldConfig, mean: Any) -> Field:
+def _field(config: FieldConfig, mean: Any) -> ouu.Covariance:
     shared = (config.variance, config.correlation_length, mean)
     grid: dict[str, Any] = {"cells": config.cells, "clip_eigenvalues": config.clip_eigenvalues}
     if config.correlation is None:
@@ -86,7 +84,7 @@ def _field(config: FieldConfig, mean: Any) -> Field:
     return ouu.Stationary(Formula("correlation", config.correlation), *shared, **grid)
 
 
-def _risk(config: RiskConfig) -> Risk | None:
+def _risk(config: RiskConfig) -> ouu.Risk | None:
     risks = {
         "mean": None,
         "mean_variance": ouu.MeanVariance(config.weight),

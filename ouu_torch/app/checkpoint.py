@@ -10,8 +10,8 @@ import torch
 
 from ouu_torch.app.output import write_atomically
 from ouu_torch.errors import InputError
-from ouu_torch.model.report import check_format
-from ouu_torch.options import FORMAT_VERSION
+from ouu_torch.runs.stored import check_format
+from ouu_torch.sampling.options import FORMAT_VERSION
 
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 

@@ -15,6 +15,7 @@ from tqdm import tqdm
 import ouu_torch as ouu
 from ouu_torch.app import messages, ranks
 from ouu_torch.errors import format_duration
+from ouu_torch.statement.problem import Statement
 
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
 
@@ -70,12 +71,12 @@ def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
         yield
 
 
-def parts(problem: ouu.Problem) -> list[dict[str, Any]]:
+def parts(statement: Statement) -> list[dict[str, Any]]:
     """The parts that the problem uses, each with its measure."""
-    points = problem.domain._finest.mesh.points
+    points = statement.finest.mesh.points
     return [
         {"use": use.role, "name": use.label, _MEASURES[use.simplices.shape[1]]: use.measure(points)}
-        for use in problem._uses()
+        for use in statement.uses()
     ]
 
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.errors import format_point
-from ouu_torch.fem.parts import Use
 from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.parts import Use
 
 
 def fields(named: NamedMesh, values: Mapping[str, Tensor], conditions: Sequence[Use] = ()) -> Figure:

@@ -16,7 +16,12 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.app import build, figures
 from ouu_torch.app.board import Board
-from ouu_torch.options import FORMAT_VERSION
+from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.options import FORMAT_VERSION, Options
+from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.problem import Statement
 
 
 def write_atomically(path: Path, content: bytes, backup: Path | None = None) -> None:
@@ -82,7 +87,7 @@ def write_figure(path: Path, figure: Figure, board: Board) -> None:
 
 def write_figures(
     folder: Path,
-    problem: ouu.Problem,
+    statement: Statement,
     result: ouu.Estimate | ouu.Optimum,
     comparison: ouu.Comparison | None,
     board: Board,
@@ -92,9 +97,10 @@ def write_figures(
         values |= {"mean state": result.mean_state, "state's standard deviation": result.std_state}
     else:
         values["gradient"] = result.gradient
+    problem = DiscreteProblem(statement)
     data = {"target": _target(problem), "a sample of the coefficient": _sample(problem)}
-    named = problem.domain._finest
-    conditions = [use for use in problem._uses() if use.role in ("dirichlet", "no_flux")]
+    named = statement.finest
+    conditions = statement.setting.boundary.uses
     write_figure(folder / "solution.png", figures.fields(named, values), board)
     write_figure(folder / "data.png", figures.fields(named, data, conditions), board)
     write_figure(folder / "variances.png", figures.variances(result.levels), board)
@@ -103,13 +109,17 @@ def write_figures(
         write_figure(folder / "comparison.png", figures.tails(comparison), board)
 
 
-def _target(problem: ouu.Problem) -> Tensor:
+def _target(problem: DiscreteProblem) -> Tensor:
     """The lumped projection, which is NaN outside the observed region."""
-    lumped = problem._observed_masses[-1].vector(torch.ones(len(problem.points), dtype=torch.float64))
-    return torch.where(lumped > 0, problem._target_load(problem.target)[0] / lumped, torch.nan)
+    lumped = torch.from_numpy(problem.discretization.finest.observed_mass.matrix.sum(axis=1))
+    return torch.where(lumped > 0, problem.targets[-1].load.flatten() / lumped, torch.nan)
 
 
-def _sample(problem: ouu.Problem) -> Tensor:
-    field = ouu.RandomField(problem.domain, problem.field)
-    sample = field(torch.randn(field.dimension, dtype=torch.float64, generator=torch.Generator().manual_seed(0)))
-    return sample.clamp(*problem._coefficient_bounds) if any(problem._coefficient_bounds) else sample
+def _sample(problem: DiscreteProblem) -> Tensor:
+    """At the nodes, as the mean of the cells around each."""
+    sampler = SystemSampler(problem, Options(device="cpu", estimator="mc"))
+    generation = sampler.generation(problem, 0, sampler.finest)
+    batch = Batch(sampler.finest, False, sampler.options.shifts, 0, 1)
+    (coefficient,) = sampler.coefficients.sample(batch, generation, [generation.parameters[sampler.finest]])
+    to_nodes = Sites.centroids(problem.statement.finest).interpolation.T
+    return (to_nodes(coefficient) / to_nodes(torch.ones_like(coefficient)))[:, 0]

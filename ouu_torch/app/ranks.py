@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ouu_torch.errors import Error, InputError
-from ouu_torch.options import resolve_device
+from ouu_torch.sampling.options import resolve_device
 
 RANK, COUNT = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 

@@ -15,6 +15,8 @@ from ouu_torch.app.folder import claim
 from ouu_torch.app.recorder import Recorder
 from ouu_torch.app.schema import Config
 from ouu_torch.errors import check_integer, check_number
+from ouu_torch.runs.compare import QUANTILES, compare_on
+from ouu_torch.statement.problem import statement_of
 
 Compute = Callable[[Config, ouu.Problem, dict[str, Any]], ouu.Estimate | ouu.Optimum]
 """Takes the config, the problem, and the keyword arguments that both entry points accept."""
@@ -53,17 +55,18 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
                 result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command)
             )
             recorder.save()
-            while len(problem.points) < len(result.points):
-                problem = problem._refined()
+            statement = statement_of(problem)
+            while len(statement.finest.mesh.points) < len(result.points):
+                statement = statement.refined()
             warnings.simplefilter("default", ouu.ConvergenceWarning)
             comparison = None
             if config.compare:
-                comparison = ouu.compare(
-                    problem, result, config.compare, tolerance=config.optimizer.tolerance, **options
+                comparison = compare_on(
+                    statement, result, config.compare, QUANTILES, config.optimizer.tolerance, options
                 )
             events = recorder.board
-            parts = console.parts(problem)
+            parts = console.parts(statement)
             output.write_result(folder, result, comparison, parts)
-            output.write_figures(folder, problem, result, comparison, events)
+            output.write_figures(folder, statement, result, comparison, events)
     print(console.summary(result, comparison, parts), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

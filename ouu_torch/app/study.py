@@ -17,8 +17,8 @@ from ouu_torch.app.board import Board
 from ouu_torch.app.folder import claim, clear
 from ouu_torch.app.schema import StudyConfig
 from ouu_torch.errors import check_choice, check_integer, check_number
-from ouu_torch.fem.data import nodal_values
-from ouu_torch.model.objective import Objective
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.statement.problem import statement_of
 from ouu_torch.study import convergence, error_bars
 
 
@@ -38,15 +38,18 @@ class _Study:
         self._paper = convergence.published(field.nu) if is_papers else None
 
     def fields(self) -> dict[str, Any]:
-        result, domain = ouu.estimate(self._problem, self._control, 3e-5, **self._options), self._problem.domain
-        target = nodal_values("target", self._problem.target, domain._finest)
+        result, statement = (
+            ouu.estimate(self._problem, self._control, 3e-5, **self._options),
+            statement_of(self._problem),
+        )
+        target = statement.target.at_nodes(statement.finest)
         panels = {"target": target, "control": result.control, "gradient": result.gradient}
-        self._draw("fields", figures.fields(domain._finest, panels))
+        self._draw("fields", figures.fields(statement.finest, panels))
         return {name: getattr(result, name) for name in ("objective", "gradient_norm", "rmse", "bias", "converged")}
 
     def levels(self) -> dict[str, Any]:
         self._draw("levels", study_figures.levels(self._level_costs, self._paper))
-        for level in range(len(self._problem.domain._hierarchy)):
+        for level in range(len(self._level_costs["nodes"])):
             self._board.scalars(level, {".": {f"by_level/{k}": v[level] for k, v in self._level_costs.items()}})
         return self._level_costs
 
@@ -59,7 +62,7 @@ class _Study:
                 self._board.scalars(count, {f"level_{level}": {"by_points/variance": value}})
         data: dict[str, Any] = {"curves": curves, "rates": convergence.variance_rates(curves)}
         if data["rates"] and len(curves) > 3:
-            corrections = [level.correction for level in self._multilevel.levels()]
+            corrections = [level.correction for level in self._multilevel.mean.levels()]
             costs = self._level_costs
             seconds = [a + b for a, b in zip(costs["field_seconds"], costs["solve_seconds"], strict=True)]
             data["theorem"] = convergence.cost_theorem(data["rates"], corrections, seconds)
@@ -92,8 +95,8 @@ class _Study:
         for variance in (0.1, 1.0):
             field = replace(config.problem.field, variance=variance)
             problem = build.problem(replace(config.problem, levels=config.study.error_bar_levels, field=field))
-            pilot = convergence.warm_up(problem, self._control, options | {"estimator": "mc"})
-            pilot.estimator.extend(len(problem.domain._hierarchy) - 1, 1024)
+            pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
+            pilot.estimator.extend(pilot.sampler.finest, 1024)
             deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
             shares = {"mlqmc": (10, 30, 150), "mlmc": (10, 30, 60), "qmc": (10, 30, 100), "mc": (10, 20, 40)}
             tolerances = {name: [float(f"{deviation / k:.2g}") for k in ks] for name, ks in shares.items()}
@@ -102,15 +105,15 @@ class _Study:
         return rows
 
     @cached_property
-    def _multilevel(self) -> Objective:
+    def _multilevel(self) -> SampleObjective:
         return self._warm_up()
 
     @cached_property
     def _level_costs(self) -> dict[str, Any]:
         return convergence.level_costs(self._multilevel)
 
-    def _warm_up(self, **options: Any) -> Objective:
-        return convergence.warm_up(self._problem, self._control, self._options | options)
+    def _warm_up(self, **options: Any) -> SampleObjective:
+        return convergence.warmed_up(self._problem, self._control, self._options | options)
 
     def _draw(self, name: str, figure: Any) -> None:
         output.write_figure(self._folder / f"{name}.png", figure, self._board)

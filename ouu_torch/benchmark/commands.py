@@ -17,10 +17,11 @@ from ouu_torch.benchmark import plain_loop
 from ouu_torch.benchmark.problems import SMOOTHNESS, control, paper_problem
 from ouu_torch.benchmark.solvers import Case
 from ouu_torch.benchmark.timing import seconds, table
-from ouu_torch.model.ensemble import Ensemble
-from ouu_torch.model.objective import Objective
-from ouu_torch.optimize.point import Point
-from ouu_torch.options import Options
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.optimizer.iterate import Iterate
+from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
+from ouu_torch.statement.problem import statement_of
 from ouu_torch.study.convergence import published
 
 _SEEDS = range(3)
@@ -120,11 +121,12 @@ def layer() -> None:
     problem, counts, rows = paper_problem(0.5), [1024, 1024, 256, 64, 32, 2, 1], []
     z = control(problem.points).requires_grad_()
     for memory in (Options.memory, 0.0):  # With kept factors, and with none.
-        ensemble = Ensemble(problem, Options(device="cpu", memory=memory), quadratic=True)
+        run = Run(statement_of(problem), {"device": "cpu", "memory": memory})
+        run.start_sampling("always")
         loss = ouu.ExpectedLoss(problem, samples=counts, memory=memory)
 
-        def evaluation(ensemble: Ensemble = ensemble) -> Point:
-            return Point(Objective(ensemble, z.detach()[None], dict(enumerate(counts))))
+        def evaluation(run: Run = run) -> Iterate:
+            return Iterate(SampleObjective(run.problem, run.sampler, z.detach()[None], dict(enumerate(counts))))
 
         training, ours = seconds(evaluation, lambda loss=loss: loss(z).backward())  # type: ignore[misc]
         rows.append({"`memory`, GB": memory, "training's evaluation, s": training, "layer / training": ours / training})

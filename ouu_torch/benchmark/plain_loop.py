@@ -11,24 +11,25 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.benchmark.peers import factor_superlu
 from ouu_torch.benchmark.problems import control, paper_problem
-from ouu_torch.model.average import Average
-from ouu_torch.model.budget import Budget
-from ouu_torch.model.tracking import Tracking
+from ouu_torch.discretization.problem import Target
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
-from ouu_torch.study.convergence import warm_up
+from ouu_torch.runs.budget import Budget
+from ouu_torch.study.convergence import warmed_up
 
 
-class PlainLoop(Tracking):
+class PlainLoop(Corrections[Target]):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
-        sampler, generator = self.samples.samplers[level], np.random.default_rng(level)
-        amplitudes = (self.samples.inputs["factor", level] * self.samples.inputs["deviation", level]).numpy()
+        sampler, generator = self.generation.samplers[level], np.random.default_rng(level)
+        amplitudes = (self.inputs[level].field.factor * self.inputs[level].field.deviation).numpy()
         order, side, nodes = np.argsort(-amplitudes, kind="stable"), round(len(amplitudes) ** 0.5), 2**level + 1
         vector, known = generator.integers(2**20, size=sampler.dimension) | 1, GeneratingVector.read(SHIPPED_VECTOR)
         vector[: len(known.entries)] = known.entries[: len(vector)]
         totals, modes = [], np.empty(sampler.dimension)
-        for _ in range(self.ensemble.options.shifts):
+        for _ in range(self.sampler.options.shifts):
             shift, total = generator.random(sampler.dimension), 0.0
             for index in range(start, stop):
                 point = int(f"{index:020b}"[::-1], 2) * vector % 2**20 / 2**20 + shift
@@ -37,26 +38,27 @@ class PlainLoop(Tracking):
                 field = np.exp(transform.real + transform.imag)
                 total = total + self._adjoint(level, field)
                 if coupled:
-                    prolongation = self.problem.domain._hierarchy.transfers[level - 1].prolongation.matrix
+                    prolongation = self.sampler.discretization.prolongation(level).matrix
                     total = total - prolongation @ self._adjoint(level - 1, field[::2, ::2])
             totals.append(total)
         return {"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}
 
     def _adjoint(self, level: int, field: np.ndarray) -> np.ndarray:
-        stiffness, mass = self.problem._boundary.stiffness[level], self.problem._masses[level].matrix
-        interpolation = self.ensemble.coefficients._interpolation(self.samples.samplers[level].grid, level)[1]
+        own, inputs = self.sampler.discretization.levels[level], self.inputs[level]
+        stiffness, mass = own.stiffness, own.mass.matrix
+        interpolation = self.sampler.coefficients.interpolation(level)
         factor, free = factor_superlu(stiffness.matrix(interpolation.matrix @ field.ravel())), ~stiffness.fixed
-        load, target = (self.inputs[name, level].numpy().ravel() for name in ("load", "target"))
+        load, target = inputs.load.numpy().ravel(), inputs.own.load.numpy().ravel()
         state, adjoint = np.zeros((2, len(free)))
         state[free] = factor.solve(load[free])
         adjoint[free] = factor.solve((mass @ state - target)[free])
         return adjoint
 
 
-def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, Average]:
+def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, MultilevelMean[Target]]:
     """The loop's seconds without set-up, and its estimate."""
-    ours = warm_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
+    ours = warmed_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
     started = time.perf_counter()
-    loop = Average(PlainLoop(ours.ensemble, ours.samples, ours.inputs), ours.ensemble.warm_up())
-    loop.refine(tolerance, Budget(ours.ensemble))
+    loop = MultilevelMean(PlainLoop(**vars(ours.mean.corrections)), ours.estimator.counts)
+    loop.refine(tolerance, Budget(ours.sampler))
     return time.perf_counter() - started, loop

@@ -7,10 +7,8 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.benchmark import peers
 from ouu_torch.benchmark.timing import seconds, table, threads
-from ouu_torch.model.ensemble import Ensemble
-from ouu_torch.multilevel.batches import Batch
-from ouu_torch.options import Options
 from ouu_torch.solvers.cg import Iteration
+from ouu_torch.study.convergence import warmed_up
 
 
 class Case:
@@ -18,14 +16,11 @@ class Case:
 
     def __init__(self, levels: int, field: ouu.Matern | None = None, solver: str = "auto") -> None:
         problem = ouu.Problem(ouu.unit_box(2, levels), field or ouu.Matern(), 0.0)
-        ensemble, level = Ensemble(problem, Options(device="cpu", solver=solver)), levels - 1
-        self.samples = next(iter(ensemble.batches(level, False, 0, 2**20, 1))).stop
-        samples = ensemble.samples(0, level)
-        self.coefficient = ensemble.coefficients.sample(
-            Batch(level, False, 10, 0, self.samples), samples, samples.inputs
-        )[0]
-        self.solver = ensemble.solver(level)
-        self.load = problem._masses[-1](torch.ones(len(problem.points), 1, dtype=torch.float64))
+        objective = warmed_up(problem, 1.0, {"device": "cpu", "solver": solver, "estimator": "qmc", "cautious": False})
+        sampler, inputs = objective.sampler, objective.mean.corrections.inputs[levels - 1]
+        batch = next(iter(sampler.batches(levels - 1, False, 0, 2**20, 1)))
+        (self.coefficient,) = sampler.coefficients.sample(batch, objective.generation, [inputs.field])
+        self.samples, self.solver, self.load = batch.stop, sampler.solver(levels - 1), inputs.load[0]
 
     def ours(self) -> Tensor:
         """State and adjoint of the whole batch, assembly included."""

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ouu_torch.fields.covariance import Field
 from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.law import FieldLaw
+
+Layout = dict[str, Any]
+"""The kind and arguments that make a sampler again, with the same modes in the same order. Layers store it."""
 
 
 class Factor(NamedTuple):
@@ -26,17 +29,17 @@ class Sampler(ABC):
     kind: str
     dimension: int
 
-    def __init__(self, field: Field, grid: Grid, lengths: list[float]) -> None:
-        self.field, self.grid, self.lengths = field, grid, lengths
+    def __init__(self, law: FieldLaw, grid: Grid, lengths: list[float]) -> None:
+        self.grid, self.lengths = grid, lengths
+        self._correlation = law.correlation
 
     @property
-    def layout(self) -> dict[str, Any]:
-        """The kind and arguments that make this sampler again, with the same modes in the same order."""
+    def layout(self) -> Layout:
         return {"kind": self.kind, "lengths": self.lengths}
 
     @abstractmethod
-    def factor(self, split_constant: bool = False) -> Factor | None:
-        """For the field's present length, on the CPU, differentiable; None if the padding is too small."""
+    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
+        """For the law's present length, on the CPU, differentiable; None if the padding is too small."""
 
     @abstractmethod
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -10,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.fields.base import Factor, Sampler
-from ouu_torch.fields.covariance import Field
+from ouu_torch.fields.base import Factor, Layout, Sampler
+from ouu_torch.fields.correlation import Correlation
 from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.law import FieldLaw
 
 MAX_DIMENSION = 2**24
 _ROUNDING = 2 * np.finfo(float).eps  # Of an FFT, relative to the largest eigenvalue.
@@ -34,23 +34,23 @@ class Circulant(Sampler):
     kind = "circulant"
 
     def __init__(
-        self, field: Field, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
+        self, law: FieldLaw, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
     ) -> None:
-        super().__init__(field, grid, lengths)
+        super().__init__(law, grid, lengths)
         self._padding = padding
-        self.sides = sides or self._search()
+        self.sides = sides or self._search(law)
         self.dimension = math.prod(self.sides)
         self._ranks: dict[torch.device, Tensor] = {}
 
     @property
-    def layout(self) -> dict[str, Any]:
+    def layout(self) -> Layout:
         return {**super().layout, "padding": self._padding, "sides": self.sides}
 
-    def factor(self, split_constant: bool = False) -> Factor | None:
-        spectrum = self._spectrum(self.sides, self.field._lengths(len(self.sides))).flatten()
+    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
+        spectrum = self._spectrum(law.correlation, self.sides, law.lengths).flatten()
         error = 0.0
         if not _is_semidefinite(spectrum):
-            if not self.field.clip_eigenvalues:
+            if not law.clip_eigenvalues:
                 return None
             error = float(-spectrum.detach().clamp(max=0).mean())
         kept = spectrum > _ROUNDING * spectrum.max()
@@ -66,7 +66,7 @@ class Circulant(Sampler):
 
     def _mode_ranks(self) -> np.ndarray:
         with torch.no_grad():
-            spectrum = self._spectrum(self.sides, self.lengths).numpy().ravel()
+            spectrum = self._spectrum(self._correlation, self.sides, self.lengths).numpy().ravel()
         # Rounded, so that modes which are equal by symmetry keep their order on every machine.
         keys = np.round(np.log(spectrum.clip(1e-11 * spectrum.max())) * -64).astype(np.int16)
         ranks = np.empty(len(keys), np.int64)
@@ -81,7 +81,7 @@ class Circulant(Sampler):
             values = torch.fft.fft(values, dim=axis).narrow(axis, 0, count)
         return (values.real + values.imag).flatten(1).T
 
-    def _spectrum(self, sides: Sequence[int], lengths: Any) -> Tensor:
+    def _spectrum(self, correlation: Correlation, sides: Sequence[int], lengths: Tensor | Sequence[float]) -> Tensor:
         """The eigenvalues of the circulant correlation matrix, in the shape `sides`."""
         lags, windows = [], []
         for side, count, step, length in zip(sides, self.grid.cells, self.grid.spacing, lengths, strict=True):
@@ -99,11 +99,11 @@ class Circulant(Sampler):
             ahead = torch.nn.functional.pad(tapered[..., reach:], (0, side - reach - 1))
             return ahead + torch.nn.functional.pad(tapered[..., :reach], (side - reach, 0))
 
-        return self.field._spectrum(lags, periodize)
+        return correlation.spectrum(lags, periodize)
 
-    def _search(self) -> list[int]:
+    def _search(self, law: FieldLaw) -> list[int]:
         """Pad in proportion to the correlation length along each axis, until no eigenvalue is negative."""
-        present = self.field._lengths(len(self.lengths)).tolist()
+        present = law.lengths.tolist()
         reach = np.array(self.lengths) / self.grid.spacing
 
         def sides(padding: int) -> list[int]:
@@ -113,19 +113,19 @@ class Circulant(Sampler):
 
         def works(candidate: list[int]) -> bool:
             wanted = {tuple(self.lengths), tuple(present)}
-            return all(_is_semidefinite(self._spectrum(candidate, lengths)) for lengths in wanted)
+            return all(_is_semidefinite(self._spectrum(law.correlation, candidate, lengths)) for lengths in wanted)
 
-        limit = MAX_DIMENSION if self.field._separable else MAX_DIMENSION // 4  # Else it takes a table of lags.
-        if self.field.clip_eigenvalues:  # Someone who accepts that wants a cheap sampler, not the largest.
+        limit = MAX_DIMENSION if law.correlation.separable else MAX_DIMENSION // 4  # Else it takes a table of lags.
+        if law.clip_eigenvalues:  # Someone who accepts that wants a cheap sampler, not the largest.
             limit = min(limit, 16 * math.prod(sides(0)))
         # Without padding the lags ±cells fall together, so their values must agree.
-        failed, padding = (-1, 0) if self.field._separable else (0, 1)
+        failed, padding = (-1, 0) if law.correlation.separable else (0, 1)
         while (fits := math.prod(sides(padding)) <= limit) and not works(sides(padding)):
             growth = (1.25 if math.prod(sides(padding)) < 2**19 else 2) ** (1 / len(reach))
             half = sides(padding)[reach.argmax()] // 2
             failed, padding = padding, math.ceil(half * growth) - self.grid.cells[reach.argmax()]
         if not fits:
-            if self.field.clip_eigenvalues and padding > 1:
+            if law.clip_eigenvalues and padding > 1:
                 return sides(failed)
             raise NoEmbedding(_no_embedding(self.grid, math.prod(sides(padding)), limit))
         while self._padding == "minimal" and padding - failed > 1:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ouu_torch.fields.base import Factor, Sampler
 from ouu_torch.fields.cosines import Cosines, cholesky
-from ouu_torch.fields.covariance import Field
 from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.law import FieldLaw
 
 _SPLIT_SHARE = 0.999  # Of the largest constant that leaves the rest positive semidefinite.
 
@@ -20,18 +20,18 @@ class Dense(Sampler):
 
     kind = "dense"
 
-    def __init__(self, field: Field, grid: Grid, lengths: list[float]) -> None:
-        super().__init__(field, grid, lengths)
+    def __init__(self, law: FieldLaw, grid: Grid, lengths: list[float]) -> None:
+        super().__init__(law, grid, lengths)
         self.dimension = grid.size
         self._cosines = Cosines(grid, lengths, grid.shape)
 
-    def factor(self, split_constant: bool = False) -> Factor:
+    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor:
         grid, size = self.grid, self.dimension
         lags = [
             torch.arange(-count, count + 1, dtype=torch.float64, device="cpu") * step / length
-            for count, step, length in zip(grid.cells, grid.spacing, self.field._lengths(len(grid.cells)), strict=True)
+            for count, step, length in zip(grid.cells, grid.spacing, law.lengths, strict=True)
         ]
-        covariance = self._cosines.analyse(self._cosines.covariances(self.field._correlation(lags)))
+        covariance = self._cosines.analyse(self._cosines.covariances(law.correlation.table(lags)))
         lower, constant = cholesky(covariance, size), 0.0
         if split_constant:
             # The constant is the first cosine, so Σ − τ11ᵀ differs in one entry; τ ≤ 1 / (1ᵀΣ⁻¹1).

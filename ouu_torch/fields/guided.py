@@ -1,13 +1,13 @@
 """Circulant embedding whose smooth part is driven by a few leading normals."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.circulant import Circulant
 from ouu_torch.fields.cosines import Cosines, cholesky
+from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.law import FieldLaw
 
 _COSINES_AN_AXIS = {1: 32, 2: 8, 3: 4}  # In 2-D, 16 gain nothing more.
 
@@ -22,16 +22,18 @@ class Guided(Circulant):
 
     kind = "guided"
 
-    def __init__(self, *args: Any, **layout: Any) -> None:
-        super().__init__(*args, **layout)
+    def __init__(
+        self, law: FieldLaw, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
+    ) -> None:
+        super().__init__(law, grid, lengths, padding, sides)
         most = _COSINES_AN_AXIS[len(self.sides)]
         self._cosines = Cosines(self.grid, self.lengths, [min(most, nodes) for nodes in self.grid.shape])
         self._modes = self.dimension
         self.dimension += self._cosines.count
 
-    def factor(self, split_constant: bool = False) -> Factor | None:
+    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
         """The amplitudes, L and ΣC (CᵀΣC)⁻¹, flat and end to end."""
-        if (factor := super().factor(split_constant)) is None:
+        if (factor := super().factor(law, split_constant)) is None:
             return None
         # Σ is read back from the amplitudes, so it lacks whatever was split off or clipped.
         table = torch.fft.fftn(factor.values.square().reshape(self.sides)).real
@@ -40,7 +42,7 @@ class Guided(Circulant):
         covariances = self._cosines.covariances(table)
         lower = cholesky(self._cosines.analyse(covariances), self.grid.size)
         gains = torch.cholesky_solve(covariances.T, lower).T
-        return factor._replace(values=torch.cat([factor.values, lower.flatten(), gains.flatten()]))
+        return Factor(torch.cat([factor.values, lower.flatten(), gains.flatten()]), factor.constant, factor.error)
 
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         count = self._cosines.count

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -67,6 +68,7 @@ class Hierarchy:
             resolutions=(*self.resolutions, tuple(2 * cells for cells in self.resolutions[-1])),
         )
 
+    @cached_property
     def deepened(self) -> "Hierarchy":
         """With as many levels beneath as make the coarsest small."""
         below = Hierarchy.of([self.named[0], *coarser_meshes(self.named[0])][::-1])

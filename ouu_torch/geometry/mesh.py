@@ -77,14 +77,6 @@ class Mesh:
         """Of each cell along each axis, (E, d)."""
         return np.ptp(self.points.take(self.cells.T, axis=0), axis=0)
 
-    @cached_property
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rule of degree 2 with d+1 equal weights: barycentric coordinates (d+1, d+1), points (d+1, E, d)."""
-        count = self.dim + 1
-        small = (count + 1 - math.sqrt(count + 1)) / (count * (count + 1))
-        barycentric = small + (1 - count * small) * np.eye(count)
-        return barycentric, np.einsum("qv,ved->qed", barycentric, self.points.take(self.cells.T, axis=0))
-
     @property
     def volumes(self) -> np.ndarray:
         """(E,)."""

@@ -1,5 +1,6 @@
 """What the layers share."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,16 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError
 
 
-class Layer(nn.Module):
+class Layer(nn.Module, ABC):
     """Subclasses compute in `_forward`, which runs eagerly and on ordinary tensors in every mode."""
 
-    def _run(self, *args: Any) -> Any:
+    def _run(self, *args: object) -> Tensor:
         if torch.compiler.is_compiling():
             # Not a decorator, which would import the compiler with the package.
             return torch.compiler.disable(self._run_eagerly)(*args)
         return self._run_eagerly(*args)
 
-    def _run_eagerly(self, *args: Any) -> Any:
+    def _run_eagerly(self, *args: object) -> Tensor:
         # Tensors that outlive the call must not be inference tensors, or a later backward pass would fail.
         gradients = torch.is_grad_enabled()
         with (
@@ -29,8 +30,8 @@ class Layer(nn.Module):
         ):
             return self._forward(*(x.clone() if isinstance(x, Tensor) and x.is_inference() else x for x in args))
 
-    def _forward(self, *args: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _forward(self, *args: Any, **kwargs: Any) -> Tensor: ...
 
 
 def check_floating(name: str, tensor: object) -> None:

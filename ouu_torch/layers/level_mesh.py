@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.levels import Discretization
+from ouu_torch.discretization.mass import squared_norm
 from ouu_torch.errors import InputError
-from ouu_torch.fem.assembly import squared_norm
 from ouu_torch.geometry.interpolate import interpolation
-from ouu_torch.problem import Problem
 from ouu_torch.sparse import SparseMap
 
 
 class LevelMesh:
     """Operations on nodal values (..., nodes) that mean the same on every level. All are differentiable."""
 
-    def __init__(self, problem: Problem, level: int, like: Tensor) -> None:
-        self._domain, self._level, self._mass = problem.domain, level, problem._masses[level]
-        self._mesh = problem.domain._hierarchy.meshes[level]
+    def __init__(self, discretization: Discretization, level: int, like: Tensor) -> None:
+        self._mesh, self._mass = discretization.levels[level].mesh, discretization.levels[level].mass
+        self._finest, self._transfers = discretization.finest.mesh, discretization.hierarchy.transfers[level:]
         self.points = torch.tensor(self._mesh.points).to(like)
         """This level's nodes, (nodes, d)."""
         self._lumped = self._mass.vector(torch.ones_like(self.points[:, 0]))
@@ -41,17 +41,16 @@ class LevelMesh:
 
     def restrict(self, finest: Tensor) -> Tensor:
         """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
-        if finest.shape[-1:] != (nodes := len(self._domain._hierarchy.meshes[-1].points),):
+        if finest.shape[-1:] != (nodes := len(self._finest.points),):
             raise InputError(f"restrict() takes values at the finest mesh's {nodes} nodes, not {tuple(finest.shape)}.")
-        for transfer in reversed(self._domain._hierarchy.transfers[self._level :]):
+        for transfer in reversed(self._transfers):
             finest = transfer.injection.vector(finest)
         return finest
 
     def _interpolation(self, points: Tensor) -> SparseMap:
         """Through the finest mesh, so that a coarse outline never leaves a point outside."""
-        hierarchy = self._domain._hierarchy
-        matrix = interpolation(hierarchy.finest.mesh, points, "The domain").matrix
-        for transfer in reversed(hierarchy.transfers[self._level :]):
+        matrix = interpolation(self._finest, points, "The domain").matrix
+        for transfer in reversed(self._transfers):
             matrix = matrix @ transfer.prolongation.matrix
         return SparseMap(matrix)
 

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.mass import squared_norm
+from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError
-from ouu_torch.fem.assembly import squared_norm
-from ouu_torch.fem.data import nodal_values
+from ouu_torch.estimator.mean import MultilevelMean
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.tensors import tensors_in
 from ouu_torch.layers.base import broadcast
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
-from ouu_torch.model.average import Average
-from ouu_torch.model.objective import Objective
+from ouu_torch.statement.data import Nodal, as_data
 
 
 class ExpectedLoss(MultilevelLayer):
@@ -25,51 +28,57 @@ class ExpectedLoss(MultilevelLayer):
 
     objective_rmse: float | None = None
 
-    def forward(self, control: Tensor, target: Any = None, alpha: float | Tensor | None = None) -> Tensor:
+    def forward(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Tensor:
         """Controls (..., nodes) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
         return self._run(control, target, alpha)
 
     def _is_quadratic(self) -> bool:
         return self.problem.risk is None
 
-    def _observe(self, average: Average) -> None:
-        super()._observe(average)
-        self.objective_rmse = average.estimator.scalar_rmse("loss")
+    def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
+        super()._observe(estimate)
+        self.objective_rmse = estimate.estimator.scalar_rmse("loss")
 
-    def _estimate(self, control: Tensor, target: Any = None, alpha: float | Tensor | None = None) -> Estimation:
-        problem, controls = self.problem, self._controls(control)
-        weight = torch.as_tensor(problem.alpha if alpha is None else alpha, dtype=torch.float64).to(controls.device)
+    def _estimate(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Estimation:
+        statement = self._statement()
+        controls = self._controls(control, statement)
+        weight = torch.as_tensor(self.problem.alpha if alpha is None else alpha, dtype=torch.float64).to(
+            controls.device
+        )
         if not ((weight >= 0) & weight.isfinite()).all():
             raise InputError("`alpha` must be finite and not negative.")
-        target, shape = problem.target if target is None else target, controls.shape[:-1]
-        if not callable(target) and not isinstance(target, int | float):
-            target = nodal_values("target", target, problem.domain._finest, batch=True)
-            shape = broadcast(control=shape, target=target.shape[:-1])
-            target = target.expand(*shape, -1)
+        targets = (
+            statement.target if target is None else as_data("target", target, statement.finest, batch=True, rest=None)
+        )
+        shape = controls.shape[:-1]
+        if isinstance(targets, Nodal):
+            shape = broadcast(control=shape, target=targets.values.shape[:-1])
+            targets = replace(targets, values=targets.values.expand(*shape, -1))
         broadcast(control=shape, alpha=weight.shape)
+        problem = DiscreteProblem(replace(statement, target=targets))
         flat = controls.expand(*shape, -1).reshape(-1, controls.shape[-1])
-        objective = Objective(self._ensemble(), flat, self._counts, self._generation, target=target)
-        penalty = weight / 2 * squared_norm(problem._control_masses[-1], controls)
-        return objective, lambda: _tracking(objective).reshape(shape) + penalty
+        objective = SampleObjective(problem, self._sampler(problem), flat, self._counts, self._generation)
+        penalty = weight / 2 * squared_norm(problem.discretization.finest.control_mass, controls)
+        return Estimation(objective, lambda: _risk(objective).reshape(shape) + penalty)
 
 
-def _tracking(objective: Objective) -> Tensor:
-    tracking, inputs = objective.tracking, objective.integrand.inputs
-    size = inputs["target norm", max(objective.estimator.counts)].detach().flatten()
-    if (tracking < -objective.ensemble.accuracy * size).any():
+def _risk(objective: SampleObjective) -> Tensor:
+    """ρ(Q), (C,), with the cheapest graph that reaches all its inputs."""
+    risk, inputs = objective.risk, objective.mean.corrections.inputs
+    if (risk < -objective.rounding).any():
         warnings.warn(
             "The estimate of the tracking error is negative: level differences outweigh it at this control. "
             "Add samples with adapt().",
             ConvergenceWarning,
             stacklevel=2,
         )
-    if not any(x.requires_grad for (name, _), x in inputs.items() if name != "load"):
-        load = inputs["load", max(objective.estimator.counts)]
-        adjoint = objective.mean("adjoint")
-        tracking = _KnownGradient.apply(tracking.detach(), load, lambda: adjoint)
-    if objective.problem.risk is not None and tracking.requires_grad:
-        tracking.register_hook(_first_order_only)
-    return tracking
+    others = tensors_in([(own.field, own.boundary, own.own) for own in inputs.values()])
+    if not any(tensor.requires_grad for tensor in others):
+        adjoint = objective.mean["adjoint"]
+        risk = _KnownGradient.apply(risk.detach(), inputs[max(inputs)].load, lambda: adjoint)
+    if objective.problem.statement.risk is not None and risk.requires_grad:
+        risk.register_hook(_first_order_only)
+    return risk
 
 
 class _KnownGradient(torch.autograd.Function):

@@ -1,28 +1,42 @@
 """What the expectation layers share: frozen samples, their adaptation, and their statistics."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number, check_type
-from ouu_torch.fem.data import nodal_values
+from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
+from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.layers.base import Layer, check_floating
-from ouu_torch.model.average import Average
-from ouu_torch.model.budget import Budget
-from ouu_torch.model.coefficients import Cells, Samples
-from ouu_torch.model.ensemble import Ensemble, splits_constant
-from ouu_torch.model.report import check_format, renumbered
-from ouu_torch.options import FORMAT_VERSION, Options
-from ouu_torch.problem import Problem
-from ouu_torch.results import Level
+from ouu_torch.quantities.base import Own, Quantity
+from ouu_torch.runs import stored
+from ouu_torch.runs.budget import Budget
+from ouu_torch.sampling.coefficients import FieldGrids
+from ouu_torch.sampling.options import FORMAT_VERSION, Options
+from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
+from ouu_torch.statement.data import as_data
+from ouu_torch.statement.problem import Problem, Statement, statement_of
 
-Estimation = tuple[Average, Callable[[], Tensor]]
-"""An estimate, and how to make the layer's output from it."""
+
+class Estimation(NamedTuple):
+    estimate: MultilevelMean[Any] | SampleObjective  # What `adapt` refines.
+    output: Callable[[], Tensor]
+
+
+class _Built(NamedTuple):
+    """A sampler, and what it was built for."""
+
+    sampler: SystemSampler
+    subject: tuple[object, ...]  # The problem and its field, by identity.
+    variant: tuple[object, ...]  # The device, the dtype, and whether the constant is split off.
 
 
 class MultilevelLayer(Layer):
@@ -39,17 +53,15 @@ class MultilevelLayer(Layer):
 
     _placement: Tensor
 
-    def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: Any) -> None:
+    def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: object) -> None:
         super().__init__()
-        check_type("problem", problem, Problem, "Problem(domain, field, target)")
         self.problem, self._options = problem, Options.parse({"device": "cpu", **options})
         placement = torch.empty(0, device=self._options.device, dtype=self._options.dtype)
         self.register_buffer("_placement", placement, persistent=False)
-        self._built: tuple[tuple[object, ...], Ensemble] | None = None
-        self._layouts: dict[str, Any] = {}
-        self._cells: Cells | None = None  # Of the field grids. A learnt length must not change them.
+        self._built: _Built | None = None
+        self._stored_grids = FieldGrids(None, {})
         self._generation = 0
-        self._counts = self._ensemble().warm_up()
+        self._counts = self._warm_up()
         self.levels: list[Level] = []
         self.rmse: float | None = None
         if samples is not None:
@@ -63,7 +75,7 @@ class MultilevelLayer(Layer):
     @samples.setter
     def samples(self, samples: int | Sequence[int]) -> None:
         counts = list(samples) if isinstance(samples, Sequence | np.ndarray) else [samples] * len(self._counts)
-        levels, capacity = list(self._ensemble().warm_up()), self._ensemble().coefficients.capacity
+        levels, capacity = list(self._warm_up()), self._options.point_sets()[1]
         if len(counts) == self.problem.domain.levels:  # One for each of the user's own levels, and none beneath.
             levels = levels[-len(counts) :]
         if len(counts) != len(levels) or any(check_integer("samples", n, 1) > capacity for n in counts):
@@ -78,89 +90,95 @@ class MultilevelLayer(Layer):
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
         with torch.inference_mode(False), torch.no_grad():
-            self.problem._forget()
-            average, _ = self._estimate(*args, **kwargs)
-            reason = average.refine(tolerance, Budget(average.ensemble))
-        self._counts = dict(average.estimator.counts)
-        self._observe(average)
+            estimate, _ = self._estimate(*args, **kwargs)
+            reason = estimate.refine(tolerance, Budget(estimate.sampler))
+        self._counts = dict(estimate.estimator.counts)
+        self._observe(estimate)
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=2)
         return reason is None
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {
+    def get_extra_state(self) -> stored.State:
+        state = {
             "format_version": FORMAT_VERSION,
+            "edition": self._options.edition,
             "options": self._options.sampling,
             "generation": self._generation,
-            "counts": dict(self._counts),
-            "layouts": builtin(self._present_layouts()),
-            "edition": self._options.edition,
-            "cells": builtin(self._cells),
+            "counts": self._counts,
+            "cells": self._grids.cells,
+            "layouts": self._grids.layouts,
         }
+        return builtin(state)
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        check_format(state["format_version"], "The state dict")
-        beneath = self.problem.domain._hierarchy.beneath
-        if state["format_version"] == 1:
-            state = renumbered(state, beneath) | {"edition": 1, "cells": None}
+    def set_extra_state(self, state: stored.State) -> None:
+        statement = statement_of(self.problem)
+        state = stored.reopen(state, statement, "The state dict")
         options = replace(self._options, seed=state["options"]["seed"], edition=state["edition"])
-        present = {**options.sampling, "levels": self.problem.domain.levels}
-        for name, value in {**state["options"], "levels": max(state["counts"]) + 1 - beneath}.items():
+        levels = max(state["counts"]) + 1 - statement.setting.meshes.hierarchy.deepened.beneath
+        present = {**options.sampling, "levels": statement.levels}
+        for name, value in {**state["options"], "levels": levels}.items():
             if present[name] != value:
                 raise InputError(f"The state dict has `{name}`={value}, and this layer {present[name]}. Match them.")
         self._options, self._generation, self._counts = options, state["generation"], dict(state["counts"])
-        self._layouts, self._cells, self._built = dict(state["layouts"]), state["cells"], None
+        self._stored_grids, self._built = FieldGrids(state.get("cells"), dict(state["layouts"])), None
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        return {**state, "_layouts": self._present_layouts(), "_built": None}
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "_stored_grids": self._grids, "_built": None}
 
-    def _estimate(self, *args: Any, **kwargs: Any) -> Estimation:
-        raise NotImplementedError
+    @abstractmethod
+    def _estimate(self, *args: Any, **kwargs: Any) -> Estimation: ...
 
     def _is_quadratic(self) -> bool:
         """Whether the quantity integrates the constant part of Z itself."""
         return False
 
-    def _forward(self, control: Tensor, *args: Any) -> Tensor:
-        self.problem._forget()
-        average, output = self._estimate(control, *args)
-        self._observe(average)
-        return output().to(min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize))
+    def _forward(self, control: Tensor, *args: object) -> Tensor:
+        estimate, output = self._estimate(control, *args)
+        self._observe(estimate)
+        narrower = min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
+        return output().to(narrower)
 
-    def _observe(self, average: Average) -> None:
+    def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
+        mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
         with torch.no_grad():
-            self.levels, self.rmse = average.levels(), average.estimator.rmse
+            self.levels, self.rmse = mean.levels(), mean.estimator.rmse
 
-    def _controls(self, control: Tensor) -> Tensor:
+    def _statement(self) -> Statement:
+        return stored.as_of(self._options.edition, statement_of(self.problem))
+
+    def _controls(self, control: Tensor, statement: Statement) -> Tensor:
         """Checked, as (..., nodes) in float64."""
         check_floating("control", control)
         if control.device != self._placement.device:
             raise InputError(f"`control` is on {control.device} and the layer on {self._placement.device}. Use .to().")
-        return nodal_values("control", control, self.problem.domain._finest, batch=True)
+        return as_data("control", control, statement.finest, batch=True).at_nodes(statement.finest)
 
-    def _ensemble(self) -> Ensemble:
+    def _mean(self, quantity: Quantity[Own], problem: DiscreteProblem, controls: Tensor) -> MultilevelMean[Own]:
+        """Of `quantity` at the controls (..., nodes), which are flattened to one axis."""
+        sampler = self._sampler(problem)
+        generation = sampler.generation(problem, self._generation, min(self._counts))
+        flat = controls.reshape(-1, controls.shape[-1])
+        return MultilevelMean(Corrections.of(quantity, sampler, generation, flat), self._counts)
+
+    def _warm_up(self) -> dict[int, int]:
+        statement = self._statement()
+        return warm_up(self._sampler(DiscreteProblem(statement)), statement)
+
+    def _sampler(self, problem: DiscreteProblem) -> SystemSampler:
         """Built anew if the layer has moved, or its problem has changed in kind."""
-        device, dtype, problem = self._placement.device, self._placement.dtype, self.problem
-        quadratic = self._is_quadratic()
-        key = (device, dtype, problem, problem.field, quadratic and splits_constant(problem, self._options))
-        if self._built is None or self._built[0] != key:
-            self._layouts = self._present_layouts()
+        device, dtype, built = self._placement.device, self._placement.dtype, self._built
+        split = self._is_quadratic() and can_split_constant(problem.statement, self._options)
+        subject, variant = (self.problem, self.problem.field), (device, dtype, split)
+        if built is None or (built.subject, built.variant) != (subject, variant):
+            grids = self._grids
+            if built is not None and built.subject != subject:
+                grids = FieldGrids(None, grids.layouts)
             # A loop that resamples at every step would fill its memory with factors for nothing.
+            keep: Keep = "if repeated" if problem.statement.risk is None else "always"
             options = replace(self._options, device=device, dtype=dtype)
-            if self._built is not None and self._built[0][2:4] != key[2:4]:
-                self._cells = None
-            ensemble = Ensemble(problem, options, quadratic, "always" if problem.risk else "if repeated", self._cells)
-            self._cells = ensemble.coefficients.cells
-            for grid, sampler in ensemble.coefficients.samplers.items():
-                sampler.restore(self._layouts.get(str(grid.cells)))
-            self._built = key, ensemble
-        return self._built[1]
+            built = self._built = _Built(SystemSampler(problem, options, split, keep, grids), subject, variant)
+        return built.sampler
 
-    def _samples(self) -> Samples:
-        return self._ensemble().samples(self._generation, min(self._counts))
-
-    def _present_layouts(self) -> dict[str, Any]:
-        if self._built is None:
-            return self._layouts
-        return {str(grid.cells): sampler.layout for grid, sampler in self._built[1].coefficients.samplers.items()}
+    @property
+    def _grids(self) -> FieldGrids:
+        return self._stored_grids if self._built is None else self._built.sampler.coefficients.grids

@@ -2,17 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 
-class Points(ABC):
+class PointSet(ABC):
     """`shifts` independent randomizations of one infinite-dimensional sequence, cut to `dimension`.
 
     A point depends on (key, shift, index) alone. Coordinates are 32-bit fractions held in int32.
     """
+
+    name: ClassVar[str | None] = None
+    """What the option `points` calls it."""
 
     capacity = 2**30
     """The number of points."""
@@ -32,10 +36,11 @@ class Points(ABC):
 
     @abstractmethod
     def _unshifted(self, index: np.ndarray) -> Tensor:
-        """The points before their randomization, (len(index), dimension or 1)."""
+        """The points before their randomization, (len(index), dimension or 1) in int32, on the device."""
 
-    @abstractmethod
-    def _randomize(self, points: Tensor, shifts: Tensor) -> Tensor: ...
+    def _randomize(self, points: Tensor, shifts: Tensor) -> Tensor:
+        """By default a shift modulo 1, which is int32's wrap-around."""
+        return points.add_(shifts)
 
     def _words(self, *stream: int, count: int | None = None) -> np.ndarray:
         """Random int32, by default one a dimension. NumPy keeps raw bit streams the same in all releases."""
@@ -45,3 +50,7 @@ class Points(ABC):
 
     def _upload(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, device=self._device)
+
+
+def named_point_sets() -> dict[str, type[PointSet]]:
+    return {kind.name: kind for kind in PointSet.__subclasses__() if kind.name}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.points.base import Points
+from ouu_torch.points.base import PointSet
 from ouu_torch.text import read_text
 
 SHIPPED_VECTOR = Path(__file__).with_name("generating_vector.txt")
@@ -43,15 +43,17 @@ class GeneratingVector:
             )
         if capacity.bit_count() != 1 or not all(entry % 2 for entry in entries):
             raise InputError(f"{path}: a generating vector must be for 2^k points, and its entries odd.")
-        capacity = min(capacity, Points.capacity)
+        capacity = min(capacity, PointSet.capacity)
         return cls(np.array(entries) % capacity, capacity)
 
 
-class LatticePoints(Points):
+class LatticePoints(PointSet):
     """Point i is frac(φ(i) z + Δ). The radical inverse φ makes the first 2^k points a lattice for all k.
 
     Dimensions beyond the vector get random entries. These are odd, or they would repeat points.
     """
+
+    name = "lattice"
 
     def __init__(
         self,
@@ -70,7 +72,4 @@ class LatticePoints(Points):
     def _unshifted(self, index: np.ndarray) -> Tensor:
         bits = np.arange(32)
         radical_inverse = ((index[:, None] >> bits & 1) << bits[::-1]).sum(axis=1).astype(np.uint32).view(np.int32)
-        return self._upload(radical_inverse)[:, None] * self._vector
-
-    def _randomize(self, points: Tensor, shifts: Tensor) -> Tensor:
-        return points.add_(shifts)  # Here and in the product, int32's wrap-around takes the fractional part.
+        return self._upload(radical_inverse)[:, None] * self._vector  # The wrap-around takes the fractional part.

@@ -3,12 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from ouu_torch.points.base import Points
+from ouu_torch.points.base import PointSet
 
 _MASK = 2**32 - 1
 
 
-class RandomPoints(Points):
+class RandomPoints(PointSet):
     def _unshifted(self, index: np.ndarray) -> Tensor:
         return _hash(self._upload(index))[:, None]
 

@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.points.base import Points
+from ouu_torch.points.base import PointSet
 
 _SOBOL_DIMENSIONS = 1024  # Later dimensions get random generator matrices: pairwise independent points.
 
 
-class SobolPoints(Points):
+class SobolPoints(PointSet):
     """Point i is the XOR of the direction numbers of i's set bits.
 
     The shifts share one scramble. Given it they are independent and unbiased, and their errors have
     much lighter tails than those of independent scrambles, which helps ten of them estimate a variance.
     """
+
+    name = "sobol"
 
     def __init__(self, dimension: int, shifts: int, key: tuple[int, ...], device: torch.device) -> None:
         super().__init__(dimension, shifts, key, device)

@@ -2,8 +2,8 @@
 
 import torch
 
+from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import InputError
-from ouu_torch.fem.assembly import Stiffness
 from ouu_torch.solvers.base import Solver
 from ouu_torch.solvers.cg import ConjugateGradients
 from ouu_torch.solvers.cholesky import Cholesky

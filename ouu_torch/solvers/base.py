@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ouu_torch.fem.assembly import Stiffness
+from ouu_torch.discretization.stiffness import Stiffness
 
 
 class Prepared(Protocol):

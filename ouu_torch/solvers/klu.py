@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import InputError, NumericalError
-from ouu_torch.fem.assembly import Stiffness
 from ouu_torch.solvers.base import Solver
 
 

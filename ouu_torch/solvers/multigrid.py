@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.fem.assembly import Stiffness
+from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.sparse import SparseMap
 
 _DIRECT_NODES = 130  # A mesh with at most this many free nodes is inverted as a dense matrix.

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ouu_torch.model.budget import Budget
-from ouu_torch.model.ensemble import Ensemble
-from ouu_torch.model.objective import Objective
-from ouu_torch.options import Options
-from ouu_torch.problem import Problem, as_control
+from ouu_torch.estimator.mean import warm_up
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.runs.budget import Budget
+from ouu_torch.runs.run import Run
+from ouu_torch.statement.problem import Problem, statement_of
 
 TOLERANCES = [10 ** (-3 - k / 3) for k in range(10)]
 Curves = Mapping[int, Mapping[int, float]]
@@ -28,24 +28,25 @@ def published(nu: float) -> dict[str, Any] | None:
     return data
 
 
-def warm_up(problem: Problem, control: Any, options: Mapping[str, Any]) -> Objective:
-    settings = Options.parse(options)
-    ensemble = Ensemble(problem, settings, quadratic=problem.risk is None, keep="never")
-    return Objective(ensemble, as_control(problem, "control", control, settings.device), ensemble.warm_up())
+def warmed_up(problem: Problem, control: object, options: Mapping[str, object]) -> SampleObjective:
+    run = Run(statement_of(problem), options)
+    run.start_sampling("never")
+    controls = run.control(run.data("control", control))[None]
+    return SampleObjective(run.problem, run.sampler, controls, warm_up(run.sampler, run.statement))
 
 
-def level_costs(objective: Objective) -> dict[str, list[float]]:
+def level_costs(objective: SampleObjective) -> dict[str, list[float]]:
     """Dimensions, and the seconds a sample for its field and for state and adjoint on its own mesh."""
-    ensemble, columns = objective.ensemble, dict[str, list[float]]()
-    for level in objective.levels():
-        batch = next(iter(ensemble.batches(level.level, False, 0, 2**14, 1)))
-        times = []
+    sampler, columns = objective.sampler, dict[str, list[float]]()
+    for level in objective.mean.levels():
+        batch = next(iter(sampler.batches(level.level, False, 0, 2**14, 1)))
+        inputs, times = objective.mean.corrections.inputs[level.level], []
         for _ in range(3):
             started = time.perf_counter()
-            (coefficient,) = ensemble.coefficients.sample(batch, objective.samples, objective.samples.inputs)
+            (coefficient,) = sampler.coefficients.sample(batch, objective.generation, [inputs.field])
             sampled = time.perf_counter()  # Both steps end with a check on the host, so a GPU has finished.
-            system = ensemble.solver(level.level).system(coefficient)
-            float(system.solve(system.solve(objective.inputs["load", level.level])).sum())
+            system = sampler.solver(level.level).system(coefficient)
+            float(system.solve(system.solve(inputs.load)).sum())
             times.append((sampled - started, time.perf_counter() - sampled))
         field, solve = np.min(times, axis=0) / batch.stop
         row = {"dimensions": level.stochastic_dimension, "nodes": level.nodes}
@@ -54,9 +55,9 @@ def level_costs(objective: Objective) -> dict[str, list[float]]:
     return columns
 
 
-def variance_curves(objective: Objective, finest_points: int) -> Curves:
+def variance_curves(objective: SampleObjective, finest_points: int) -> Curves:
     """Double N_ℓ up to `finest_points` on the finest level, and about three times as many on each below."""
-    estimator, shifts = objective.estimator, objective.ensemble.options.shifts
+    estimator, shifts = objective.estimator, objective.sampler.options.shifts
     for level in estimator.counts:
         estimator.variance(level)
         while 2 * estimator.counts[level] <= finest_points * 3.5 ** (max(estimator.counts) - level):
@@ -65,7 +66,7 @@ def variance_curves(objective: Objective, finest_points: int) -> Curves:
     return {level: {n: shifts * v for n, v in curve.items()} for level, curve in estimator.curves.items()}
 
 
-def cost_curve(objective: Objective, max_cost: float) -> dict[str, Any]:
+def cost_curve(objective: SampleObjective, max_cost: float) -> dict[str, Any]:
     """The cost of each tolerance. Beyond `max_cost` it is extrapolated from the last RMSE reached."""
     estimator, path = objective.estimator, list[tuple[float, float]]()
 
@@ -78,11 +79,11 @@ def cost_curve(objective: Objective, max_cost: float) -> dict[str, Any]:
         path.append((estimator.rmse, sum(map(estimator.cost, estimator.counts))))
 
     record()
-    estimator.refine(min(TOLERANCES), Limit(objective.ensemble), record)
+    estimator.refine(min(TOLERANCES), Limit(objective.sampler), record)
     rmse, cost = path[-1]
     # Monte Carlo's rate is known. QMC's is fitted where the warm-up no longer counts.
     asymptotic = [point for point in path if point[1] >= 4 * path[0][1]]
-    fitted = objective.ensemble.options.quasi_random and len(asymptotic) > 1
+    fitted = objective.sampler.options.quasi_random and len(asymptotic) > 1
     exponent = 1 / -slope(*list(zip(*asymptotic, strict=True))[::-1]) if fitted else 2.0
     points = []
     for tolerance in TOLERANCES:

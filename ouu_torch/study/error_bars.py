@@ -4,15 +4,17 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ouu_torch.fem.assembly import squared_norm
-from ouu_torch.gradient import estimate
-from ouu_torch.problem import Problem
+from ouu_torch.discretization.levels import discretize
+from ouu_torch.discretization.mass import squared_norm
+from ouu_torch.runs.estimate import estimate
+from ouu_torch.statement.problem import Problem, statement_of
 
 
 def coverage(
-    problem: Problem, control: Any, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
+    problem: Problem, control: object, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
     """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
+    mass = discretize(statement_of(problem).setting).finest.control_mass
     tightest = min(min(values) for values in tolerances.values())
     reference = estimate(problem, control, tightest / 10, **{**options, "estimator": "mlqmc", "seed": seeds})
     for estimator, values in tolerances.items():
@@ -20,7 +22,7 @@ def coverage(
             true = reported = 0.0
             for seed in range(seeds):
                 result = estimate(problem, control, tolerance, **{**options, "estimator": estimator, "seed": seed})
-                true += float(squared_norm(problem._control_masses[-1], result.gradient - reference.gradient))
+                true += float(squared_norm(mass, result.gradient - reference.gradient))
                 reported += result.rmse**2
             yield {
                 "estimator": estimator,

@@ -9,6 +9,7 @@ from common import problem, random
 
 import ouu_torch as ouu
 from ouu_torch.fields.resolution import lost_share
+from ouu_torch.statement.covariance import law_of
 
 pytestmark = pytest.mark.filterwarnings("error::ouu_torch.InputWarning")
 
@@ -36,7 +37,9 @@ def test_flat_cells_get_the_grid_of_the_same_box():
 
 
 def test_the_lost_share_of_an_exponential_covariance():
-    assert lost_share(ouu.Matern(0.5, 1.0, 2.0), torch.tensor([1.0]).numpy()) == pytest.approx(-math.expm1(-0.5) / 3)
+    assert lost_share(law_of(ouu.Matern(0.5, 1.0, 2.0), 1), torch.tensor([1.0]).numpy()) == pytest.approx(
+        -math.expm1(-0.5) / 3
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ from common import l2
 from gmsh_models import block, plate
 
 import ouu_torch as ouu
+from ouu_torch.estimator.bias import extrapolate_bias
 from ouu_torch.files.meshes import read_mesh
 from ouu_torch.geometry.coarsen import coarser_meshes
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh, among, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.multilevel.bias import extrapolate_bias
 
 MODELS = {"plate": lambda: plate(0.03), "block": lambda: block(0.075)}
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import NumericalError, check_memory
-from ouu_torch.fem.assembly import Stiffness
 from ouu_torch.native import lanes
 from ouu_torch.solvers.base import Solver
 from ouu_torch.solvers.cholesky.numeric import factorize, substitute

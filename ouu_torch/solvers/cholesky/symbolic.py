@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ouu_torch.fem.assembly import Stiffness
+from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.native.kernel import Kernel
 from ouu_torch.solvers.cholesky.ordering import dissection_order
 

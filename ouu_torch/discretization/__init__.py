@@ -1,0 +1,1 @@
+"""The statement on its meshes: masses, stiffness, loads and boundary values on every level. It holds no sample."""

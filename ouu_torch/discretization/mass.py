@@ -1,0 +1,60 @@
+"""Mass matrices of P1 elements, and load vectors."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ouu_torch.geometry.hierarchy import Hierarchy
+from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.sparse import SparseMap
+from ouu_torch.statement.data import Data
+
+
+def mass_matrix(mesh: Mesh, inside: np.ndarray | None = None) -> SparseMap:
+    """M_ij = ∫ φ_i φ_j over the cells where the mask `inside` (E,) holds; by default over all."""
+    count, vertices = len(mesh.points), mesh.dim + 1
+    share = mesh.volumes * (1.0 if inside is None else inside) / (vertices * (vertices + 1))
+    couplings = np.bincount(mesh.cell_edges.ravel(), share.repeat(mesh.cell_edges.shape[1]))
+    diagonal = np.bincount(mesh.cells.ravel(), share.repeat(vertices), count)
+    starts = np.searchsorted(mesh.edges[:, 0], np.arange(count + 1)).astype(np.int32)
+    upper = scipy.sparse.csr_array((couplings, mesh.edges[:, 1].astype(np.int32), starts), (count, count))
+    upper = upper + scipy.sparse.diags_array(diagonal)
+    return SparseMap(upper + upper.T)
+
+
+def mass_matrices(hierarchy: Hierarchy, inside: np.ndarray | None = None) -> list[SparseMap]:
+    """The mass matrix over the finest cells `inside`, and on each coarser level PᵀMP.
+
+    A coarse norm is then that of the prolonged values, even if the coarse mesh has another outline.
+    """
+
+    def coarsen(transfer: Transfer, fine: SparseMap) -> SparseMap:
+        return SparseMap(transfer.prolongation.T.matrix @ fine.matrix @ transfer.prolongation.matrix)
+
+    return hierarchy.descend(mass_matrix(hierarchy.finest.mesh, inside), coarsen)
+
+
+def squared_norm(mass: SparseMap, values: Tensor) -> Tensor:
+    """∫ v² = vᵀMv for nodal values (..., n)."""
+    return (values * mass.vector(values)).sum(-1)
+
+
+def integrate(data: Data, named: NamedMesh, mass: SparseMap, inside: np.ndarray | None) -> tuple[Tensor, Tensor]:
+    """The load vector ∫ g φ_i (..., nodes) and ∫ g² (...) over the cells `inside`, whose mass matrix is given.
+
+    The quadrature points lie inside the cells, so a function's jumps along their faces cost no accuracy.
+    """
+    if data.is_piecewise_linear:
+        values = data.at_nodes(named)
+        load = mass.vector(values)
+        return load, (values * load).sum(-1)
+    sites = Sites.quadrature(named, inside)
+    values = data.at(sites).reshape(len(sites.weights), -1).cpu()
+    weighted = values * torch.from_numpy(named.mesh.volumes[sites.cells] / len(values))
+    shares = (torch.from_numpy(sites.weights).T @ weighted).flatten()
+    load = shares.new_zeros(len(named.mesh.points)).index_add(0, torch.from_numpy(sites.simplices.T.ravel()), shares)
+    return load, (weighted * values).sum()

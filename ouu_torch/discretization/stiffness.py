@@ -1,0 +1,95 @@
+"""Stiffness matrices of P1 elements."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from ouu_torch.geometry.hierarchy import Hierarchy
+from ouu_torch.geometry.mesh import Mesh, vertex_pairs
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.sparse import SparseMap
+
+
+@dataclass(frozen=True, eq=False)
+class Stiffness:
+    """K(a)_ij = ∫ a ∇φ_i·∇φ_j for a coefficient a that is constant on cells, as a graph Laplacian.
+
+    The rows of K sum to zero, so K(a) = Dᵀ diag(W a) D, where D takes differences along the edges and
+    W weighs the cells around each edge. Solvers take the weights w = W a. They ignore the rows of
+    the `fixed` (Dirichlet) nodes, and return zeros there.
+    """
+
+    mesh: Mesh
+    fixed: np.ndarray
+    coarser: "Stiffness | None" = None
+    transfer: Transfer | None = None  # From `coarser`.
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The mesh's edges whose weight is not zero, (edges, 2)."""
+        return self._graph[0]
+
+    @property
+    def weights(self) -> SparseMap:
+        """W: cells ↦ edges."""
+        return self._graph[1]
+
+    @cached_property
+    def differences(self) -> SparseMap:
+        """D: nodes ↦ edges."""
+        return SparseMap.from_rows(self.edges, np.array([1.0, -1.0]), len(self.fixed))
+
+    @cached_property
+    def free_differences(self) -> SparseMap:
+        """D with the columns of fixed nodes set to zero."""
+        return SparseMap.from_rows(self.edges, ~self.fixed[self.edges] * [1.0, -1.0], len(self.fixed))
+
+    def matrix(self, coefficient: np.ndarray) -> scipy.sparse.csc_array:
+        """K(a) on the free nodes for one coefficient (E,)."""
+        rows, columns, entries = self.pattern
+        size = np.count_nonzero(~self.fixed)
+        values = entries.matrix @ (self.weights.matrix @ coefficient)
+        return scipy.sparse.csc_array(
+            (values, columns, np.searchsorted(rows, np.arange(size + 1)).astype(columns.dtype)), (size, size)
+        )
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray, SparseMap]:
+        """Rows and columns of K's entries among the free nodes, sorted, and the map from w to their values."""
+        at_nodes = self.differences.T.matrix[np.flatnonzero(~self.fixed)]
+        entries = scipy.sparse.coo_array(abs(at_nodes) @ abs(at_nodes).T)
+        entries.sum_duplicates()
+        return entries.row, entries.col, SparseMap(at_nodes[entries.row] * at_nodes[entries.col])
+
+    @cached_property
+    def _graph(self) -> tuple[np.ndarray, SparseMap]:
+        mesh = self.mesh
+        gradients = mesh.gradients
+        local = np.stack([(gradients[i] * gradients[j]).sum(0) for i, j in vertex_pairs(mesh.dim + 1)])
+        # Right angles give no coupling. Dropping those edges keeps the 5-point stencil on boxes.
+        local[np.abs(local) < 1e-12 * np.abs(local).max(axis=0)] = 0
+        by_edge = SparseMap.from_rows(mesh.cell_edges, (-mesh.volumes * local).T, len(mesh.edges)).T.matrix
+        kept = np.flatnonzero(np.diff(by_edge.indptr))
+        return mesh.edges[kept], SparseMap(by_edge[kept])
+
+
+def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray) -> list[Stiffness]:
+    """The stiffness on every level, given the finest mesh's fixed nodes.
+
+    Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested.
+    """
+
+    def coarsen(transfer: Transfer, fine: np.ndarray) -> np.ndarray:
+        weights = transfer.prolongation.matrix[np.flatnonzero(fine)].tocoo()
+        largest = np.zeros(weights.shape[0])
+        np.maximum.at(largest, weights.row, weights.data)
+        heaviest = weights.col[weights.data >= largest[weights.row]]
+        return np.bincount(heaviest, minlength=weights.shape[1]) > 0
+
+    meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarsen)
+    levels = [Stiffness(meshes[0], masks[0])]
+    for mesh, mask, transfer in zip(meshes[1:], masks[1:], hierarchy.transfers, strict=True):
+        levels.append(Stiffness(mesh, mask, levels[-1], transfer))
+    return levels

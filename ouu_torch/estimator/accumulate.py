@@ -1,0 +1,62 @@
+"""A differentiable sum over batches that never holds the graph of more than one."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ouu_torch.sampling.batches import Batch, Processes
+
+Term = Callable[[Batch, Sequence[Tensor]], Sequence[Tensor]]
+
+
+def accumulate(
+    term: Term, batches: Iterable[Batch], processes: Processes, inputs: Sequence[Tensor]
+) -> tuple[Tensor, ...]:
+    """Σ term(batch, inputs) over the batches of all processes.
+
+    The derivative of a sum is again a sum over the same batches, so the backward pass calls this
+    function too. It computes each batch anew, and memory stays constant at every order.
+    """
+    return _Sum.apply(term, batches, processes, *inputs)
+
+
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, term: Term, batches: Iterable[Batch], processes: Processes, *inputs: Tensor) -> Any:
+        ctx.work = term, batches, processes
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        constants = [x.detach() for x in inputs]
+        remaining = iter(batches)
+        totals = [part.clone() for part in term(next(remaining), constants)]
+        for batch in remaining:
+            for total, part in zip(totals, term(batch, constants), strict=True):
+                total += part
+        return tuple(processes.sum(totals))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        term, batches, processes = ctx.work
+        inputs = ctx.saved_tensors
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
+        given = {k: cotangent for k, cotangent in enumerate(cotangents) if cotangent is not None}
+        count = len(inputs)
+
+        def pullback(batch: Batch, arguments: Sequence[Tensor]) -> Sequence[Tensor]:
+            nested = torch.is_grad_enabled()  # Set when this function is itself being differentiated.
+            with torch.enable_grad():
+                xs = [
+                    x.detach().requires_grad_() if k in wanted and not x.requires_grad else x
+                    for k, x in enumerate(arguments[:count])
+                ]
+                outputs = term(batch, xs)
+                product = sum((outputs[k] * y).sum() for k, y in zip(given, arguments[count:], strict=True))
+                if not (isinstance(product, Tensor) and product.requires_grad):
+                    return [torch.zeros_like(xs[k]) for k in wanted]
+                variables = [xs[k] for k in wanted]
+                return torch.autograd.grad(product, variables, create_graph=nested, materialize_grads=True)
+
+        gradients = dict(zip(wanted, accumulate(pullback, batches, processes, [*inputs, *given.values()]), strict=True))
+        return None, None, None, *(gradients.get(k) for k in range(count))

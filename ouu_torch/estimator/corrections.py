@@ -1,0 +1,77 @@
+"""A quantity's level corrections Y_ℓ = Q_ℓ − Q_(ℓ−1), summed by shift."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic
+
+from torch import Tensor
+
+from ouu_torch.estimator.accumulate import accumulate
+from ouu_torch.estimator.tensors import tensors_in, with_tensors
+from ouu_torch.quantities.base import LevelInputs, Own, Quantity, Values, level_inputs
+from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.coefficients import Generation
+from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
+
+_COST_EXPONENT = 1.13  # The paper's unit: a mesh with four times the cells costs 2^2.26 times as much.
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections(Generic[Own]):
+    """The integrand of the estimator. Its sums are differentiable in all that `inputs` holds for each level."""
+
+    quantity: Quantity[Own]
+    sampler: SystemSampler
+    generation: Generation
+    inputs: dict[int, LevelInputs[Own]]
+    controls: int
+
+    @classmethod
+    def of(
+        cls, quantity: Quantity[Own], sampler: SystemSampler, generation: Generation, controls: Tensor
+    ) -> "Corrections[Own]":
+        """At the `controls` (C, nodes)."""
+        inputs = level_inputs(quantity, generation, controls, sampler.options)
+        return cls(quantity, sampler, generation, inputs, len(controls))
+
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> Values:
+        batches = self.sampler.batches(level, coupled, start, stop, self.controls)
+        inputs = [self.inputs[number] for number in batches.span.levels]
+        names: list[str] = []
+
+        def term(batch: Batch, tensors: Sequence[Tensor]) -> list[Tensor]:
+            sums = self._batch_sums(batch, with_tensors(inputs, tensors))
+            names[:] = sums
+            return list(sums.values())
+
+        totals = accumulate(term, batches, self.sampler.processes, tensors_in(inputs))
+        return dict(zip(names, totals, strict=True))
+
+    def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, LevelInputs[Own]]]:
+        """This process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
+        for batch in self.sampler.batches(level, coupled, 0, count, self.controls):
+            yield from self._on_meshes(batch, [self.inputs[number] for number in batch.levels])
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        return self.quantity.squared_error(self.sampler.discretization.levels[level], deviations)
+
+    def cost(self, level: int, coupled: bool) -> float:
+        cells = [len(own.mesh.cells) for own in self.sampler.discretization.levels]
+        solved = cells[level - 1 : level + 1] if coupled else [cells[level]]
+        return self.sampler.options.shifts * sum((count / cells[-1]) ** _COST_EXPONENT for count in solved)
+
+    def _on_meshes(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> list[tuple[BatchOnMesh, LevelInputs[Own]]]:
+        on_meshes = self.sampler.on_meshes(batch, self.generation, [own.field for own in inputs])
+        return list(zip(on_meshes, inputs, strict=True))
+
+    def _batch_sums(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> Values:
+        sums = [
+            {name: batch.shift_sums(values) for name, values in self.quantity.evaluate(samples, own).items()}
+            for samples, own in self._on_meshes(batch, inputs)
+        ]
+        if not batch.coupled:
+            return sums[0]
+        fine, coarse = sums
+        for name in self.quantity.nodal & coarse.keys():
+            coarse[name] = self.sampler.discretization.prolongation(batch.level)(coarse[name])
+        return {name: fine[name] - coarse[name] for name in fine}

@@ -1,0 +1,115 @@
+"""The multilevel estimate of a quantity's mean, with its statistics."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic
+
+from torch import Tensor
+
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.limits import Limits
+from ouu_torch.estimator.sums import Estimator, SavedSums
+from ouu_torch.quantities.base import Own
+from ouu_torch.sampling.clock import OutOfTime
+from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.problem import Statement
+
+
+@dataclass(frozen=True)
+class Level:
+    """The statistics of one level's correction."""
+
+    level: int
+    nodes: int
+    stochastic_dimension: int
+    samples: int  # N_ℓ, the points under each shift.
+    shifts: int  # R
+    variance: float  # 𝒱_ℓ; these add up to the squared RMSE.
+    cost: float  # In samples on the finest mesh.
+    correction: float  # The norm of the level's mean.
+    variance_by_samples: dict[int, float] = field(repr=False)
+
+
+class MultilevelMean(Generic[Own]):
+    """With N_ℓ = `counts[ℓ]` to begin with. `saved` continues earlier sums."""
+
+    def __init__(
+        self, corrections: Corrections[Own], counts: Mapping[int, int], saved: SavedSums | None = None
+    ) -> None:
+        self.corrections, self.sampler = corrections, corrections.sampler
+        options = self.sampler.options
+        fastest_decay = 2**1.5 if options.quasi_random else 2.0
+        self.estimator = Estimator(corrections, counts, fastest_decay if options.cautious else None, saved)
+
+    def __getitem__(self, name: str) -> Tensor:
+        """The estimate of one of the quantity's values. That of a field is on the finest mesh."""
+        means = self.estimator.mean(name)
+        if name in self.corrections.quantity.nodal:
+            return self.sampler.discretization.hierarchy.telescope(means)
+        first, *others = means.values()
+        return sum(others, first)
+
+    def norm(self, values: Tensor, level: int = -1) -> float:
+        """Of values like the measured ones, (C, ...); the largest, for a batch."""
+        mesh_level = self.sampler.discretization.levels[level]
+        squares = self.corrections.quantity.squared_norm(mesh_level, values.detach()[..., None])
+        return math.sqrt(max(0.0, float(squares.max())))
+
+    def levels(self) -> list[Level]:
+        estimator = self.estimator
+        return [
+            Level(
+                level=level,
+                nodes=len(self.sampler.discretization.levels[level].mesh.points),
+                stochastic_dimension=self.corrections.generation.samplers[level].dimension,
+                samples=estimator.counts[level],
+                shifts=self.sampler.options.shifts,
+                variance=estimator.variance(level),
+                cost=estimator.cost(level),
+                correction=self.norm(mean, level),
+                variance_by_samples=dict(estimator.curves[level]),
+            )
+            for level, mean in estimator.mean(self.corrections.quantity.measured).items()
+        ]
+
+    @property
+    def noise(self) -> float:
+        """The error that rounding and the solver leave."""
+        return self.sampler.accuracy * sum(level.correction for level in self.levels())
+
+    def too_fine(self, tolerance: float) -> str | None:
+        """A reason, if no number of samples could reach `tolerance`."""
+        if tolerance >= (noise := self.noise):
+            return None
+        dtype = str(self.sampler.options.dtype).removeprefix("torch.")
+        return (
+            f"The tolerance needs an RMSE beneath the accuracy of the solver in {dtype}, about {noise:.1g}. "
+            "Raise `tolerance`, or use `solver`=cholesky with `dtype`=float64."
+        )
+
+    def refine(self, tolerance: float, limits: Limits, report: Callable[[], None] | None = None) -> str | None:
+        """Add samples until the RMSE meets `tolerance`, or return the reason why not."""
+        if reason := self.too_fine(tolerance):
+            return reason
+        try:
+            with limits.until():
+                return self.estimator.refine(tolerance, limits, report)
+        except OutOfTime:
+            return limits.spent
+
+
+def warm_up(sampler: SystemSampler, statement: Statement) -> dict[int, int]:
+    """The first N_ℓ on the levels that the estimator uses.
+
+    Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
+    the first level, which carries the bulk of the variance, and everywhere if the tail is heavy.
+    """
+    first = sampler.coefficients.coarsest if sampler.options.multilevel else sampler.finest
+    levels = range(first, sampler.finest + 1)
+    if not sampler.options.cautious:
+        return dict.fromkeys(levels, 1)
+    counts = {level: 2 ** min(sampler.finest - level, 5) for level in levels}
+    counts[first] = max(counts[first], 16)
+    heaviness = statement.field.variance * (1 if sampler.coefficients.split_constant else 4)
+    return {level: count * 2 ** min(4, int(heaviness)) for level, count in counts.items()}

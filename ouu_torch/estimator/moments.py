@@ -1,0 +1,35 @@
+"""The mean and the standard deviation of the state."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ouu_torch.estimator.corrections import Corrections
+
+
+def mean_and_deviation(state: Corrections[None], counts: Mapping[int, int]) -> tuple[Tensor, Tensor]:
+    """Both on the finest mesh, (C, nodes).
+
+    The deviations of the levels are telescoped, not their second moments: those interpolate so badly
+    where u is small that their noise would swamp the variance there.
+    """
+    discretization, corrections = state.sampler.discretization, {}
+    for level, count in counts.items():
+        fine, *coarse = _on_both_meshes(state, level, level > min(counts), count)
+        corrections[level] = fine - discretization.prolongation(level).vector(coarse[0]) if coarse else fine
+    mean, deviation = discretization.hierarchy.telescope(corrections)
+    return mean, deviation.clamp(min=0)
+
+
+def _on_both_meshes(state: Corrections[None], level: int, coupled: bool, count: int) -> list[Tensor]:
+    """Mean and deviation (2, C, n) of one level's samples, on its mesh and on any below."""
+    sums: dict[int, Tensor] = {}
+    for samples, inputs in state.walk(level, coupled, count):
+        u = state.quantity.evaluate(samples, inputs)["value"].double()
+        moments = torch.stack([u.sum(-1), math.exp(samples.constant_variance) * u.square().sum(-1)])
+        number = samples.level.number
+        sums[number] = sums.get(number, 0) + samples.batch.weight(count) * moments
+    totals = state.sampler.processes.sum(list(sums.values()))
+    return [torch.stack([mean, (square - mean**2).clamp(min=0).sqrt()]) for mean, square in totals]

@@ -1,0 +1,136 @@
+"""Sums per level and shift, their variances, and the paper's Algorithm 1."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import NumericalError
+from ouu_torch.estimator.limits import Limits
+
+
+class Integrand(Protocol):
+    """Named quantities Y_ℓ whose expectations add up, over the levels, to the one wanted."""
+
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
+        """Over the points `start:stop`, one sum for each shift: (..., R). The first level is not coupled."""
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        """The squared norm (..., R) in which errors count."""
+
+    def cost(self, level: int, coupled: bool) -> float:
+        """Of one point under all shifts."""
+
+
+@dataclass(frozen=True)
+class SavedSums:
+    """An estimator's `sums` and `curves`, as its `state_dict` gives them."""
+
+    sums: Mapping[int, dict[str, Tensor]]
+    curves: dict[int, dict[int, float]]
+
+    def to(self, device: torch.device) -> "SavedSums":
+        sums = {level: {name: x.to(device) for name, x in named.items()} for level, named in self.sums.items()}
+        return SavedSums(sums, self.curves)
+
+
+class Estimator:
+    """Q = Σ_ℓ (1/R) Σ_r (1/N_ℓ) Σ_i Y_ℓ(point i, shift r), with N_ℓ = `counts[ℓ]`.
+
+    With one level this is QMC, and with random points (multilevel) Monte Carlo.
+
+    Args:
+        fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
+        saved: what an earlier estimator had at these `counts`.
+    """
+
+    passes_to_follow = 0
+    """How often the caller will go over all samples again once they have grown; a budget of time counts that."""
+
+    def __init__(
+        self,
+        integrand: Integrand,
+        counts: Mapping[int, int],
+        fastest_decay: float | None = None,
+        saved: SavedSums | None = None,
+    ) -> None:
+        self.integrand, self._fastest_decay = integrand, fastest_decay
+        self.counts = dict.fromkeys(counts, 0)
+        self.sums: dict[int, dict[str, Tensor]] = {}
+        self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ the plain 𝒱_ℓ
+        if saved is None:
+            for level, count in counts.items():
+                self.extend(level, count)
+        else:
+            self.counts, self.sums, self.curves = dict(counts), dict(saved.sums), copy.deepcopy(saved.curves)
+
+    def state_dict(self) -> dict[str, object]:
+        return {"counts": dict(self.counts), "sums": dict(self.sums), "curves": copy.deepcopy(self.curves)}
+
+    def extend(self, level: int, count: int) -> None:
+        """Bring N_ℓ up to `count`, keeping the samples so far."""
+        new = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
+        if not all(total.isfinite().all() for total in new.values()):
+            raise NumericalError(
+                f"The samples on level {level} are not finite: the state or its function overflows. "
+                "Rescale the data, or lower `variance`."
+            )
+        old = self.sums.get(level)
+        self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
+        self.counts[level] = count
+
+    def mean(self, name: str) -> dict[int, Tensor]:
+        """Each level's estimate of E Y_ℓ."""
+        return {level: sums[name].mean(-1) / self.counts[level] for level, sums in self.sums.items()}
+
+    def variance(self, level: int) -> float:
+        """𝒱_ℓ = Σ_r ‖Q_r − Q̄‖² / (R (R−1)) from the shifts' means Q_r; the largest, for a batch.
+
+        Stopping as soon as that is small selects the cases in which it is small by chance. The guard
+        asks the estimate before the last doubling to agree, and applies Student's (R−1) / (R−3).
+        """
+        count, curve = self.counts[level], self.curves[level]
+        shifts = next(iter(self.sums[level].values())).shape[-1]
+        if count not in curve:
+            means = {name: total.detach() / count for name, total in self.sums[level].items()}
+            deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
+            squares = self.integrand.squared_error(level, deviations)
+            curve[count] = max(0.0, float(squares.mean(-1).max()) / (shifts - 1))
+        return self._student(shifts) * max(curve[count], curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf))
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(sum(map(self.variance, self.counts)))
+
+    def scalar_rmse(self, name: str) -> float:
+        """The RMSE of the scalar quantity `name`; the largest, for a batch."""
+        means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
+        shifts = means[0].shape[-1]
+        return math.sqrt(self._student(shifts) * sum(float(mean.var(-1).max()) / shifts for mean in means))
+
+    def cost(self, level: int) -> float:
+        return self.counts[level] * self.integrand.cost(level, self._coupled(level))
+
+    def refine(self, tolerance: float, limits: Limits, report: Callable[[], None] | None = None) -> str | None:
+        """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
+        while self.rmse > tolerance:
+            level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
+            counts = {**self.counts, level: 2 * self.counts[level]}
+            work = {key: self.passes_to_follow * count for key, count in counts.items()}
+            work[level] += self.counts[level]
+            if reason := limits.refusal(counts, work):
+                return reason
+            self.extend(level, counts[level])
+            if report:
+                report()
+        return None
+
+    def _student(self, shifts: int) -> float:
+        return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
+
+    def _coupled(self, level: int) -> bool:
+        return level > min(self.counts)

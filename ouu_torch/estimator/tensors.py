@@ -1,0 +1,35 @@
+"""Autograd functions take a flat list of tensors. These take typed inputs apart, and put them together again."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+_Nest = TypeVar("_Nest")
+
+
+def tensors_in(nest: object) -> list[Tensor]:
+    """Those within dataclasses, tuples, lists and dicts, in their order."""
+    found: list[Tensor] = []
+    _map(found.append, nest)
+    return found
+
+
+def with_tensors(nest: _Nest, tensors: Iterable[Tensor | None]) -> _Nest:
+    """A copy of `nest` in which each tensor is replaced by the next of `tensors`."""
+    remaining = iter(tensors)
+    return _map(lambda _: next(remaining), nest)
+
+
+def _map(function: Callable[[Tensor], object], nest: Any) -> Any:
+    if isinstance(nest, Tensor):
+        return function(nest)
+    if dataclasses.is_dataclass(nest):
+        return dataclasses.replace(nest, **_map(function, vars(nest)))  # type: ignore[type-var]
+    if isinstance(nest, dict):
+        return {key: _map(function, item) for key, item in nest.items()}
+    if isinstance(nest, tuple | list):
+        items = [_map(function, item) for item in nest]
+        return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
+    return nest

@@ -1,0 +1,114 @@
+"""Stationary correlations ρ, as the samplers need them: on a grid of lags, and transformed."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+
+AlongAxis = Callable[[int, Tensor], Tensor]
+"""A linear map along the last dimension, for the given axis."""
+
+
+class Correlation(ABC):
+    """Lags are in units of the correlation length."""
+
+    separable: ClassVar[bool] = False  # Whether ρ is a sum of products of even functions, one an axis.
+
+    @abstractmethod
+    def table(self, lags: Sequence[Tensor]) -> Tensor:
+        """ρ on the tensor product of one vector of lags an axis: (n₁, ..., n_d), float64."""
+
+    def spectrum(self, lags: Sequence[Tensor], periodize: AlongAxis) -> Tensor:
+        """The DFT of that table, made periodic along each axis."""
+        table = self.table(lags)
+        for axis in range(len(lags)):
+            table = periodize(axis, table.movedim(axis, -1)).movedim(-1, axis)
+        return _CosineTransform.apply(table, tuple(range(len(lags))))
+
+
+@dataclass(frozen=True)
+class MaternCorrelation(Correlation):
+    """ρ(r) = E exp(−r² / 2G) for G ~ Gamma(ν, 1/ν).
+
+    Unlike K_ν, this cannot overflow, has a derivative in torch, and splits into one factor an axis.
+    """
+
+    nu: float
+    separable = True
+
+    def table(self, lags: Sequence[Tensor]) -> Tensor:
+        return self._mixture(lags, lambda _, factor: factor)
+
+    def spectrum(self, lags: Sequence[Tensor], periodize: AlongAxis) -> Tensor:
+        return self._mixture(lags, lambda axis, factor: _CosineTransform.apply(periodize(axis, factor), (-1,)))
+
+    def at(self, squared_distances: Tensor) -> Tensor:
+        """ρ at r² (...)."""
+        scales, weights = (torch.tensor(x).to(squared_distances) for x in _gamma_quadrature(self.nu))
+        return torch.exp(-0.5 * squared_distances[..., None] / scales) @ weights
+
+    def _mixture(self, lags: Sequence[Tensor], transform: AlongAxis) -> Tensor:
+        scales, weights = (torch.tensor(x, device="cpu") for x in _gamma_quadrature(self.nu))
+        gaussians = (torch.exp((-0.5 * lag**2 / scales[:, None]).clamp(min=-200)) for lag in lags)
+        *leading, last = (transform(axis, gaussian) for axis, gaussian in enumerate(gaussians))
+        table = weights
+        for factor in leading:
+            table = table[..., None, :] * factor.T
+        return table @ last
+
+
+@dataclass(frozen=True)
+class GivenCorrelation(Correlation):
+    """A user's `function` of lags (..., d)."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def table(self, lags: Sequence[Tensor]) -> Tensor:
+        grid = torch.stack(torch.meshgrid(*lags, indexing="ij"), dim=-1)
+        at_zero = (grid == 0).all(-1)
+        # ρ(0) is constant, and a norm's derivative there is 0/0.
+        table = torch.as_tensor(self.function(torch.where(at_zero[..., None], 0.0, grid)), device="cpu")
+        if table.shape != grid.shape[:-1] or not table.isfinite().all():
+            raise InputError("`correlation` must map lags (..., d) to finite values (...), also at lag 0.")
+        if (table[at_zero] - 1).abs().sum() > 1e-6:  # A term such as 0.3 * (r == 0) is rounded to float32.
+            raise InputError("`correlation` must be 1 at lag 0. Give its scale as `variance`.")
+        if table.requires_grad and not grid.requires_grad:
+            raise InputError("`correlation` cannot have parameters of its own. Learn `correlation_length`.")
+        return table.double()
+
+
+class _CosineTransform(torch.autograd.Function):
+    """The real part of a DFT, which is its own transpose.
+
+    By SciPy: at sizes with medium prime factors, MKL's error of 1e-14 would decide eigenvalues' signs.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        ctx.axes = axes
+        return torch.from_numpy(scipy.fft.fftn(values.detach().numpy(), axes=axes).real.copy())
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return _CosineTransform.apply(cotangent, ctx.axes), None
+
+
+def _gamma_quadrature(nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for G ~ Gamma(ν, 1/ν): the trapezoidal rule in log G, exact to rounding."""
+    if nu > 1e15:
+        return np.ones(1), np.ones(1)
+    step = 0.2 / math.sqrt(max(1.0, nu / 4))
+    logs = step * np.arange(-400, 200)
+    weights = np.exp(nu * (logs - np.expm1(logs)))
+    weights[0] /= -math.expm1(-nu * step)  # The geometric tail, which for tiny ν is a nugget.
+    weights /= weights.sum()
+    kept = weights > 1e-20
+    return np.exp(logs[kept]), weights[kept]

@@ -1,1 +1,0 @@
-"""The problem on samples: coefficients, their matrices, and the sample objective."""

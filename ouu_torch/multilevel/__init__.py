@@ -1,1 +1,0 @@
-"""The multilevel estimator. It averages any integrand, and knows no PDE."""

@@ -1,0 +1,1 @@
+"""`estimate`, `minimize` and `compare`, with their budgets, results and stored formats."""

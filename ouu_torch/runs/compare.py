@@ -1,0 +1,103 @@
+"""What accounting for the uncertainty buys: two controls on the same fresh samples."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.discretization.mass import squared_norm
+from ouu_torch.errors import InputError, check_integer
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.losses import SampledLosses
+from ouu_torch.quantities.tracking import Tracking
+from ouu_torch.runs.minimize import find_optimum
+from ouu_torch.runs.run import Run
+from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.covariance import Matern, law_of
+from ouu_torch.statement.problem import Problem, Statement, statement_of
+
+_GENERATION = 2**31  # Training counts its generations from zero.
+QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The distribution of one control's tracking error ½‖u − g‖²."""
+
+    mean: float
+    mean_rmse: float
+    std: float
+    quantiles: dict[float, float]
+    control_cost: float  # (α/2)‖z‖², which J adds.
+    control: Tensor = field(repr=False)
+    errors: Tensor = field(repr=False)  # One for each sample.
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    given: Spread
+    deterministic: Spread  # Of the control that is optimal if Z equals its mean.
+
+
+def compare(
+    problem: Problem,
+    control: object,
+    samples: int = 1000,
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    tolerance: float | None = None,
+    **options: object,
+) -> Comparison:
+    """Evaluate `control`, and the one that ignores the uncertainty, on the finest mesh.
+
+    `samples` is rounded up to a multiple of the shifts. No training uses these samples, whatever the
+    seed. `tolerance` is that of the deterministic optimization. This process does all the work.
+    """
+    return compare_on(statement_of(problem), control, samples, quantiles, tolerance, options)
+
+
+@torch.no_grad()
+def compare_on(
+    statement: Statement,
+    control: object,
+    samples: int,
+    quantiles: Sequence[float],
+    tolerance: float | None,
+    options: Mapping[str, object],
+) -> Comparison:
+    options = {**options, "group": None}
+    run = Run(statement, options)
+    shifts = run.options.shifts
+    count = math.ceil(check_integer("samples", samples, 1) / shifts)
+    if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
+        raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
+    given = run.control(run.data("control", control))
+    controls = torch.stack([given, _deterministic_optimum(statement, tolerance, options)])
+
+    sampler = SystemSampler(run.problem, run.options, keep="never")
+    generation = sampler.generation(run.problem, _GENERATION, sampler.finest)
+    tracking = Corrections.of(Tracking(run.problem, run.options), sampler, generation, controls)
+    losses = SampledLosses(tracking, {sampler.finest: count}).values.cpu()
+    costs = statement.alpha / 2 * squared_norm(sampler.discretization.finest.control_mass, controls)
+    spreads = (
+        Spread(
+            mean=float(errors.mean()),
+            mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts),
+            std=float(errors.std()),
+            quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
+            control_cost=float(cost),
+            control=z,
+            errors=errors,
+        )
+        for errors, cost, z in zip(losses, costs, controls, strict=True)
+    )
+    return Comparison(*spreads)
+
+
+def _deterministic_optimum(statement: Statement, tolerance: float | None, options: Mapping[str, object]) -> Tensor:
+    certain = replace(statement, field=law_of(Matern(variance=0, cells=1), statement.finest.mesh.dim), risk=None)
+    run = Run(certain, {**options, "estimator": "qmc", "shifts": 4, "cautious": False}, tolerance)
+    return find_optimum(run, run.data("initial", 0.0), 200).control

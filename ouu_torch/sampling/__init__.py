@@ -1,0 +1,1 @@
+"""Points ↦ random inputs ↦ systems of equations, batch by batch, and the factors that are kept."""

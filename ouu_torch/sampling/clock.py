@@ -1,0 +1,68 @@
+"""Time the samples as they are computed, and break off at a deadline."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+
+from ouu_torch.sampling.batches import Batch, Processes
+
+
+class OutOfTime(Exception):
+    """A pass over samples was broken off. Whoever set the deadline falls back on the last whole one."""
+
+
+@dataclass
+class Clock:
+    """`deadline` is a reading of `time.perf_counter`, and must be set on all processes or on none."""
+
+    processes: Processes
+    device: torch.device
+    cells: list[int]  # Of each level's mesh.
+    deadline: float | None = None
+    reused: bool = False  # Whether the batch under way found its factors kept, and so tells nothing of new ones.
+    _timings: dict[int, list[tuple[int, float]]] = field(default_factory=dict)  # Samples and seconds of batches.
+
+    def timed(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        late = False
+        for batch in batches:
+            started, self.reused = time.perf_counter(), False
+            late = self.deadline is not None and started > self.deadline
+            if late:
+                break
+            yield batch
+            if not self.reused:
+                timings = self._timings.setdefault(batch.level, [])
+                timings[:] = [*timings[-7:], (batch.stop - batch.start, time.perf_counter() - started)]
+        if self.deadline is not None and self.agree(late):
+            raise OutOfTime
+
+    def agree(self, condition: bool) -> bool:
+        """Whether it holds on any process."""
+        return (
+            condition
+            if self.processes.group is None
+            else bool(self.processes.max(torch.tensor(+condition, device=self.device)))
+        )
+
+    def seconds_a_sample(self) -> dict[int, float]:
+        """For new samples on the levels timed so far, with all processes at work."""
+        rates: dict[int, float] = {}
+        for level, timings in sorted(self._timings.items()):
+            rates[level] = min(seconds / samples for samples, seconds in timings) / self.processes.size
+            if len(timings) == 1 and level - 1 in rates:  # A level's first batch pays for its set-up too.
+                rates[level] = min(rates[level], 4 * rates[level - 1] * self.cells[level] / self.cells[level - 1])
+        return rates
+
+
+@dataclass(frozen=True)
+class Pass:
+    """This process's batches of `span`, of at most `size` samples. It can be gone through again."""
+
+    span: Batch
+    size: int
+    clock: Clock
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.clock.timed(self.clock.processes.batches(self.span, self.size))

@@ -1,0 +1,166 @@
+"""Gaussian fields: a mean and a stationary covariance."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ouu_torch.errors import InputError, check_integer, check_number, check_type
+from ouu_torch.fields.correlation import Correlation, GivenCorrelation, MaternCorrelation
+from ouu_torch.fields.law import FieldLaw
+
+_Item = TypeVar("_Item")
+
+
+class Covariance(nn.Module, ABC):
+    """A Gaussian field with Cov(Z(x), Z(y)) = variance · ρ((x − y) / correlation_length). Subclasses give ρ.
+
+    Args:
+        variance: σ², a number or a scalar tensor.
+        correlation_length: one for all axes or one an axis, as numbers or a tensor.
+        mean: any data.
+        cells: the finest field grid's cells along each axis. Coarser meshes use coarser grids. By default 64,
+            or as many more as the correlation length needs.
+        max_correlation_length: pad embeddings for this length, so that a learnt one can grow up to it
+            without changing the samples. By default twice the initial length, if that is a tensor.
+        clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
+
+    `variance`, `correlation_length` and `mean` may be `nn.Parameter`s.
+    """
+
+    variance: float | Tensor
+    correlation_length: float | Sequence[float] | Tensor
+    mean: object
+
+    def __init__(
+        self,
+        variance: float | Tensor = 0.1,
+        correlation_length: float | Sequence[float] | Tensor = 1.0,
+        mean: object = 0.0,
+        *,
+        cells: int | Sequence[int] | None = None,
+        max_correlation_length: float | Sequence[float] | None = None,
+        clip_eigenvalues: bool = False,
+    ) -> None:
+        super().__init__()
+        register(self, "variance", variance)
+        register(self, "correlation_length", correlation_length)
+        register(self, "mean", mean)
+        self._cells = None if cells is None else [check_integer("cells", n, 1) for n in np.ravel(cells).tolist()]
+        self.max_correlation_length = max_correlation_length
+        self.clip_eigenvalues = clip_eigenvalues
+        self._checked_variance()
+        _positive_numbers("correlation_length", correlation_length)
+        if max_correlation_length is not None:
+            _positive_numbers("max_correlation_length", max_correlation_length)
+
+    @property
+    def cells(self) -> list[int]:
+        """Those given, or else the least that the default takes."""
+        return list(self._cells or [64])
+
+    @abstractmethod
+    def correlation(self, lags: Tensor) -> Tensor:
+        """ρ: lags (..., d), in units of the correlation length, ↦ values (...).
+
+        It must be positive definite, with ρ(0) = 1, and never change.
+        """
+
+    def _tabulated(self) -> Correlation:
+        return GivenCorrelation(self.correlation)
+
+    def _checked_variance(self) -> float:
+        if isinstance(self.variance, Tensor):  # At zero the standard deviation has no derivative.
+            return check_number("variance", self.variance.squeeze().tolist(), 0)
+        return check_number("variance", self.variance, 0, or_equal=True)
+
+    def _law(self, dim: int) -> FieldLaw:
+        learns_lengths = isinstance(self.correlation_length, Tensor)
+        lengths = _per_axis("correlation_length", _positive_numbers("correlation_length", self.correlation_length), dim)
+        padded = [2 * length if learns_lengths else length for length in lengths]
+        if self.max_correlation_length is not None:
+            longest = _positive_numbers("max_correlation_length", self.max_correlation_length)
+            padded = list(map(max, lengths, _per_axis("max_correlation_length", longest, dim)))
+        return FieldLaw(
+            correlation=self._tabulated(),
+            variance=self._checked_variance(),
+            deviation=torch.as_tensor(self.variance, dtype=torch.float64).sqrt().reshape(()),
+            lengths=torch.as_tensor(self.correlation_length, dtype=torch.float64, device="cpu").flatten().expand(dim),
+            padded_lengths=padded,
+            learns_variance=isinstance(self.variance, Tensor),
+            learns_lengths=learns_lengths,
+            cells=_per_axis("cells", self.cells, dim),
+            cells_are_given=self._cells is not None,
+            clip_eigenvalues=bool(self.clip_eigenvalues),
+        )
+
+
+class Matern(Covariance):
+    """ρ(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r), and exp(−r²/2) for ν = ∞. See `Covariance` for the rest."""
+
+    def __init__(
+        self,
+        nu: float = 0.5,
+        variance: float | Tensor = 0.1,
+        correlation_length: float | Sequence[float] | Tensor = 1.0,
+        mean: object = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(variance, correlation_length, mean, **options)
+        self.nu = nu
+        self._tabulated()
+
+    nu: float
+
+    def correlation(self, lags: Tensor) -> Tensor:
+        return self._tabulated().at(lags.square().sum(-1))
+
+    def extra_repr(self) -> str:
+        lengths = ", ".join(f"{x:g}" for x in _positive_numbers("correlation_length", self.correlation_length))
+        return f"nu={self.nu:g}, variance={self._checked_variance():g}, correlation_length={lengths}"
+
+    def _tabulated(self) -> MaternCorrelation:
+        return MaternCorrelation(math.inf if self.nu == math.inf else check_number("nu", self.nu, 0))
+
+
+class Stationary(Covariance):
+    """A `Covariance` whose `correlation` is a given function. The other arguments are the same."""
+
+    def __init__(self, correlation: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        if not callable(correlation):
+            raise InputError(f"`correlation` must be a function of lags (..., d), not {correlation!r}.")
+        self._function = correlation
+
+    @property
+    def correlation(self) -> Callable[[Tensor], Tensor]:
+        return self._function
+
+
+def law_of(field: Covariance, dim: int) -> FieldLaw:
+    """The field as it is now, checked: an optimizer may have moved its parameters."""
+    check_type("field", field, Covariance, "Matern()")
+    return field._law(dim)  # noqa: SLF001
+
+
+def register(module: nn.Module, name: str, value: object) -> None:
+    """Make `value` a parameter, a buffer, a submodule or a plain attribute, as its type suggests."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def _positive_numbers(name: str, given: float | Sequence[float] | Tensor) -> list[float]:
+    numbers = given.flatten().tolist() if isinstance(given, Tensor) else np.ravel(given).tolist()
+    return [check_number(name, number, 0) for number in numbers]
+
+
+def _per_axis(name: str, values: list[_Item], dim: int) -> list[_Item]:
+    if len(values) not in (1, dim):
+        raise InputError(f"`{name}` must be one value, or one for each of the {dim} axes, not {len(values)}.")
+    return values * (dim // len(values))

@@ -1,0 +1,174 @@
+"""Data in its four forms: a number, nodal values, a function of points, or data by zone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ouu_torch.errors import InputError, format_point
+from ouu_torch.geometry.interpolate import Interpolant
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.statement.parts import Part, as_part, cell_mask
+
+
+@dataclass(frozen=True, eq=False)
+class Data(ABC):
+    """Messages call it `name`, which is the argument that it was given as."""
+
+    name: str
+
+    def at(self, sites: Sites, finite: bool = True) -> Tensor:
+        """The values (..., sites) in float64. Only nodal values may have batch axes."""
+        values = self.unchecked(sites)
+        bad = ~values.isfinite() if finite else values.isnan()
+        if bad.any():
+            where = format_point(sites.points[int(bad.nonzero()[0, -1])])
+            raise InputError(f"`{self.name}` is {float(values.detach()[bad][0])} at {where}. It must be finite.")
+        return values
+
+    def at_nodes(self, named: NamedMesh) -> Tensor:
+        return self.at(Sites.nodes(named))
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether its nodal values say all. Any other is integrated from points inside the cells."""
+        return isinstance(self, Constant | Nodal)
+
+    @abstractmethod
+    def unchecked(self, sites: Sites) -> Tensor: ...
+
+    @property
+    def identity(self) -> object:
+        """Equal for equal data that can never change, and None for any other."""
+        return None
+
+    def refined(self, transfer: Transfer) -> "Data":
+        """The same data for the next finer mesh."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Data):
+    value: Tensor  # ()
+    is_number: bool  # A tensor may be learnt, or changed in place.
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        return self.value.expand(len(sites))
+
+    @property
+    def identity(self) -> object:
+        return float(self.value) if self.is_number else None
+
+
+@dataclass(frozen=True, eq=False)
+class Nodal(Data):
+    values: Tensor  # (..., nodes)
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        if sites.simplices.shape == (self.values.shape[-1], 1):
+            return self.values
+        return sites.interpolation.vector(self.values)
+
+    def refined(self, transfer: Transfer) -> Data:
+        return replace(self, values=transfer.prolongation.vector(self.values.detach()))
+
+
+@dataclass(frozen=True, eq=False)
+class Function(Data):
+    function: Callable[[Tensor], object]
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        points = torch.tensor(sites.points, device="cpu")
+        if isinstance(self.function, nn.Module):
+            points = points.to(next(self.function.parameters(), points))
+        keeps_graph = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():  # The function may differentiate something itself.
+            values = _real_tensor(self.name, self.function(points.clone() if points.is_inference() else points))
+        if values.shape not in [(), (len(points),), (len(points), 1)]:
+            raise InputError(
+                f"`{self.name}` must map points {tuple(points.shape)} to values ({len(points)},), "
+                f"not {tuple(values.shape)}."
+            )
+        return (values if keeps_graph else values.detach()).flatten().expand(len(points))
+
+    @property
+    def identity(self) -> object:
+        return self.function if isinstance(self.function, Interpolant) else None
+
+
+@dataclass(frozen=True, eq=False)
+class ByZone(Data):
+    """Where zones overlap or meet, the later holds. Outside them all the value is `rest`; None refuses."""
+
+    zones: tuple[tuple[Part, Data], ...]
+    rest: float | None
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        shape = len(sites.weights), len(sites.simplices)
+        values = torch.full(shape, self.rest or 0.0, dtype=torch.float64, device="cpu")
+        left = np.ones(len(sites.simplices), bool)
+        for part, data in reversed(self.zones):
+            own = left & sites.within(cell_mask(self.name, part, sites.named))
+            if own.any():
+                values[:, own] = data.unchecked(sites.subset(own)).cpu().reshape(len(values), -1)
+            left &= ~own
+        if self.rest is None and left.any():
+            first = sites.subset(np.arange(len(left)) == left.argmax())
+            holders = "".join(f", in {name!r}" for name, zone in sites.named.zones.items() if first.within(zone)[0])
+            where = format_point(first.points[0])
+            raise InputError(f"`{self.name}` has no value at {where}{holders}. Give one for every zone.")
+        return values.flatten()
+
+    def refined(self, transfer: Transfer) -> Data:
+        return replace(self, zones=tuple((part, data.refined(transfer)) for part, data in self.zones))
+
+
+@runtime_checkable
+class EarlierResult(Protocol):
+    def interpolate(self, name: str) -> Interpolant: ...
+
+
+def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, rest: float | None = 0.0) -> Data:
+    """Whatever a user gives as the argument `name`, for the finest mesh `named`.
+
+    With `batch`, nodal values may have leading axes. `rest` is as for `ByZone`.
+    """
+    given = from_result(name, given)
+    if isinstance(given, Mapping | nn.ParameterDict | nn.ModuleDict):
+        return ByZone(name, tuple((as_part(part), as_data(name, x, named)) for part, x in given.items()), rest)
+    if callable(given):
+        return Function(name, given)
+    values, count = _real_tensor(name, given), len(named.mesh.points)
+    if values.shape[-2:] == (count, 1):  # As a network returns them.
+        values = values[..., 0]
+    if values.ndim == 0:
+        return Constant(name, values, not isinstance(given, Tensor | np.ndarray))
+    if values.shape[-1] != count or (values.ndim > 1 and not batch):
+        raise InputError(
+            f"`{name}` must be a number, a function of points, or one value for each of the finest "
+            f"mesh's {count} nodes, not a tensor of shape {tuple(values.shape)}."
+        )
+    return Nodal(name, values)
+
+
+def from_result(name: str, given: object) -> object:
+    """An earlier result stands for its mean state as a target, and for its control otherwise."""
+    if isinstance(given, Tensor) or not isinstance(given, EarlierResult):
+        return given
+    return given.interpolate("mean_state" if name == "target" else "control")
+
+
+def _real_tensor(name: str, given: Any) -> Tensor:
+    try:
+        values = given if isinstance(given, Tensor) else torch.tensor(np.array(given), device="cpu")
+    except (TypeError, ValueError):
+        values = None
+    if values is None or values.is_complex():
+        raise InputError(f"`{name}` must be a real number, a function of points or nodal values, not {given!r:.60}.")
+    return values.double()

@@ -1,0 +1,63 @@
+"""Imports run one way, private names stay private, and the references are complete."""
+
+import ast
+import dataclasses
+
+from commands import ROOT
+from common import bump
+
+import ouu_torch as ouu
+from ouu_torch.app.messages import config_keys
+from ouu_torch.app.schema import StudyConfig
+from ouu_torch.benchmark import plain_loop
+from ouu_torch.benchmark.problems import paper_problem
+from ouu_torch.sampling.options import Options
+
+# Each may import only those before it. docs/architecture.md shows the same order.
+ORDER = [
+    *("errors", "text", "native", "sparse", "points", "fields", "geometry", "files"),
+    *("statement", "discretization", "solvers", "sampling", "quantities", "estimator", "optimizer"),
+    *("runs", "layers", "study", "__init__", "app", "benchmark"),
+]
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "ouu_torch").rglob("*.py"):
+        own = path.relative_to(ROOT / "ouu_torch").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            modules = [node.module] if isinstance(node, ast.ImportFrom) else []
+            modules += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for package, other, *_ in (f"{module}.__init__".split(".") for module in modules):
+                assert package != "ouu_torch" or ORDER.index(other) <= ORDER.index(own), f"{path} imports {other}"
+
+
+def test_private_names_are_reached_only_at_a_few_doors():
+    sources = "".join(path.read_text() for path in (ROOT / "ouu_torch").rglob("*.py"))
+    assert 0 < sources.count("noqa: SLF001") <= 10
+
+
+def test_the_api_reference_has_every_name_and_option():
+    page = (ROOT / "docs" / "api.md").read_text()
+    names = [
+        *ouu.__all__,
+        *Options.names(),
+        *(
+            field.name
+            for kind in (ouu.Optimum, ouu.Level)
+            for field in dataclasses.fields(kind)
+            if field.name[0] != "_"
+        ),
+    ]
+    assert [name for name in names if f"`{name}" not in page] == []
+
+
+def test_the_config_reference_has_every_key():
+    page = (ROOT / "docs" / "config.md").read_text()
+    leaves = [key for key, kind in config_keys(StudyConfig).items() if not dataclasses.is_dataclass(kind)]
+    assert [key for key in leaves if f"`{key}`" not in page] == []
+
+
+def test_the_benchmarks_plain_loop_solves_the_same_problem():
+    _, loop = plain_loop.run(0.5, 1e-4, levels=3)
+    ours = ouu.estimate(paper_problem(0.5, 3), bump, 2e-5, device="cpu", **ouu.PAPER)
+    assert loop.norm(loop["adjoint"] - ours.mean_adjoint) < 3e-4

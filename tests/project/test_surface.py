@@ -1,0 +1,70 @@
+"""The public surface of release 0.1.0 is still there: names, arguments, result fields, options and config keys."""
+
+import inspect
+import json
+import tomllib
+
+import pytest
+from commands import ROOT
+from common import problem
+
+import ouu_torch as ouu
+from ouu_torch.app.messages import config_keys
+from ouu_torch.app.schema import StudyConfig
+from ouu_torch.sampling.options import Options
+
+SURFACE = json.loads((ROOT / "tests" / "stored" / "surface-0.1.0.json").read_text())
+# These assumed the unit square. None now chooses from the problem, and a given value means what it did.
+NOW_CHOSEN = {"tolerance": "1e-05", "smoothing": "0.001", "cells": "64"}
+
+
+def assert_accepts(function, released):
+    """Positions, names and defaults are the same, and any new argument is optional."""
+    present = [x for x in inspect.signature(function).parameters.values() if x.name != "self"]
+    by_name = {x.name: x for x in present}
+    for position, (name, kind, default) in enumerate(released):
+        assert by_name[name].kind.name == kind
+        assert kind != "POSITIONAL_OR_KEYWORD" or present[position].name == name
+        if default is not None:
+            assert repr(by_name[name].default) == default or (by_name[name].default, NOW_CHOSEN[name]) == (
+                None,
+                default,
+            )
+    new = by_name.keys() - {name for name, _, _ in released}
+    assert all(by_name[name].default is not inspect.Parameter.empty for name in new)
+
+
+@pytest.mark.parametrize("name", SURFACE["names"])
+def test_names_arguments_and_members(name):
+    released, present = SURFACE["names"][name], getattr(ouu, name)
+    assert name in ouu.__all__
+    if "value" in released:
+        assert dict(present) == released["value"]
+    if "arguments" in released:
+        assert_accepts(present.__init__ if inspect.isclass(present) else present, released["arguments"])
+    assert set(released.get("bases", [])) <= {base.__name__ for base in getattr(present, "__mro__", [])}
+    for member, arguments in released.get("members", {}).items():
+        assert any(member in (*vars(base), *inspect.get_annotations(base)) for base in present.__mro__), member
+        if arguments is not None:
+            assert_accepts(getattr(present, member), arguments)
+
+
+def test_attributes_that_instances_set():
+    task = problem(1, target=1.0, risk=ouu.MeanVariance(1.0))
+    assert (task.target, task.source, task.alpha, task.risk.weight, task.field.nu) == (1.0, None, 1e-4, 1.0, 0.5)
+    assert (task.field.cells, task.field.max_correlation_length, task.field.clip_eigenvalues) == ([64], None, False)
+    layer = ouu.Expectation(task, max)
+    assert (layer.problem, layer.function, layer.levels, layer.rmse) == (task, max, [], None)
+    assert ouu.RandomField(task.domain, task.field).field is task.field
+
+
+def test_options():
+    assert_accepts(ouu.Matern.__mro__[1].__init__, SURFACE["field_options"])
+    assert set(SURFACE["options"]) <= set(Options.names())
+    assert {name: getattr(Options, name) for name in SURFACE["options"]} == SURFACE["options"]
+
+
+def test_config_keys_groups_and_commands():
+    assert set(SURFACE["config_keys"]) <= config_keys(StudyConfig).keys()
+    assert all((ROOT / "conf" / f"{group}.yaml").is_file() for group in SURFACE["config_groups"])
+    assert set(SURFACE["commands"]) <= tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"].keys()
