@@ -24,7 +24,7 @@ class Case:
 
     def ours(self) -> Tensor:
         """State and adjoint of the whole batch, assembly included."""
-        system = self.solver.system(self.coefficient)
+        system = self.solver.diffusion_system(self.coefficient)
         return system.solve(system.solve(self.load))
 
     def ours_on_one_thread(self) -> Tensor:
@@ -62,7 +62,7 @@ def scaling() -> None:
     for solver in ("auto", "cg"):
         cases = [Case(levels, solver=solver) for levels in (6, 8)]
         times = [time / case.samples for case, time in zip(cases, seconds(*(x.ours for x in cases)), strict=True)]
-        sizes = [case.solver.system(case.coefficient).nbytes / case.samples for case in cases]
+        sizes = [case.solver.diffusion_system(case.coefficient).nbytes / case.samples for case in cases]
         row = {"solver": solver, "ms at 513²": 1e3 * times[1], "time ratio": times[1] / times[0]}
         rows.append(row | {"MB at 513²": sizes[1] / 1e6, "memory ratio": sizes[1] / sizes[0]})
     table("A sample, from 129² to 513² nodes", rows)
@@ -72,7 +72,7 @@ def iterations() -> None:
     rows = []
     for cells in (64, 256):
         case = Case(7, ouu.Matern(0.5, 4.0, 0.1, cells=cells), "cg")
-        prepared = case.solver.system(case.coefficient).prepared
+        prepared = case.solver.diffusion_system(case.coefficient).prepared
         assert isinstance(prepared, Iteration)
         prepared.tolerance = 1e-8
         prepared.solve(case.load[None])

@@ -25,10 +25,11 @@ class Stiffness:
     fixed: np.ndarray
     coarser: "Stiffness | None" = None
     transfer: Transfer | None = None  # From `coarser`.
+    all_edges: bool = False  # Advection couples the nodes across right angles too, where diffusion does not.
 
     @property
     def edges(self) -> np.ndarray:
-        """The mesh's edges whose weight is not zero, (edges, 2)."""
+        """The mesh's edges whose weight is not zero, or `all_edges`: (edges, 2)."""
         return self._graph[0]
 
     @property
@@ -40,6 +41,11 @@ class Stiffness:
     def differences(self) -> SparseMap:
         """D: nodes ↦ edges."""
         return SparseMap.from_rows(self.edges, np.array([1.0, -1.0]), len(self.fixed))
+
+    @cached_property
+    def ends(self) -> SparseMap:
+        """|D|: nodes ↦ the sum over each edge's two ends."""
+        return SparseMap.from_rows(self.edges, 1.0, len(self.fixed))
 
     @cached_property
     def free_differences(self) -> SparseMap:
@@ -71,11 +77,11 @@ class Stiffness:
         # Right angles give no coupling. Dropping those edges keeps the 5-point stencil on boxes.
         local[np.abs(local) < 1e-12 * np.abs(local).max(axis=0)] = 0
         by_edge = SparseMap.from_rows(mesh.cell_edges, (-mesh.volumes * local).T, len(mesh.edges)).T.matrix
-        kept = np.flatnonzero(np.diff(by_edge.indptr))
+        kept = np.flatnonzero((np.diff(by_edge.indptr) > 0) | self.all_edges)
         return mesh.edges[kept], SparseMap(by_edge[kept])
 
 
-def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray) -> list[Stiffness]:
+def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False) -> list[Stiffness]:
     """The stiffness on every level, given the finest mesh's fixed nodes.
 
     Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested.
@@ -89,7 +95,7 @@ def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray) -> list[Stiffnes
         return np.bincount(heaviest, minlength=weights.shape[1]) > 0
 
     meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarsen)
-    levels = [Stiffness(meshes[0], masks[0])]
+    levels = [Stiffness(meshes[0], masks[0], all_edges=all_edges)]
     for mesh, mask, transfer in zip(meshes[1:], masks[1:], hierarchy.transfers, strict=True):
-        levels.append(Stiffness(mesh, mask, levels[-1], transfer))
+        levels.append(Stiffness(mesh, mask, levels[-1], transfer, all_edges))
     return levels

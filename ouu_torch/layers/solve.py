@@ -63,7 +63,7 @@ class Solve(Layer):
         loads = load.expand(*shape, -1).permute(order)
         if device.type not in self._solvers:
             self._solvers[device.type] = make_solver(self._name, level.stiffness, device)
-        system = self._solvers[device.type].system(a.reshape(-1, a.shape[-1]).T)
+        system = self._solvers[device.type].diffusion_system(a.reshape(-1, a.shape[-1]).T)
         boundary = discretization.fixed_values.to(a) if discretization.fixed_values.any() else None
         state = system.solve(loads.reshape(-1, load.shape[-1], math.prod(varies)), boundary)
         if not state.isfinite().all():

@@ -105,7 +105,7 @@ class SystemSampler:
             self.clock.reused = True
             return kept
         coefficients = self.coefficients.sample(batch, generation, parameters)
-        systems = [self.solver(level).system(a) for level, a in zip(batch.levels, coefficients, strict=True)]
+        systems = [self.solver(level).diffusion_system(a) for level, a in zip(batch.levels, coefficients, strict=True)]
         if keep:
             self._kept.offer(batch, systems)
         return systems

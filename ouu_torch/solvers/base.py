@@ -7,7 +7,17 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.errors import NumericalError
+
+
+class Unsolvable(NumericalError):
+    """The matrix in column `sample` of a batch is singular, or beyond an iteration."""
+
+    def __init__(self, message: str, sample: int = 0) -> None:
+        super().__init__(message)
+        self.sample = sample
 
 
 class Prepared(Protocol):
@@ -16,12 +26,12 @@ class Prepared(Protocol):
     @property
     def nbytes(self) -> int: ...
 
-    def solve(self, load: Tensor) -> Tensor:
-        """K_b⁻¹ load[c, :, b]: (C, n, B) or (C, n, 1) ↦ (C, n, B). Not differentiable."""
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
+        """A_b⁻¹ load[c, :, b], or A_b⁻ᵀ: (C, n, B) or (C, n, 1) ↦ (C, n, B). Not differentiable."""
 
 
 class Solver(ABC):
-    """Holds what all samples on one mesh share."""
+    """Holds what all samples on one mesh share. It ignores the rows of fixed nodes, and returns zeros there."""
 
     accuracy = 1e-12
     """Relative accuracy of a solution in float64."""
@@ -30,54 +40,74 @@ class Solver(ABC):
         self.stiffness = stiffness
 
     @abstractmethod
-    def prepare(self, coefficient: Tensor, weights: Tensor) -> Prepared:
-        """Do the work that all solves share, given cell values a (E, B) and edge weights W a."""
+    def prepare(self, matrices: Matrices) -> Prepared:
+        """Do the work that all solves share. The tensors have no graph."""
 
-    def system(self, coefficient: Tensor) -> "System":
+    def diffusion_system(self, coefficient: Tensor) -> "System":
         """The matrices K(a) for cell values a (E, B)."""
-        weights = self.stiffness.weights(coefficient)
-        return System(self.stiffness, weights, self.prepare(coefficient.detach(), weights.detach()))
+        return self.system(Matrices.of_diffusion(self.stiffness, coefficient))
+
+    def system(self, matrices: Matrices) -> "System":
+        prepared = self.prepare(Matrices(*(None if x is None else x.detach() for x in matrices)))
+        return System(self.stiffness, matrices._replace(diffusion=None), prepared)
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """B stiffness matrices, ready to solve with."""
+    """B matrices, ready to solve with. Loads are (..., n, B) or (..., n, 1). Solves differentiate to any order."""
 
     stiffness: Stiffness
-    weights: Tensor
+    matrices: Matrices
     prepared: Prepared
 
     @property
     def nbytes(self) -> int:
-        return self.weights.nbytes + self.prepared.nbytes
+        return sum(x.nbytes for x in self.matrices if x is not None) + self.prepared.nbytes
 
     def solve(self, load: Tensor, boundary: Tensor | None = None) -> Tensor:
-        """u (..., n, B) with K u = load on the free nodes, differentiable to any order.
+        """u (..., n, B) with A u = load on the free nodes. On the fixed ones u is zero, or `boundary`."""
+        if boundary is not None:
+            return boundary + self.solve(load - self.matrices.multiply(self.stiffness, boundary))
+        return _Solve.apply(load, *self.matrices[:3], self.stiffness, self.prepared, False)
 
-        `load` is (..., n, B) or (..., n, 1). On the fixed nodes u is zero, or `boundary` (n, 1).
-        """
-        if boundary is None:
-            return _Solve.apply(self.weights, load, self.stiffness, self.prepared)
-        differences = self.stiffness.differences
-        return boundary + self.solve(load - differences.T(self.weights * differences(boundary)))
+    def solve_transposed(self, load: Tensor) -> Tensor:
+        """q with Aᵀ q = load on the free nodes, and zero on the fixed ones."""
+        return _Solve.apply(load, *self.matrices[:3], self.stiffness, self.prepared, True)
 
 
 class _Solve(torch.autograd.Function):
-    """u = K(w)⁻¹ f. With the adjoint q = K⁻¹ ū, the cotangents are f̄ = q and w̄ = −(Dq)(Du)."""
+    """u = A⁻¹ f. With the adjoint q = A⁻ᵀ ū, the cotangents are f̄ = q and Ā = −q uᵀ. For Aᵀ, u and q swap."""
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, load: Tensor, stiffness: Stiffness, prepared: Prepared) -> Tensor:
-        flat = prepared.solve(load.detach().reshape(-1, *load.shape[-2:]))
-        state = flat.reshape(*load.shape[:-1], weights.shape[-1]).detach()
-        ctx.save_for_backward(weights, state)
-        ctx.shared = stiffness, prepared
-        return state
+    def forward(
+        ctx: Any,
+        load: Tensor,
+        weights: Tensor,
+        skew: Tensor | None,
+        diagonal: Tensor | None,
+        stiffness: Stiffness,
+        prepared: Prepared,
+        transposed: bool,
+    ) -> Tensor:
+        flat = prepared.solve(load.detach().reshape(-1, *load.shape[-2:]), transposed)
+        solution = flat.reshape(*load.shape[:-1], weights.shape[-1]).detach()
+        ctx.save_for_backward(weights, skew, diagonal, solution)
+        ctx.shared = stiffness, prepared, transposed
+        return solution
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        weights, state = ctx.saved_tensors
-        adjoint = _Solve.apply(weights, cotangent, *ctx.shared)
-        if not ctx.needs_input_grad[0]:
-            return None, adjoint, None, None
-        differences = ctx.shared[0].differences
-        return -differences(adjoint) * differences(state), adjoint, None, None
+        *entries, solution = ctx.saved_tensors
+        stiffness, prepared, transposed = ctx.shared
+        adjoint = _Solve.apply(cotangent, *entries, stiffness, prepared, not transposed)
+        left, right = (solution, adjoint) if transposed else (adjoint, solution)
+        _, of_weights, of_skew, of_diagonal, *_ = ctx.needs_input_grad
+        return (
+            adjoint,
+            -stiffness.differences(left) * stiffness.differences(right) if of_weights else None,
+            -stiffness.ends(left) * stiffness.differences(right) if of_skew else None,
+            -left * right if of_diagonal else None,
+            None,
+            None,
+            None,
+        )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.errors import NumericalError
 from ouu_torch.solvers.base import Solver
 from ouu_torch.solvers.multigrid import Multigrid, Transfers
@@ -16,7 +17,9 @@ class ConjugateGradients(Solver):
     accuracy = 1e-9
     _transfers: Transfers | None = None
 
-    def prepare(self, coefficient: Tensor, weights: Tensor) -> "Iteration":
+    def prepare(self, matrices: Matrices) -> "Iteration":
+        coefficient, weights = matrices.diffusion, matrices.weights
+        assert coefficient is not None
         self._transfers = self._transfers or Transfers(self.stiffness)
         tolerance = max(self.accuracy / 10, 10 * torch.finfo(weights.dtype).eps)
         return Iteration(Multigrid(self._transfers, coefficient, weights), tolerance)
@@ -34,7 +37,7 @@ class Iteration:
     def nbytes(self) -> int:
         return self.multigrid.nbytes
 
-    def solve(self, load: Tensor) -> Tensor:
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         grid = self.multigrid
         residual = load * (grid.inverse_diagonal > 0)
         # Columns of size one keep the dot products clear of underflow.

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import InputError, NumericalError
 from ouu_torch.solvers.base import Solver
@@ -25,8 +26,10 @@ class Klu(Solver):
         rows, columns, self.entries = stiffness.pattern  # Sorted, which the package assumes without checking.
         self.pattern = torch.from_numpy(np.stack([rows, columns])).long()
 
-    def prepare(self, coefficient: Tensor, weights: Tensor) -> "_Matrices":
-        values = self.entries(weights.double()).T
+    def prepare(self, batch_matrices: Matrices) -> "_Matrices":
+        assert batch_matrices.skew is None
+        assert batch_matrices.diagonal is None
+        values = self.entries(batch_matrices.weights.double()).T
         samples, size = len(values), len(self.free)
         batch = torch.arange(samples).repeat_interleave(values.shape[1])
         indices = torch.vstack([batch, self.pattern.repeat(1, samples)])
@@ -42,7 +45,7 @@ class _Matrices:
     free: Tensor
     nbytes: int
 
-    def solve(self, load: Tensor) -> Tensor:
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         import torch_sparse_solve
 
         load = load.expand(-1, -1, len(self.matrices))

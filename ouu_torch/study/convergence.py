@@ -45,7 +45,7 @@ def level_costs(objective: SampleObjective) -> dict[str, list[float]]:
             started = time.perf_counter()
             (coefficient,) = sampler.coefficients.sample(batch, objective.generation, [inputs.field])
             sampled = time.perf_counter()  # Both steps end with a check on the host, so a GPU has finished.
-            system = sampler.solver(level.level).system(coefficient)
+            system = sampler.solver(level.level).diffusion_system(coefficient)
             float(system.solve(system.solve(inputs.load)).sum())
             times.append((sampled - started, time.perf_counter() - sampled))
         field, solve = np.min(times, axis=0) / batch.stop

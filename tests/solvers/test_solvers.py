@@ -39,7 +39,7 @@ def test_solutions_equal_scipys(solver, cells, levels, samples, contrast):
     domain = ouu.box([(0, 1)] * len(cells), cells, min(levels, 2) if len(cells) == 3 else levels)
     coefficient = (contrast * random(len(domain.cells), samples)).exp()
     load = random(2, len(domain.points), samples, seed=1)
-    state = make(solver, domain).system(coefficient).solve(load)
+    state = make(solver, domain).diffusion_system(coefficient).solve(load)
     stiffness, _, boundary = skfem_matrices(domain.points.numpy(), domain.cells.numpy(), coefficient[:, -1])
     free = np.setdiff1d(np.arange(len(domain.points)), boundary)
     assert not state[:, boundary].any()
@@ -51,7 +51,7 @@ def test_solutions_equal_scipys(solver, cells, levels, samples, contrast):
 def test_solvers_agree_on_a_mesh_with_wide_supernodes(solver):
     domain = ouu.unit_box(2, 5)
     coefficient, load = random(len(domain.cells), 9).exp(), random(len(domain.points), 1)
-    state = make(solver, domain).system(coefficient).solve(load)
+    state = make(solver, domain).diffusion_system(coefficient).solve(load)
     stiffness, _, boundary = skfem_matrices(domain.points.numpy(), domain.cells.numpy(), coefficient[:, -1])
     assert np.abs(np.delete(stiffness @ state[:, -1].numpy() - load[:, 0].numpy(), boundary)).max() < 1e-8
 
@@ -72,7 +72,7 @@ def test_gradcheck_to_second_order(solver):
     )
 
     def solve(coefficient, load):
-        return backend.system(coefficient).solve(load, boundary)
+        return backend.diffusion_system(coefficient).solve(load, boundary)
 
     assert torch.autograd.gradcheck(solve, inputs)
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
@@ -81,7 +81,7 @@ def test_gradcheck_to_second_order(solver):
 def test_backward_reuses_the_prepared_matrices(solver, monkeypatch):
     domain = ouu.unit_box(2, 2)
     backend, coefficient = make(solver, domain), random(len(domain.cells), 3).exp().requires_grad_()
-    state = backend.system(coefficient).solve(random(len(domain.points), 1))
+    state = backend.diffusion_system(coefficient).solve(random(len(domain.points), 1))
     monkeypatch.setattr(type(backend), "prepare", None)
     state.square().sum().backward()
     # The state scales as 1/a, so by Euler's theorem a·∂/∂a = −2.
@@ -92,7 +92,7 @@ def test_backward_reuses_the_prepared_matrices(solver, monkeypatch):
 def test_zero_tiny_and_huge_loads(solver, size):
     domain = ouu.unit_box(2, 3)
     system, load = (
-        make(solver, domain).system(random(len(domain.cells), 2).exp()),
+        make(solver, domain).diffusion_system(random(len(domain.cells), 2).exp()),
         random(len(domain.points), 1),
     )
     assert torch.allclose(system.solve(size * load), size * system.solve(load), rtol=0, atol=1e-9 * size)
@@ -115,7 +115,7 @@ def test_auto_picks_by_size_and_device():
 
 def _checksum(_=None):
     domain = ouu.unit_box(2, 4)
-    system = make("cholesky", domain).system(random(len(domain.cells), 40).exp())
+    system = make("cholesky", domain).diffusion_system(random(len(domain.cells), 40).exp())
     return system.solve(random(len(domain.points), 1)).numpy().sum()
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import NumericalError, check_memory
 from ouu_torch.native import lanes
@@ -30,7 +31,10 @@ class Cholesky(Solver):
         # The room of the last factors to be dropped. Fresh memory costs a third of a factorization.
         self._spare: deque[np.ndarray] = deque(maxlen=1)
 
-    def prepare(self, coefficient: Tensor, weights: Tensor) -> "_Factors":
+    def prepare(self, matrices: Matrices) -> "_Factors":
+        weights = matrices.weights
+        assert matrices.skew is None
+        assert matrices.diagonal is None
         samples = weights.shape[1]
         groups = -(-samples // lanes.WIDTH)
         entries = groups * int(self.structure.panels[-1])
@@ -64,7 +68,7 @@ class _Factors:
     def nbytes(self) -> int:
         return self.values.nbytes
 
-    def solve(self, load: Tensor) -> Tensor:
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         loads, nodes, columns = load.shape
         state = torch.empty((loads, nodes, self.samples), dtype=torch.float64, device="cpu")
         tasks = -(-self.samples // lanes.WIDTH) * loads

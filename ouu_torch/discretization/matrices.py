@@ -1,0 +1,53 @@
+"""A batch of matrices on the edges of one mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from ouu_torch.discretization.stiffness import Stiffness
+
+
+class Matrices(NamedTuple):
+    """(A u)_i = Σ_j c_ij (u_i − u_j) + d_i u_i, where the edge e = (i, j), i < j, has c_ij = w + s and c_ji = w − s.
+
+    Any matrix with the mesh's pattern has this form. Diffusion gives w, advection s, and reaction d.
+    """
+
+    weights: Tensor  # w, (edges, B)
+    skew: Tensor | None = None  # s, (edges, B); None if A is symmetric.
+    diagonal: Tensor | None = None  # d, (n, B)
+    diffusion: Tensor | None = None  # On the cells, (E, B), if w is nothing but W times it. Multigrid coarsens it.
+
+    @classmethod
+    def of_diffusion(cls, stiffness: Stiffness, coefficient: Tensor) -> "Matrices":
+        """K(a) for cell values a (E, B)."""
+        return cls(stiffness.weights(coefficient), diffusion=coefficient)
+
+    def multiply(self, stiffness: Stiffness, u: Tensor) -> Tensor:
+        """A u, for u (..., n, B) or (..., n, 1)."""
+        differences = stiffness.differences(u)
+        image = stiffness.differences.T(self.weights * differences)
+        if self.skew is not None:
+            image = image + stiffness.ends.T(self.skew * differences)
+        return image if self.diagonal is None else image + self.diagonal * u
+
+    def transposed(self, stiffness: Stiffness) -> "Matrices":
+        """Aᵀ has the opposite s. Its d makes up for what that takes from the diagonal."""
+        if self.skew is None:
+            return self
+        change = 2 * stiffness.differences.T(self.skew)
+        return Matrices(self.weights, -self.skew, change if self.diagonal is None else self.diagonal + change)
+
+    def to_scipy(self, stiffness: Stiffness, sample: int = 0) -> scipy.sparse.csr_array:
+        """One of them, on all nodes."""
+
+        def diagonal(values: Tensor) -> scipy.sparse.dia_array:
+            return scipy.sparse.diags_array(values[:, sample].detach().cpu().numpy().astype(np.float64))
+
+        differences = stiffness.differences.matrix
+        matrix = differences.T @ diagonal(self.weights) @ differences
+        if self.skew is not None:
+            matrix = matrix + stiffness.ends.matrix.T @ diagonal(self.skew) @ differences
+        return (matrix if self.diagonal is None else matrix + diagonal(self.diagonal)).tocsr()
