@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ouu_torch.fields.correlation import Correlation
+from ouu_torch.fields.measurements import Measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class FieldLaw:
     cells: list[int]  # Of the finest grid, (d,)
     cells_are_given: bool  # If not, `cells` is the least, and the correlation length may ask for more.
     clip_eigenvalues: bool
+    measurements: Measurements | None = None
 
     @property
     def shape(self) -> tuple[object, ...]:

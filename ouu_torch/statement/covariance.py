@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.correlation import Correlation, GivenCorrelation, MaternCorrelation
 from ouu_torch.fields.law import FieldLaw
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.data import Data, as_data
 
 _Item = TypeVar("_Item")
 
@@ -141,10 +143,15 @@ class Stationary(Covariance):
         return self._function
 
 
-def law_of(field: Covariance, dim: int) -> FieldLaw:
-    """The field as it is now, checked: an optimizer may have moved its parameters."""
+def law_of(field: Covariance, where: NamedMesh | int) -> FieldLaw:
+    """The field as it is now, checked: an optimizer may have moved its parameters. `where` is a mesh or a dimension."""
     check_type("field", field, Covariance, "Matern()")
-    return field._law(dim)  # noqa: SLF001
+    return field._law(where if isinstance(where, int) else where.mesh.dim)  # noqa: SLF001
+
+
+def mean_of(field: Covariance, named: NamedMesh) -> Data:
+    """The field's mean as it is now, for the finest mesh `named`."""
+    return as_data("mean", field.mean, named, rest=None)
 
 
 def register(module: nn.Module, name: str, value: object) -> None:
