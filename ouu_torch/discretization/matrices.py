@@ -1,5 +1,6 @@
 """A batch of matrices on the edges of one mesh."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,19 @@ class Matrices(NamedTuple):
     def of_diffusion(cls, stiffness: Stiffness, coefficient: Tensor) -> "Matrices":
         """K(a) for cell values a (E, B)."""
         return cls(stiffness.weights(coefficient), diffusion=coefficient)
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> "Matrices":
+        """With `function` applied to each of the tensors."""
+        weights, *others = self
+        return Matrices(function(weights), *(None if x is None else function(x) for x in others))
+
+    def entries(self, stiffness: Stiffness) -> Tensor:
+        """The values (entries, B) at `stiffness.pattern`."""
+        pattern = stiffness.pattern
+        values = pattern.of_weights(self.weights)
+        if self.skew is not None:
+            values = values + pattern.of_skew(self.skew)
+        return values if self.diagonal is None else values + pattern.of_diagonal(self.diagonal)
 
     def multiply(self, stiffness: Stiffness, u: Tensor) -> Tensor:
         """A u, for u (..., n, B) or (..., n, 1)."""

@@ -54,20 +54,16 @@ class Stiffness:
 
     def matrix(self, coefficient: np.ndarray) -> scipy.sparse.csc_array:
         """K(a) on the free nodes for one coefficient (E,)."""
-        rows, columns, entries = self.pattern
+        rows, columns = self.pattern.rows, self.pattern.columns
         size = np.count_nonzero(~self.fixed)
-        values = entries.matrix @ (self.weights.matrix @ coefficient)
+        values = self.pattern.of_weights.matrix @ (self.weights.matrix @ coefficient)
         return scipy.sparse.csc_array(
             (values, columns, np.searchsorted(rows, np.arange(size + 1)).astype(columns.dtype)), (size, size)
         )
 
     @cached_property
-    def pattern(self) -> tuple[np.ndarray, np.ndarray, SparseMap]:
-        """Rows and columns of K's entries among the free nodes, sorted, and the map from w to their values."""
-        at_nodes = self.differences.T.matrix[np.flatnonzero(~self.fixed)]
-        entries = scipy.sparse.coo_array(abs(at_nodes) @ abs(at_nodes).T)
-        entries.sum_duplicates()
-        return entries.row, entries.col, SparseMap(at_nodes[entries.row] * at_nodes[entries.col])
+    def pattern(self) -> "Pattern":
+        return Pattern(self.differences, np.flatnonzero(~self.fixed))
 
     @cached_property
     def _graph(self) -> tuple[np.ndarray, SparseMap]:
@@ -79,6 +75,34 @@ class Stiffness:
         by_edge = SparseMap.from_rows(mesh.cell_edges, (-mesh.volumes * local).T, len(mesh.edges)).T.matrix
         kept = np.flatnonzero((np.diff(by_edge.indptr) > 0) | self.all_edges)
         return mesh.edges[kept], SparseMap(by_edge[kept])
+
+
+class Pattern:
+    """The sorted `rows` and `columns` of a matrix's entries among the free nodes, and the maps to their values."""
+
+    def __init__(self, differences: SparseMap, free: np.ndarray) -> None:
+        self.free = free
+        self._incidence = differences.T.matrix[free]
+        self._nodes = differences.matrix.shape[1]
+        entries = scipy.sparse.coo_array(abs(self._incidence) @ abs(self._incidence).T)
+        entries.sum_duplicates()
+        self.rows, self.columns = entries.row, entries.col
+
+    @cached_property
+    def of_weights(self) -> SparseMap:
+        """w ↦ the entries of Dᵀ diag(w) D."""
+        return SparseMap(self._incidence[self.rows] * self._incidence[self.columns])
+
+    @cached_property
+    def of_skew(self) -> SparseMap:
+        """s ↦ the entries of |D|ᵀ diag(s) D."""
+        return SparseMap(abs(self._incidence[self.rows]) * self._incidence[self.columns])
+
+    @cached_property
+    def of_diagonal(self) -> SparseMap:
+        """d ↦ the entries of diag(d)."""
+        on_diagonal = 1.0 * (self.rows == self.columns)
+        return SparseMap.from_rows(self.free[self.rows, None], on_diagonal[:, None], self._nodes)
 
 
 def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False) -> list[Stiffness]:

@@ -11,6 +11,11 @@ from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import NumericalError
 
+SINGULAR = (
+    "A matrix is singular to rounding. If the coefficient's contrast is too high, lower `variance`, or set "
+    "`coefficient_bounds`. Otherwise the equation has no unique solution: change its reaction or boundary conditions."
+)
+
 
 class Unsolvable(NumericalError):
     """The matrix in column `sample` of a batch is singular, or beyond an iteration."""
@@ -48,7 +53,7 @@ class Solver(ABC):
         return self.system(Matrices.of_diffusion(self.stiffness, coefficient))
 
     def system(self, matrices: Matrices) -> "System":
-        prepared = self.prepare(Matrices(*(None if x is None else x.detach() for x in matrices)))
+        prepared = self.prepare(matrices.apply(Tensor.detach))
         return System(self.stiffness, matrices._replace(diffusion=None), prepared)
 
 

@@ -3,14 +3,13 @@
 import importlib.util
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.discretization.stiffness import Stiffness
-from ouu_torch.errors import InputError, NumericalError
-from ouu_torch.solvers.base import Solver
+from ouu_torch.discretization.stiffness import Pattern, Stiffness
+from ouu_torch.errors import InputError
+from ouu_torch.solvers.base import SINGULAR, Solver, Unsolvable
 
 
 class Klu(Solver):
@@ -22,39 +21,48 @@ class Klu(Solver):
                 "`solver`=klu needs the package torch-sparse-solve. Build it with 'make klu', or use `solver`=auto."
             )
         super().__init__(stiffness)
-        self.free = torch.from_numpy(np.flatnonzero(~stiffness.fixed))
-        rows, columns, self.entries = stiffness.pattern  # Sorted, which the package assumes without checking.
-        self.pattern = torch.from_numpy(np.stack([rows, columns])).long()
 
-    def prepare(self, batch_matrices: Matrices) -> "_Matrices":
-        assert batch_matrices.skew is None
-        assert batch_matrices.diagonal is None
-        values = self.entries(batch_matrices.weights.double()).T
-        samples, size = len(values), len(self.free)
-        batch = torch.arange(samples).repeat_interleave(values.shape[1])
-        indices = torch.vstack([batch, self.pattern.repeat(1, samples)])
-        matrices = torch.sparse_coo_tensor(
-            indices, values.flatten(), (samples, size, size), is_coalesced=True, check_invariants=False
-        )
-        return _Matrices(matrices, self.free, indices.nbytes + values.nbytes)
+    def prepare(self, matrices: Matrices) -> "_Entries":
+        return _Entries(self.stiffness.pattern, matrices.apply(Tensor.double).entries(self.stiffness))
 
 
 @dataclass(frozen=True, eq=False)
-class _Matrices:
-    matrices: Tensor
-    free: Tensor
-    nbytes: int
+class _Entries:
+    pattern: Pattern
+    values: Tensor  # (entries, B)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         import torch_sparse_solve
 
-        load = load.expand(-1, -1, len(self.matrices))
+        load = load.expand(-1, -1, self.values.shape[1])
         state = load.new_zeros(load.shape)
-        if len(self.free):
-            sides = load[:, self.free].permute(2, 1, 0).double().contiguous()
-            solution = torch_sparse_solve.solve(self.matrices, sides)
+        free = torch.from_numpy(self.pattern.free)
+        if len(free):
+            matrices = self._sparse(transposed)
+            sides = load[:, free].permute(2, 1, 0).double().contiguous()
+            solution = torch_sparse_solve.solve(matrices, sides)
             # The package ignores KLU's status, and returns the right-hand side for a singular matrix.
-            if (self.matrices.bmm(solution) - sides).norm() > 1e-6 * sides.norm():
-                raise NumericalError("KLU met a matrix that is singular to rounding. Lower `variance`.")
-            state[:, self.free] = solution.permute(2, 1, 0).to(load.dtype)
+            residual = (matrices.bmm(solution) - sides).abs().amax(1)
+            size = sides.abs().amax(1)
+            solved = (residual <= 1e-6 * size) | ~size.isfinite()  # The caller reports a load that overflowed.
+            if not solved.all():
+                raise Unsolvable(SINGULAR, int(solved.all(1).int().argmin()))
+            state[:, free] = solution.permute(2, 1, 0).to(load.dtype)
         return state
+
+    def _sparse(self, transposed: bool) -> Tensor:
+        """(B, free nodes, free nodes), with sorted indices, which the package assumes without checking."""
+        rows, columns = torch.from_numpy(self.pattern.rows), torch.from_numpy(self.pattern.columns)
+        values = self.values
+        if transposed:  # The pattern is symmetric, so only the values move.
+            values = values[columns.argsort(stable=True)]
+        samples, size = values.shape[1], len(self.pattern.free)
+        batch = torch.arange(samples).repeat_interleave(len(rows))
+        indices = torch.stack([batch, rows.long().repeat(samples), columns.long().repeat(samples)])
+        return torch.sparse_coo_tensor(
+            indices, values.T.flatten(), (samples, size, size), is_coalesced=True, check_invariants=False
+        )

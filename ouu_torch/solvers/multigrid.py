@@ -22,7 +22,7 @@ class Transfers:
         self.free = np.flatnonzero(~stiffness.fixed)
         self.coarser = None
         if len(self.free) <= _DIRECT_NODES:
-            rows, columns, entries = stiffness.pattern
+            rows, columns, entries = stiffness.pattern.rows, stiffness.pattern.columns, stiffness.pattern.of_weights
             size = len(self.free)
             self.dense = SparseMap(
                 SparseMap.from_rows((rows * size + columns)[:, None], 1.0, size**2).T.matrix @ entries.matrix

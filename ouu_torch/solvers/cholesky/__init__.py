@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
-from ouu_torch.errors import NumericalError, check_memory
+from ouu_torch.errors import check_memory
 from ouu_torch.native import lanes
-from ouu_torch.solvers.base import Solver
+from ouu_torch.solvers.base import Solver, Unsolvable
 from ouu_torch.solvers.cholesky.numeric import factorize, substitute
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
 
@@ -34,18 +34,20 @@ class Cholesky(Solver):
     def prepare(self, matrices: Matrices) -> "_Factors":
         weights = matrices.weights
         assert matrices.skew is None
-        assert matrices.diagonal is None
+        diagonal = np.empty(0) if matrices.diagonal is None else _flat(matrices.diagonal.expand(-1, weights.shape[1]))
         samples = weights.shape[1]
         groups = -(-samples // lanes.WIDTH)
         entries = groups * int(self.structure.panels[-1])
         remedy = "Use `solver`=cg, or lower `levels`."
         check_memory(8 * lanes.WIDTH * entries, f"The Cholesky factors of {samples} samples", remedy)
         values, pivots = self._room(entries), lanes.empty(groups)
-        factorize.parallel(groups, self.structure, _flat(weights), samples, values, pivots)
-        if not np.isfinite(pivots).all():
-            raise NumericalError(
+        factorize.parallel(groups, self.structure, _flat(weights), diagonal, samples, values, pivots)
+        failed = ~np.isfinite(pivots[:samples])
+        if failed.any():
+            raise Unsolvable(
                 "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
-                "Lower `variance`, or set `coefficient_bounds`."
+                "Lower `variance`, or set `coefficient_bounds`.",
+                int(failed.argmax()),
             )
         factors = _Factors(self.structure, values, samples)
         weakref.finalize(factors, self._spare.append, values)

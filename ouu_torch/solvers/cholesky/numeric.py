@@ -21,11 +21,15 @@ def factorize(
     end: int,
     s: Structure,
     weights: np.ndarray,
+    reactions: np.ndarray,
     samples: int,
     values: np.ndarray,
     pivots: np.ndarray,
 ) -> None:
-    """Factor the groups `begin:end` of edge weights (edges, samples). `pivots` gets each Σ 1 / L_jj."""
+    """Factor the groups `begin:end` of w (edges, samples) and d (nodes, samples), which may be empty.
+
+    `pivots` gets each Σ 1 / L_jj.
+    """
     zero, one = full(0.0), full(1.0)
     row_offsets = np.empty(len(s.nodes), np.int64)  # Where each row of the current panel begins.
     for group in range(begin, end):
@@ -39,6 +43,8 @@ def factorize(
                 store(values, panel + entry * WIDTH, zero)
             for column in range(first, first + width):
                 diagonal, shift = zero, (column - first) * WIDTH
+                if len(reactions):
+                    diagonal = load_first(reactions, s.nodes[column] * samples + sample, samples - sample, one)
                 for k in range(s.edge_starts[column], s.edge_starts[column + 1]):
                     weight = load_first(weights, s.edges[k, 0] * samples + sample, samples - sample, one)
                     prefetch(weights, s.edges[k, 0] * samples + sample + WIDTH)  # For the next group.
@@ -55,7 +61,6 @@ def factorize(
                 else:
                     _update(values, block, s.rows, source_rows + skip, row_offsets, first)
             pivot_sum += _factor_panel(values, panel, height, width)
-        # Lanes beyond the last sample hold weights of one, which are positive definite on any mesh.
         store(pivots, sample, pivot_sum)
 
 
