@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.discretization.stiffness import Pattern, Stiffness
 
 
 class Matrices(NamedTuple):
@@ -19,21 +19,25 @@ class Matrices(NamedTuple):
     weights: Tensor  # w, (edges, B)
     skew: Tensor | None = None  # s, (edges, B); None if A is symmetric.
     diagonal: Tensor | None = None  # d, (n, B)
-    diffusion: Tensor | None = None  # On the cells, (E, B), if w is nothing but W times it. Multigrid coarsens it.
+    diffusion: Tensor | None = None  # On the cells, (E, B), if w is nothing but W times it.
 
     @classmethod
     def of_diffusion(cls, stiffness: Stiffness, coefficient: Tensor) -> "Matrices":
         """K(a) for cell values a (E, B)."""
         return cls(stiffness.weights(coefficient), diffusion=coefficient)
 
+    @property
+    def is_diffusion(self) -> bool:
+        """Whether they are K(a), which is positive definite."""
+        return self.diffusion is not None and self.skew is None and self.diagonal is None
+
     def apply(self, function: Callable[[Tensor], Tensor]) -> "Matrices":
         """With `function` applied to each of the tensors."""
         weights, *others = self
         return Matrices(function(weights), *(None if x is None else function(x) for x in others))
 
-    def entries(self, stiffness: Stiffness) -> Tensor:
-        """The values (entries, B) at `stiffness.pattern`."""
-        pattern = stiffness.pattern
+    def entries(self, pattern: Pattern) -> Tensor:
+        """Their values (entries, B) among the free nodes."""
         values = pattern.of_weights(self.weights)
         if self.skew is not None:
             values = values + pattern.of_skew(self.skew)

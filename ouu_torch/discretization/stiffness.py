@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh, vertex_pairs
@@ -51,6 +52,17 @@ class Stiffness:
     def free_differences(self) -> SparseMap:
         """D with the columns of fixed nodes set to zero."""
         return SparseMap.from_rows(self.edges, ~self.fixed[self.edges] * [1.0, -1.0], len(self.fixed))
+
+    @cached_property
+    def floating(self) -> SparseMap | None:
+        """Nodes ↦ the sum over each connected piece that has no fixed node, if there is such a piece."""
+        size = len(self.fixed)
+        graph = scipy.sparse.coo_array((np.ones(len(self.edges)), tuple(self.edges.T)), (size, size))
+        count, pieces = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        floating = np.setdiff1d(np.arange(count), pieces[self.fixed])
+        if len(floating) == 0:
+            return None
+        return SparseMap(SparseMap.from_rows(pieces[:, None], 1.0, count).T.matrix[floating])
 
     def matrix(self, coefficient: np.ndarray) -> scipy.sparse.csc_array:
         """K(a) on the free nodes for one coefficient (E,)."""

@@ -15,6 +15,10 @@ SINGULAR = (
     "A matrix is singular to rounding. If the coefficient's contrast is too high, lower `variance`, or set "
     "`coefficient_bounds`. Otherwise the equation has no unique solution: change its reaction or boundary conditions."
 )
+_FLOATING = (
+    "The state is determined only up to a constant. Give a part of the boundary Dirichlet values, "
+    "or add a reaction or a flux that changes with u."
+)
 
 
 class Unsolvable(NumericalError):
@@ -23,6 +27,13 @@ class Unsolvable(NumericalError):
     def __init__(self, message: str, sample: int = 0) -> None:
         super().__init__(message)
         self.sample = sample
+
+
+def raise_for_first(failed: Tensor, message: str) -> None:
+    """Raise `Unsolvable` for the first sample with a flag set in `failed` (..., B)."""
+    if failed.any():
+        by_sample = failed.reshape(-1, failed.shape[-1]).any(0)
+        raise Unsolvable(message, int(by_sample.int().argmax()))
 
 
 class Prepared(Protocol):
@@ -53,8 +64,19 @@ class Solver(ABC):
         return self.system(Matrices.of_diffusion(self.stiffness, coefficient))
 
     def system(self, matrices: Matrices) -> "System":
-        prepared = self.prepare(matrices.apply(Tensor.detach))
-        return System(self.stiffness, matrices._replace(diffusion=None), prepared)
+        """It, or a later solve, raises `Unsolvable` for a sample that is singular or beyond this solver."""
+        detached = matrices.apply(Tensor.detach)
+        self._check_anchored(detached.diagonal)
+        return System(self.stiffness, matrices._replace(diffusion=None), self.prepare(detached))
+
+    def _check_anchored(self, diagonal: Tensor | None) -> None:
+        """A piece with no fixed node and d = 0 has the constants in its kernel, which rounding could hide."""
+        floating = self.stiffness.floating
+        if floating is None:
+            return
+        if diagonal is None:
+            raise Unsolvable(_FLOATING)
+        raise_for_first(floating(diagonal.abs()) == 0, _FLOATING)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Pattern, Stiffness
 from ouu_torch.errors import InputError
-from ouu_torch.solvers.base import SINGULAR, Solver, Unsolvable
+from ouu_torch.solvers.base import SINGULAR, Solver, raise_for_first
 
 
 class Klu(Solver):
@@ -23,7 +23,8 @@ class Klu(Solver):
         super().__init__(stiffness)
 
     def prepare(self, matrices: Matrices) -> "_Entries":
-        return _Entries(self.stiffness.pattern, matrices.apply(Tensor.double).entries(self.stiffness))
+        pattern = self.stiffness.pattern
+        return _Entries(pattern, matrices.apply(Tensor.double).entries(pattern))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,7 @@ class _Entries:
             residual = (matrices.bmm(solution) - sides).abs().amax(1)
             size = sides.abs().amax(1)
             solved = (residual <= 1e-6 * size) | ~size.isfinite()  # The caller reports a load that overflowed.
-            if not solved.all():
-                raise Unsolvable(SINGULAR, int(solved.all(1).int().argmin()))
+            raise_for_first(~solved.T, SINGULAR)
             state[:, free] = solution.permute(2, 1, 0).to(load.dtype)
         return state
 

@@ -51,7 +51,7 @@ def test_matrices_equal_their_definition():
     assert np.allclose(matrices.transposed(stiffness).to_scipy(stiffness, 1).toarray(), dense.T)
     assert np.allclose(matrices.multiply(stiffness, u)[:, 1], dense @ u[:, 0].numpy())
     assert np.allclose(
-        matrices.entries(stiffness)[:, 1], dense[pattern.free[pattern.rows], pattern.free[pattern.columns]]
+        matrices.entries(pattern)[:, 1], dense[pattern.free[pattern.rows], pattern.free[pattern.columns]]
     )
 
 
@@ -61,6 +61,4 @@ def test_first(solver, fixed):
     matrices = arbitrary(stiffness, 3)
     if solver == "cg":
         return
-    if solver == "cholesky":
-        matrices = Matrices(matrices.weights, None, matrices.diagonal.exp())
     assert error(stiffness, matrices, make_solver(solver, stiffness, CPU).system(matrices)) < 1e-9

@@ -1,4 +1,4 @@
-"""Sparse Cholesky factorization of eight samples at a time, for CPUs.
+"""Sparse Cholesky and LU factorizations of eight samples at a time, for CPUs.
 
 All samples share one sparsity pattern. It is ordered and analysed once; after that every scalar
 operation of a supernodal factorization is one vector instruction over eight samples.
@@ -17,13 +17,22 @@ from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import check_memory
 from ouu_torch.native import lanes
-from ouu_torch.solvers.base import Solver, Unsolvable
-from ouu_torch.solvers.cholesky.numeric import factorize, substitute
+from ouu_torch.solvers.base import Prepared, Solver, Unsolvable
+from ouu_torch.solvers.cholesky.numeric import factorize_cholesky, factorize_lu, substitute
+from ouu_torch.solvers.cholesky.refinement import Refined
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
+
+# Beyond either, solutions are checked and refined.
+_MAX_GROWTH = 30.0  # Of the rows of L and U over those of A, as a root mean square.
+_MAX_CANCELLATION = 1e7  # Of the rows of A over their pivots.
+_CONTRAST = (
+    "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
+    "Lower `variance`, or set `coefficient_bounds`."
+)
 
 
 class Cholesky(Solver):
-    """Computes in float64, whatever the dtype of its input."""
+    """Takes LU for a batch that is not symmetric and positive definite. Computes in float64, whatever its input."""
 
     def __init__(self, stiffness: Stiffness) -> None:
         super().__init__(stiffness)
@@ -31,26 +40,47 @@ class Cholesky(Solver):
         # The room of the last factors to be dropped. Fresh memory costs a third of a factorization.
         self._spare: deque[np.ndarray] = deque(maxlen=1)
 
-    def prepare(self, matrices: Matrices) -> "_Factors":
-        weights = matrices.weights
-        assert matrices.skew is None
-        diagonal = np.empty(0) if matrices.diagonal is None else _flat(matrices.diagonal.expand(-1, weights.shape[1]))
-        samples = weights.shape[1]
-        groups = -(-samples // lanes.WIDTH)
-        entries = groups * int(self.structure.panels[-1])
-        remedy = "Use `solver`=cg, or lower `levels`."
-        check_memory(8 * lanes.WIDTH * entries, f"The Cholesky factors of {samples} samples", remedy)
-        values, pivots = self._room(entries), lanes.empty(groups)
-        factorize.parallel(groups, self.structure, _flat(weights), diagonal, samples, values, pivots)
-        failed = ~np.isfinite(pivots[:samples])
-        if failed.any():
-            raise Unsolvable(
-                "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
-                "Lower `variance`, or set `coefficient_bounds`.",
-                int(failed.argmax()),
-            )
-        factors = _Factors(self.structure, values, samples)
-        weakref.finalize(factors, self._spare.append, values)
+    def prepare(self, matrices: Matrices) -> Prepared:
+        if matrices.skew is None:
+            factors, cancellations = self._cholesky(matrices)
+            definite = np.isfinite(cancellations)
+            if matrices.is_diffusion:
+                if not definite.all():
+                    raise Unsolvable(_CONTRAST, int(definite.argmin()))
+                return factors
+            if definite.all():
+                return self._guarded(factors, matrices, cancellations <= _MAX_CANCELLATION)
+            del factors  # Before the larger ones take their room.
+        factors, cancellations, growths = self._lu(matrices)
+        stable = growths <= _MAX_GROWTH**2 * len(self.structure.nodes)
+        return self._guarded(factors, matrices, stable & (cancellations <= _MAX_CANCELLATION**2))
+
+    def _guarded(self, factors: Prepared, matrices: Matrices, trusted: np.ndarray) -> Prepared:
+        return factors if trusted.all() else Refined(self.stiffness, matrices, factors)
+
+    def _cholesky(self, matrices: Matrices) -> tuple["_Factors", np.ndarray]:
+        samples = matrices.weights.shape[1]
+        factors = self._empty_factors(samples, triangles=1)
+        weights, _, diagonal = _flat_entries(matrices)
+        cancellations = lanes.empty(_groups(samples))
+        arrays = (weights, diagonal, samples, factors.values, cancellations)
+        factorize_cholesky.parallel(_groups(samples), self.structure, *arrays)
+        return factors, cancellations[:samples]
+
+    def _lu(self, matrices: Matrices) -> tuple["_Factors", np.ndarray, np.ndarray]:
+        samples = matrices.weights.shape[1]
+        factors = self._empty_factors(samples, triangles=2)
+        cancellations, growths = lanes.empty(_groups(samples)), lanes.empty(_groups(samples))
+        arrays = (*_flat_entries(matrices), samples, factors.values, cancellations, growths)
+        factorize_lu.parallel(_groups(samples), self.structure, *arrays)
+        return factors, cancellations[:samples], growths[:samples]
+
+    def _empty_factors(self, samples: int, triangles: int) -> "_Factors":
+        entries = _groups(samples) * triangles * int(self.structure.panels[-1])
+        what = f"The {'Cholesky' if triangles == 1 else 'LU'} factors of {samples} samples"
+        check_memory(8 * lanes.WIDTH * entries, what, "Use `solver`=cg, or lower `levels`.")
+        factors = _Factors(self.structure, self._room(entries), samples, triangles)
+        weakref.finalize(factors, self._spare.append, factors.values)
         return factors
 
     def _room(self, entries: int) -> np.ndarray:
@@ -65,6 +95,7 @@ class _Factors:
     structure: Structure
     values: np.ndarray
     samples: int
+    triangles: int  # One for L Lᵀ, and two for L U.
 
     @property
     def nbytes(self) -> int:
@@ -73,10 +104,20 @@ class _Factors:
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         loads, nodes, columns = load.shape
         state = torch.empty((loads, nodes, self.samples), dtype=torch.float64, device="cpu")
-        tasks = -(-self.samples // lanes.WIDTH) * loads
-        arrays = (self.values, _flat(load), state.numpy().ravel())
+        tasks = _groups(self.samples) * loads
+        arrays = (self.values, self.triangles, transposed, _flat(load), state.numpy().ravel())
         substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
         return state.to(load.dtype)
+
+
+def _groups(samples: int) -> int:
+    return -(-samples // lanes.WIDTH)
+
+
+def _flat_entries(matrices: Matrices) -> list[np.ndarray]:
+    """w, s and d, each with a column for every sample, or empty."""
+    samples = matrices.weights.shape[1]
+    return [np.empty(0) if x is None else _flat(x.expand(-1, samples)) for x in matrices[:3]]
 
 
 def _flat(tensor: Tensor) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Left-looking supernodal factorization and substitution, on groups of eight samples.
 
-A factor's entry e lies at `values[(group * entries + e) * 8 :][:8]`. Diagonal entries hold 1 / L_jj.
+A group has one lower triangle, L, or two of one structure, L and then Uᵀ. Entry e of triangle t lies at
+`values[((group * triangles + t) * entries + e) * 8 :][:8]`. Diagonal entries hold their reciprocals.
+Lanes beyond the last sample may hold anything: no operation mixes lanes.
 """
 
 from typing import Any
@@ -9,14 +11,14 @@ import numpy as np
 
 from ouu_torch.native.kernel import Kernel, helper
 from ouu_torch.native.lanes import WIDTH, full, load, load_first, prefetch, sqrt, store, store_first
-from ouu_torch.solvers.cholesky.symbolic import Structure
+from ouu_torch.solvers.cholesky.symbolic import MAX_WIDTH, Structure
 
 _AHEAD = 128 * WIDTH  # How far ahead a sweep over the factor, which waits on memory, fetches.
 _Four = tuple[Any, Any, Any, Any]
 
 
 @Kernel
-def factorize(
+def factorize_cholesky(
     begin: int,
     end: int,
     s: Structure,
@@ -24,27 +26,24 @@ def factorize(
     reactions: np.ndarray,
     samples: int,
     values: np.ndarray,
-    pivots: np.ndarray,
+    cancellations: np.ndarray,
 ) -> None:
-    """Factor the groups `begin:end` of w (edges, samples) and d (nodes, samples), which may be empty.
+    """A = L Lᵀ for the groups `begin:end` of w (edges, samples) and d (nodes, samples), which may be empty.
 
-    `pivots` gets each Σ 1 / L_jj.
+    `cancellations` gets each Σ A_jj / L_jj², which is not finite unless A is positive definite.
     """
     zero, one = full(0.0), full(1.0)
     row_offsets = np.empty(len(s.nodes), np.int64)  # Where each row of the current panel begins.
+    diagonals = np.empty(MAX_WIDTH * WIDTH)
     for group in range(begin, end):
-        origin, sample, pivot_sum = group * s.panels[-1], group * WIDTH, zero
+        origin, sample, cancellation = group * s.panels[-1], group * WIDTH, zero
         for node in range(len(s.columns) - 1):
             first, width, rows, height, panel = _supernode(s, node, origin)
             for i in range(height):
                 row_offsets[s.rows[rows + i]] = panel + i * width * WIDTH
-            for entry in range(height * width):
-                prefetch(values, panel + entry * WIDTH + _AHEAD)
-                store(values, panel + entry * WIDTH, zero)
+            _clear(values, panel, height * width)
             for column in range(first, first + width):
-                diagonal, shift = zero, (column - first) * WIDTH
-                if len(reactions):
-                    diagonal = load_first(reactions, s.nodes[column] * samples + sample, samples - sample, one)
+                diagonal, shift = _entry(reactions, s.nodes[column], sample, samples), (column - first) * WIDTH
                 for k in range(s.edge_starts[column], s.edge_starts[column + 1]):
                     weight = load_first(weights, s.edges[k, 0] * samples + sample, samples - sample, one)
                     prefetch(weights, s.edges[k, 0] * samples + sample + WIDTH)  # For the next group.
@@ -52,16 +51,83 @@ def factorize(
                     if s.edges[k, 1] > column:
                         store(values, row_offsets[s.edges[k, 1]] + shift, zero - weight)
                 store(values, row_offsets[column] + shift, diagonal)
+                store(diagonals, shift, diagonal)
             for k in range(s.update_starts[node], s.update_starts[node + 1]):
-                _, depth, source_rows, source_height, source = _supernode(s, s.updates[k, 0], origin)
-                skip, count = s.updates[k, 1], s.updates[k, 2]
-                block = (source + skip * depth * WIDTH, source_height - skip, depth * WIDTH, count)
-                if depth == 1:
-                    _update_rank_one(values, block, s.rows, source_rows + skip, row_offsets, first)
+                block, at = _block(s, k, origin)
+                if block[2] == WIDTH:
+                    _update_rank_one(values, block, s.rows, at, row_offsets, first, 0, 0)
                 else:
-                    _update(values, block, s.rows, source_rows + skip, row_offsets, first)
-            pivot_sum += _factor_panel(values, panel, height, width)
-        store(pivots, sample, pivot_sum)
+                    _update(values, block, s.rows, at, row_offsets, first, 0, 0)
+            cancellation += _cholesky_panel(values, panel, height, width, diagonals)
+        store(cancellations, sample, cancellation)
+
+
+@Kernel
+def factorize_lu(
+    begin: int,
+    end: int,
+    s: Structure,
+    weights: np.ndarray,
+    skews: np.ndarray,
+    reactions: np.ndarray,
+    samples: int,
+    values: np.ndarray,
+    cancellations: np.ndarray,
+    growths: np.ndarray,
+) -> None:
+    """A = L U with L_jj = 1 and without pivoting. The skew parts s (edges, samples) may be empty, like d.
+
+    With a_j the norm of A's row j, `cancellations` gets each Σ_j (a_j / U_jj)², and `growths` each
+    Σ_jkm (L_jk U_km / a_j)². The root of the latter bounds the backward error, in units of rounding.
+    """
+    zero = full(0.0)
+    upper = s.panels[-1] * WIDTH  # From an entry of L to the same one of Uᵀ.
+    row_offsets = np.empty(len(s.nodes), np.int64)
+    row_norms = np.empty(MAX_WIDTH * WIDTH)  # a_j², in the current panel.
+    upper_norms = np.empty(MAX_WIDTH * WIDTH)  # Σ_m U_km², likewise.
+    products = np.empty(len(s.nodes) * WIDTH)  # Σ_km (L_jk U_km)² so far, for every row j.
+    for group in range(begin, end):
+        origin, sample = 2 * group * s.panels[-1], group * WIDTH
+        cancellation = growth = zero
+        _clear(products, 0, len(s.nodes))
+        for node in range(len(s.columns) - 1):
+            supernode = _supernode(s, node, origin)
+            first, width, rows, height, panel = supernode
+            for i in range(height):
+                row_offsets[s.rows[rows + i]] = panel + i * width * WIDTH
+            _clear(values, panel, height * width)
+            _clear(values, panel + upper, height * width)
+            for column in range(first, first + width):
+                diagonal, shift = _entry(reactions, s.nodes[column], sample, samples), (column - first) * WIDTH
+                squares = zero
+                for k in range(s.edge_starts[column], s.edge_starts[column + 1]):
+                    weight = _entry(weights, s.edges[k, 0], sample, samples)
+                    skew = _entry(skews, s.edges[k, 0], sample, samples) * full(s.edge_signs[k])
+                    coupling = weight + skew
+                    diagonal += coupling
+                    squares += coupling * coupling
+                    if s.edges[k, 1] > column:
+                        store(values, row_offsets[s.edges[k, 1]] + shift, skew - weight)
+                        store(values, row_offsets[s.edges[k, 1]] + shift + upper, zero - coupling)
+                store(values, row_offsets[column] + shift, diagonal)
+                store(row_norms, shift, squares + diagonal * diagonal)
+            for k in range(s.update_starts[node], s.update_starts[node + 1]):
+                block, at = _block(s, k, origin)
+                if block[2] == WIDTH:
+                    _update_rank_one(values, block, s.rows, at, row_offsets, first, 0, upper)
+                    _update_rank_one(values, block, s.rows, at, row_offsets, first, upper, 0)
+                else:
+                    for own in range(0, 2 * upper, upper):
+                        _update(values, block, s.rows, at, row_offsets, first, own, upper - own)
+            _lu_panel(values, panel, height, width, upper, upper_norms)
+            _add_row_products(values, supernode, s.rows, upper, upper_norms, products)
+            for j in range(width):
+                inverse_pivot = load(values, panel + upper + j * (width + 1) * WIDTH)
+                row_norm = load(row_norms, j * WIDTH)
+                cancellation += row_norm * inverse_pivot * inverse_pivot
+                growth += load(products, (first + j) * WIDTH) / row_norm
+        store(cancellations, sample, cancellation)
+        store(growths, sample, growth)
 
 
 @Kernel
@@ -70,22 +136,26 @@ def substitute(
     end: int,
     s: Structure,
     values: np.ndarray,
+    triangles: int,
+    transposed: bool,
     loads: np.ndarray,
     states: np.ndarray,
     count: int,
     load_samples: int,
     samples: int,
 ) -> None:
-    """Solve L Lᵀ x = f for the pairs (group, load) `begin:end`.
+    """Solve A x = f, or Aᵀ x = f, for the pairs (group, load) `begin:end`.
 
     `loads` is (count, nodes, samples or 1) and `states` is (count, nodes, samples).
     """
     zero, size = full(0.0), len(s.nodes)
     x = np.empty((size + 1) * WIDTH)
     x = x[-np.int64(x.ctypes.data) % 64 // 8 :]
+    last = triangles - 1
+    down, up = (last, 0) if transposed else (0, last)  # The triangles of the two sweeps.
     for task in range(begin, end):
         group, block = task // count, task % count * (size + len(s.fixed))
-        origin, sample = group * s.panels[-1], group * WIDTH
+        origin, sample = group * triangles * s.panels[-1], group * WIDTH
         for column in range(size):
             row = block + s.nodes[column]
             if load_samples == 1:
@@ -94,9 +164,9 @@ def substitute(
                 prefetch(loads, row * samples + sample + WIDTH)
                 store(x, column * WIDTH, load_first(loads, row * samples + sample, samples - sample, zero))
         for node in range(len(s.columns) - 1):
-            _forward(values, x, s.rows, _supernode(s, node, origin))
+            _forward(values, x, s.rows, _supernode(s, node, origin + down * s.panels[-1]))
         for node in range(len(s.columns) - 2, -1, -1):
-            _backward(values, x, s.rows, _supernode(s, node, origin))
+            _backward(values, x, s.rows, _supernode(s, node, origin + up * s.panels[-1]))
         for column in range(size):
             offset = (block + s.nodes[column]) * samples + sample
             prefetch(states, offset + WIDTH)
@@ -111,6 +181,30 @@ def _supernode(s: Structure, node: int, origin: int) -> tuple[int, int, int, int
     first, rows = s.columns[node], s.row_starts[node]
     width, height = s.columns[node + 1] - first, s.row_starts[node + 1] - rows
     return first, width, rows, height, (origin + s.panels[node]) * WIDTH
+
+
+@helper
+def _block(s: Structure, update: int, origin: int) -> tuple[_Four, int]:
+    """What an update takes of an earlier panel, as (offset, height, stride, count), and its start in `s.rows`."""
+    _, width, rows, height, panel = _supernode(s, s.updates[update, 0], origin)
+    skip, count = s.updates[update, 1], s.updates[update, 2]
+    return (panel + skip * width * WIDTH, height - skip, width * WIDTH, count), rows + skip
+
+
+@helper
+def _entry(array: np.ndarray, row: int, sample: int, samples: int) -> Any:
+    """Of an array (rows, samples). An empty one stands for zeros."""
+    if len(array) == 0:
+        return full(0.0)
+    prefetch(array, row * samples + sample + WIDTH)  # For the next group.
+    return load_first(array, row * samples + sample, samples - sample, full(1.0))
+
+
+@helper
+def _clear(values: np.ndarray, start: int, entries: int) -> None:
+    for entry in range(entries):
+        prefetch(values, start + entry * WIDTH + _AHEAD)
+        store(values, start + entry * WIDTH, full(0.0))
 
 
 @helper
@@ -155,21 +249,33 @@ def _subtract_four(values: np.ndarray, at: _Four, k: int, sums: _Four) -> None:
 
 
 @helper
-def _update(values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_offsets: np.ndarray, first: int) -> None:
-    """Subtract S S[:count]ᵀ from the current panel, for a block S of an earlier one, in 4 × 4 tiles."""
+def _update(
+    values: np.ndarray,
+    block: _Four,
+    rows: np.ndarray,
+    at: int,
+    row_offsets: np.ndarray,
+    first: int,
+    own: int,
+    other: int,
+) -> None:
+    """Subtract S T[:count]ᵀ from the current panel, in 4 × 4 tiles.
+
+    S and T are one block of an earlier panel, in the triangles at the offsets `own`, which is updated, and `other`.
+    """
     source, height, stride, count = block
     zeros = (full(0.0), full(0.0), full(0.0), full(0.0))
     for i in range(0, height, 4):
-        left, r = _four_rows(source, stride, i, height), _four_rows(at, 1, i, height)
+        left, r = _four_rows(source + own, stride, i, height), _four_rows(at, 1, i, height)
         out = (
-            row_offsets[rows[r[0]]],
-            row_offsets[rows[r[1]]],
-            row_offsets[rows[r[2]]],
-            row_offsets[rows[r[3]]],
+            row_offsets[rows[r[0]]] + own,
+            row_offsets[rows[r[1]]] + own,
+            row_offsets[rows[r[2]]] + own,
+            row_offsets[rows[r[3]]] + own,
         )
         j, stop = 0, min(count, i + 4)
         while j + 4 <= stop:
-            right = _four_rows(source, stride, j, height)
+            right = _four_rows(source + other, stride, j, height)
             s0 = s1 = s2 = s3 = zeros
             ahead = left[0] + (4 + min(j // 4, 3)) * stride  # Each tile fetches one of the next four rows.
             for k in range(0, stride, WIDTH):
@@ -183,21 +289,28 @@ def _update(values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_off
             _subtract_four(values, out, (rows[at + j + 3] - first) * WIDTH, s3)
             j += 4
         for rest in range(j, stop):
-            sums = _dot_four(values, left, source + rest * stride, stride)
+            sums = _dot_four(values, left, source + other + rest * stride, stride)
             _subtract_four(values, out, (rows[at + rest] - first) * WIDTH, sums)
 
 
 @helper
 def _update_rank_one(
-    values: np.ndarray, block: _Four, rows: np.ndarray, at: int, row_offsets: np.ndarray, first: int
+    values: np.ndarray,
+    block: _Four,
+    rows: np.ndarray,
+    at: int,
+    row_offsets: np.ndarray,
+    first: int,
+    own: int,
+    other: int,
 ) -> None:
     """The same for a single column. Most are single, and too short to pay for tiles."""
     source, height, _, count = block
     for j in range(count):
-        shift, factor = (rows[at + j] - first) * WIDTH, load(values, source + j * WIDTH)
+        shift, factor = own + (rows[at + j] - first) * WIDTH, load(values, source + other + j * WIDTH)
         for i in range(j, height):
             target = row_offsets[rows[at + i]] + shift
-            store(values, target, load(values, target) - load(values, source + i * WIDTH) * factor)
+            store(values, target, load(values, target) - load(values, source + own + i * WIDTH) * factor)
 
 
 @helper
@@ -209,20 +322,66 @@ def _dot_four(values: np.ndarray, left: _Four, right: int, length: int) -> _Four
 
 
 @helper
-def _factor_panel(values: np.ndarray, panel: int, height: int, width: int) -> Any:
-    """Dense Cholesky of the diagonal block, and a triangular solve for the rows below it."""
-    stride, pivot_sum = width * WIDTH, full(0.0)
+def _cholesky_panel(values: np.ndarray, panel: int, height: int, width: int, diagonals: np.ndarray) -> Any:
+    """Dense Cholesky of the diagonal block, and a triangular solve for the rows below it. Returns Σ A_jj / L_jj²."""
+    stride, cancellation = width * WIDTH, full(0.0)
     for j in range(width):
         row, k = panel + j * stride, j * WIDTH
         pivot = full(1.0) / sqrt(load(values, row + k) - _dot(values, row, values, row, k))
         store(values, row + k, pivot)
-        pivot_sum += pivot
+        cancellation += load(diagonals, k) * pivot * pivot
         for i in range(j + 1, width, 4):
             _eliminate(values, _four_rows(panel, stride, i, width), row, k)
     for i in range(width, height, 4):
         for j in range(width):
             _eliminate(values, _four_rows(panel, stride, i, height), panel + j * stride, j * WIDTH)
-    return pivot_sum
+    return cancellation
+
+
+@helper
+def _lu_panel(values: np.ndarray, panel: int, height: int, width: int, upper: int, upper_norms: np.ndarray) -> None:
+    """The same for L and Uᵀ, each with the other's pivot rows. `upper_norms` gets each U_jj²."""
+    stride = width * WIDTH
+    for j in range(width):
+        row, k = panel + j * stride, j * WIDTH
+        pivot = load(values, row + k) - _dot(values, row, values, row + upper, k)
+        store(values, row + k, full(1.0))
+        store(values, row + upper + k, full(1.0) / pivot)
+        store(upper_norms, k, pivot * pivot)
+        for i in range(j + 1, width, 4):
+            _eliminate(values, _four_rows(panel, stride, i, width), row + upper, k)
+            _eliminate(values, _four_rows(panel + upper, stride, i, width), row, k)
+    for i in range(width, height, 4):
+        for j in range(width):
+            row, k = panel + j * stride, j * WIDTH
+            _eliminate(values, _four_rows(panel, stride, i, height), row + upper, k)
+            _eliminate(values, _four_rows(panel + upper, stride, i, height), row, k)
+
+
+@helper
+def _add_row_products(
+    values: np.ndarray,
+    supernode: tuple[int, ...],
+    rows: np.ndarray,
+    upper: int,
+    upper_norms: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Complete `upper_norms` to Σ_m U_km², and add Σ_k L_jk² Σ_m U_km² over the panel's columns k to `products`."""
+    _, width, at, height, panel = supernode
+    stride = width * WIDTH
+    for k in range(width):
+        total = load(upper_norms, k * WIDTH)
+        for i in range(k + 1, height):
+            entry = load(values, panel + upper + i * stride + k * WIDTH)
+            total += entry * entry
+        store(upper_norms, k * WIDTH, total)
+    for i in range(height):
+        total = load(products, rows[at + i] * WIDTH)
+        for k in range(0, min(i + 1, width) * WIDTH, WIDTH):
+            entry = load(values, panel + i * stride + k)
+            total += entry * entry * load(upper_norms, k)
+        store(products, rows[at + i] * WIDTH, total)
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The structure of the Cholesky factor L, which all samples share."""
+"""The structure of the Cholesky factor L, which all samples share. The L and Uᵀ of an LU have it too."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.native.kernel import Kernel
 from ouu_torch.solvers.cholesky.ordering import dissection_order
 
-_MAX_WIDTH = 24  # A square block of this side, times eight samples, fits the first-level cache.
+MAX_WIDTH = 24  # A square block of this side, times eight samples, fits the first-level cache.
 
 
 class Structure(NamedTuple):
@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     # The edges at each column's node: (edge, the column at its other end, or −1).
     edge_starts: np.ndarray
     edges: np.ndarray
+    edge_signs: np.ndarray  # 1 where the node is the edge's first end, and −1 where it is the second.
 
 
 def analyse(stiffness: Stiffness) -> Structure:
@@ -55,7 +56,7 @@ def analyse(stiffness: Stiffness) -> Structure:
     continues = np.zeros(len(nodes), bool)
     continues[1:] = (parents[:-1] == index[1:]) & (counts[:-1] == counts[1:] + 1)
     offsets = index - np.maximum.accumulate(np.where(continues, 0, index))
-    columns = np.append(np.flatnonzero(offsets % _MAX_WIDTH == 0), len(nodes))
+    columns = np.append(np.flatnonzero(offsets % MAX_WIDTH == 0), len(nodes))
     widths, heights = np.diff(columns), counts[columns[:-1]]
     owners = np.repeat(np.arange(len(widths)), widths)
     row_starts = _starts(heights)
@@ -77,6 +78,7 @@ def analyse(stiffness: Stiffness) -> Structure:
         updates=updates[below][np.argsort(updated, kind="stable")].astype(np.int32),
         edge_starts=edge_starts.astype(np.int32),
         edges=edges.astype(np.int32),
+        edge_signs=incidence[nodes].data.astype(np.int8),
     )
 
 
