@@ -17,7 +17,7 @@ class Factor(NamedTuple):
 
     values: Tensor
     constant: float = 0.0  # τ: the variance of a constant that was split off the field.
-    error: float = 0.0  # The largest error in a correlation, if eigenvalues were clipped.
+    error: float = 0.0  # The largest error in a correlation, from clipped eigenvalues or from conditioning.
 
 
 class Sampler(ABC):

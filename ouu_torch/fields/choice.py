@@ -1,5 +1,6 @@
 """Choose the sampler for a field on a grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,15 @@ import torch
 from ouu_torch.errors import InputError
 from ouu_torch.fields.base import Factor, Layout, Sampler
 from ouu_torch.fields.circulant import Circulant, NoEmbedding
+from ouu_torch.fields.conditioned import ConditionedDense, ConditionedGuided
 from ouu_torch.fields.dense import Dense
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.guided import Guided
 from ouu_torch.fields.law import FieldLaw
 
 _KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)}
+# An embedding's leading modes are those that measurements fix, so a conditioned one is always guided.
+_CONDITIONED_KINDS = {"circulant": ConditionedGuided, "guided": ConditionedGuided, "dense": ConditionedDense}
 SAMPLERS = ("auto", *_KINDS)
 PADDINGS = ("smooth", "minimal")
 _DENSE_FASTER = 1100  # Grid nodes up to which a matrix product beats an embedding.
@@ -22,7 +26,7 @@ _DENSE_LIMIT = 5000
 
 @dataclass(eq=False)
 class AdaptiveSampler:
-    """Holds a sampler for one grid, and replaces it only when the correlation length outgrows it."""
+    """Holds a sampler for one grid, until the correlation length outgrows it or the number of measurements changes."""
 
     grid: Grid
     kind: str
@@ -30,22 +34,28 @@ class AdaptiveSampler:
     layout: Layout | None = None  # A stored one brings back its samples.
     _sampler: Sampler | None = None
     _kept: tuple[object, Factor] | None = None
+    _measured: int = 0  # The number of measurements that `_sampler` is for.
 
     def sampler(self, law: FieldLaw) -> Sampler:
+        measured = len(law.measurements or ())
+        if self._sampler is not None and measured != self._measured:
+            self.layout = self._sampler = self._kept = None
+        self._measured = measured
         if self._sampler is None:
             with torch.inference_mode(False), torch.no_grad():
                 if self.layout is None:
                     self._sampler = self._choose(law)
                 else:
                     arguments = dict(self.layout)
-                    self._sampler = _KINDS[arguments.pop("kind")](law, self.grid, **arguments)
+                    self._sampler = _kinds(law)[arguments.pop("kind")](law, self.grid, **arguments)
             self.layout = self._sampler.layout
         return self._sampler
 
     def factor(self, law: FieldLaw, device: torch.device, dtype: torch.dtype, split_constant: bool = False) -> Factor:
         """It is kept, unless it needs a graph to the correlation length."""
         key = (law.shape, device, dtype, split_constant)
-        if self._kept and self._kept[0] == key and not law.learns_lengths:
+        needs_graph = law.learns_lengths and law.measurements is None
+        if self._kept and self._kept[0] == key and not needs_graph:
             return self._kept[1]
         gradients = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(gradients):
@@ -59,10 +69,10 @@ class AdaptiveSampler:
         return {**vars(self), "_sampler": None, "_kept": None}
 
     def _choose(self, law: FieldLaw) -> Sampler:
-        size = self.grid.size
+        size, kinds = self.grid.size, _kinds(law)
         if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER):
             try:
-                return _KINDS.get(self.kind, Guided)(law, self.grid, law.padded_lengths, self.padding)
+                return kinds.get(self.kind, kinds["guided"])(law, self.grid, law.padded_lengths, self.padding)
             except NoEmbedding:
                 if self.kind != "auto" or size > _DENSE_LIMIT:
                     raise
@@ -71,4 +81,8 @@ class AdaptiveSampler:
                 f"`sampler`=dense serves field grids of up to {_DENSE_LIMIT} nodes, and this one has {size} "
                 f"({40 * size**2 / 1e9:.2g} GB). Use `sampler`=auto, or lower `cells`."
             )
-        return Dense(law, self.grid, law.padded_lengths)
+        return kinds["dense"](law, self.grid, law.padded_lengths)
+
+
+def _kinds(law: FieldLaw) -> dict[str, Callable[..., Sampler]]:
+    return dict(_KINDS if law.measurements is None else _CONDITIONED_KINDS)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.fft
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -16,6 +17,8 @@ from ouu_torch.errors import InputError
 AlongAxis = Callable[[int, Tensor], Tensor]
 """A linear map along the last dimension, for the given axis."""
 
+_PAIRS = 512  # Lags whose mixture is summed at one time, in the cache.
+
 
 class Correlation(ABC):
     """Lags are in units of the correlation length."""
@@ -23,8 +26,12 @@ class Correlation(ABC):
     separable: ClassVar[bool] = False  # Whether ρ is a sum of products of even functions, one an axis.
 
     @abstractmethod
+    def of(self, lags: Tensor) -> Tensor:
+        """ρ at any `lags` (..., d) on the CPU: (...), float64."""
+
     def table(self, lags: Sequence[Tensor]) -> Tensor:
         """ρ on the tensor product of one vector of lags an axis: (n₁, ..., n_d), float64."""
+        return self.of(torch.stack(torch.meshgrid(*lags, indexing="ij"), dim=-1))
 
     def spectrum(self, lags: Sequence[Tensor], periodize: AlongAxis) -> Tensor:
         """The DFT of that table, made periodic along each axis."""
@@ -43,6 +50,24 @@ class MaternCorrelation(Correlation):
 
     nu: float
     separable = True
+
+    def of(self, lags: Tensor) -> Tensor:
+        """Without a graph. The usual ν have closed forms, which are far cheaper than the mixture."""
+        squares = torch.einsum("...i,...i", lags.detach(), lags.detach())
+        if self.nu == math.inf:
+            return torch.exp(-squares / 2)
+        x = (2 * self.nu * squares).sqrt()
+        if self.nu == 0.5:
+            return torch.exp(-x)
+        if self.nu == 1:
+            return torch.where(x > 0, x * torch.from_numpy(scipy.special.k1(x.numpy())), 1.0)
+        if self.nu == 1.5:
+            return (1 + x) * torch.exp(-x)
+        if self.nu == 2.5:
+            return (1 + x + x**2 / 3) * torch.exp(-x)
+        scales, weights = (torch.from_numpy(array) for array in _gamma_quadrature(self.nu))
+        exponents = (torch.outer(block, -0.5 / scales) for block in squares.flatten().split(_PAIRS))
+        return torch.cat([block.clamp_(min=-200).exp_() @ weights for block in exponents]).view_as(squares)
 
     def table(self, lags: Sequence[Tensor]) -> Tensor:
         return self._mixture(lags, lambda _, factor: factor)
@@ -71,16 +96,15 @@ class GivenCorrelation(Correlation):
 
     function: Callable[[Tensor], Tensor]
 
-    def table(self, lags: Sequence[Tensor]) -> Tensor:
-        grid = torch.stack(torch.meshgrid(*lags, indexing="ij"), dim=-1)
-        at_zero = (grid == 0).all(-1)
+    def of(self, lags: Tensor) -> Tensor:
+        at_zero = (lags == 0).all(-1)
         # ρ(0) is constant, and a norm's derivative there is 0/0.
-        table = torch.as_tensor(self.function(torch.where(at_zero[..., None], 0.0, grid)), device="cpu")
-        if table.shape != grid.shape[:-1] or not table.isfinite().all():
+        table = torch.as_tensor(self.function(torch.where(at_zero[..., None], 0.0, lags)), device="cpu")
+        if table.shape != lags.shape[:-1] or not table.isfinite().all():
             raise InputError("`correlation` must map lags (..., d) to finite values (...), also at lag 0.")
         if (table[at_zero] - 1).abs().sum() > 1e-6:  # A term such as 0.3 * (r == 0) is rounded to float32.
             raise InputError("`correlation` must be 1 at lag 0. Give its scale as `variance`.")
-        if table.requires_grad and not grid.requires_grad:
+        if table.requires_grad and not lags.requires_grad:
             raise InputError("`correlation` cannot have parameters of its own. Learn `correlation_length`.")
         return table.double()
 

@@ -26,12 +26,7 @@ class Dense(Sampler):
         self._cosines = Cosines(grid, lengths, grid.shape)
 
     def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor:
-        grid, size = self.grid, self.dimension
-        lags = [
-            torch.arange(-count, count + 1, dtype=torch.float64, device="cpu") * step / length
-            for count, step, length in zip(grid.cells, grid.spacing, law.lengths, strict=True)
-        ]
-        covariance = self._cosines.analyse(self._cosines.covariances(law.correlation.table(lags)))
+        covariance, size = self._covariance(law), self.dimension
         lower, constant = cholesky(covariance, size), 0.0
         if split_constant:
             # The constant is the first cosine, so Σ − τ11ᵀ differs in one entry; τ ≤ 1 / (1ᵀΣ⁻¹1).
@@ -43,3 +38,11 @@ class Dense(Sampler):
 
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         return factor @ normals.T
+
+    def _covariance(self, law: FieldLaw) -> Tensor:
+        """CᵀΣC."""
+        lags = [
+            torch.arange(-count, count + 1, dtype=torch.float64, device="cpu") * step / length
+            for count, step, length in zip(self.grid.cells, self.grid.spacing, law.lengths, strict=True)
+        ]
+        return self._cosines.analyse(self._cosines.covariances(law.correlation.table(lags)))

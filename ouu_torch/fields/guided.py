@@ -35,11 +35,7 @@ class Guided(Circulant):
         """The amplitudes, L and ΣC (CᵀΣC)⁻¹, flat and end to end."""
         if (factor := super().factor(law, split_constant)) is None:
             return None
-        # Σ is read back from the amplitudes, so it lacks whatever was split off or clipped.
-        table = torch.fft.fftn(factor.values.square().reshape(self.sides)).real
-        for axis, (cells, side) in enumerate(zip(self.grid.cells, self.sides, strict=True)):
-            table = table.index_select(axis, torch.arange(-cells, cells + 1, device="cpu") % side)
-        covariances = self._cosines.covariances(table)
+        covariances = self._cosines.covariances(self._table(factor.values))
         lower = cholesky(self._cosines.analyse(covariances), self.grid.size)
         gains = torch.cholesky_solve(covariances.T, lower).T
         return Factor(torch.cat([factor.values, lower.flatten(), gains.flatten()]), factor.constant, factor.error)
@@ -50,3 +46,10 @@ class Guided(Circulant):
         field = self._transform(amplitudes * normals[:, count:]).contiguous()
         wanted = lower.view(count, count) @ normals[:, :count].T
         return field.addmm(gains.view(-1, count), wanted - self._cosines.analyse(field))
+
+    def _table(self, amplitudes: Tensor) -> Tensor:
+        """Σ at the lags −cells ... cells. Read back from the amplitudes, it lacks whatever was split off or clipped."""
+        table: Tensor = torch.fft.fftn(amplitudes.square().reshape(self.sides)).real
+        for axis, (cells, side) in enumerate(zip(self.grid.cells, self.sides, strict=True)):
+            table = table.index_select(axis, torch.arange(-cells, cells + 1, device="cpu") % side)
+        return table

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ouu_torch.fields.correlation import Correlation
+from ouu_torch.fields.kriging import Kriging
 from ouu_torch.fields.measurements import Measurements
 
 
@@ -22,9 +23,17 @@ class FieldLaw:
     cells: list[int]  # Of the finest grid, (d,)
     cells_are_given: bool  # If not, `cells` is the least, and the correlation length may ask for more.
     clip_eigenvalues: bool
-    measurements: Measurements | None = None
+    kriging: Kriging | None = None  # If given, the field is conditioned, and the rest describes its prior.
+
+    @property
+    def measurements(self) -> Measurements | None:
+        return None if self.kriging is None else self.kriging.measurements
 
     @property
     def shape(self) -> tuple[object, ...]:
         """What decides a sampler's factor."""
-        return self.correlation, *self.lengths.tolist()
+        prior = (self.correlation, *self.lengths.tolist())
+        if self.measurements is None:
+            return prior
+        noise_scale = self.variance if self.measurements.std.any() else None  # Errors count relative to σ.
+        return *prior, self.measurements.digest, noise_scale

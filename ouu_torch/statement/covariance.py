@@ -11,9 +11,12 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.correlation import Correlation, GivenCorrelation, MaternCorrelation
+from ouu_torch.fields.kriging import Kriging
 from ouu_torch.fields.law import FieldLaw
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.data import Data, as_data
+from ouu_torch.statement.kriged import KrigedMean
+from ouu_torch.statement.measurements import GivenMeasurements
 
 _Item = TypeVar("_Item")
 
@@ -30,8 +33,12 @@ class Covariance(nn.Module, ABC):
         max_correlation_length: pad embeddings for this length, so that a learnt one can grow up to it
             without changing the samples. By default twice the initial length, if that is a tensor.
         clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
+        measurements: values of Z on which the field is conditioned, by simple kriging: a table's "path" or
+            "path:column", or (points (m, d), values (m,)). The other arguments then describe the prior.
+        measurement_std: the deviation of their independent errors, one for all or (m,). By default they are exact.
 
-    `variance`, `correlation_length` and `mean` may be `nn.Parameter`s.
+    `variance`, `correlation_length` and `mean` may be `nn.Parameter`s. With measurements only `mean` may, and
+    `variance` if they are exact.
     """
 
     variance: float | Tensor
@@ -47,6 +54,8 @@ class Covariance(nn.Module, ABC):
         cells: int | Sequence[int] | None = None,
         max_correlation_length: float | Sequence[float] | None = None,
         clip_eigenvalues: bool = False,
+        measurements: object = None,
+        measurement_std: object = None,
     ) -> None:
         super().__init__()
         register(self, "variance", variance)
@@ -55,6 +64,7 @@ class Covariance(nn.Module, ABC):
         self._cells = None if cells is None else [check_integer("cells", n, 1) for n in np.ravel(cells).tolist()]
         self.max_correlation_length = max_correlation_length
         self.clip_eigenvalues = clip_eigenvalues
+        self._measure(measurements, measurement_std)
         self._checked_variance()
         _positive_numbers("correlation_length", correlation_length)
         if max_correlation_length is not None:
@@ -64,6 +74,23 @@ class Covariance(nn.Module, ABC):
     def cells(self) -> list[int]:
         """Those given, or else the least that the default takes."""
         return list(self._cells or [64])
+
+    @property
+    def measurements(self) -> object:
+        """As given. Assign to replace them; changes in place, or to the file, are not seen."""
+        return None if self._measured is None else self._measured.given
+
+    @measurements.setter
+    def measurements(self, given: object) -> None:
+        self._measure(given, None if given is None else self.measurement_std)
+
+    @property
+    def measurement_std(self) -> object:
+        return None if self._measured is None else self._measured.std
+
+    @measurement_std.setter
+    def measurement_std(self, std: object) -> None:
+        self._measure(self.measurements, std)
 
     @abstractmethod
     def correlation(self, lags: Tensor) -> Tensor:
@@ -80,7 +107,34 @@ class Covariance(nn.Module, ABC):
             return check_number("variance", self.variance.squeeze().tolist(), 0)
         return check_number("variance", self.variance, 0, or_equal=True)
 
-    def _law(self, dim: int) -> FieldLaw:
+    def _measure(self, given: object, std: object) -> None:
+        if given is None and std is not None:
+            raise InputError("`measurement_std` has no use without `measurements`. Give both or neither.")
+        self._measured = None if given is None else GivenMeasurements(given, std)
+
+    def _kriging(self, axes: tuple[int, ...], lengths: list[float]) -> Kriging | None:
+        if self._measured is None:
+            return None
+        variance = self._checked_variance()
+        if not variance:
+            raise InputError("A field with `measurements` needs a `variance` above 0.")
+        if _is_learnt(self.correlation_length):
+            raise InputError("`correlation_length` cannot be learnt in a field with `measurements`. Give numbers.")
+        kriging = self._measured.kriging(axes, self._tabulated(), lengths, variance)
+        if _is_learnt(self.variance) and kriging.measurements.std.any():
+            raise InputError("`variance` cannot be learnt in a field with a `measurement_std`. Give a number.")
+        return kriging
+
+    def _mean(self, named: NamedMesh) -> Data:
+        prior = as_data("mean", self.mean, named, rest=None)
+        if self._measured is None:
+            return prior
+        kriging = law_of(self, named).kriging
+        assert kriging is not None
+        return KrigedMean("mean", prior, kriging, self._measured.sites(named), measured_prior=prior)
+
+    def _law(self, axes: tuple[int, ...]) -> FieldLaw:
+        dim = len(axes)
         learns_lengths = isinstance(self.correlation_length, Tensor)
         lengths = _per_axis("correlation_length", _positive_numbers("correlation_length", self.correlation_length), dim)
         padded = [2 * length if learns_lengths else length for length in lengths]
@@ -98,6 +152,7 @@ class Covariance(nn.Module, ABC):
             cells=_per_axis("cells", self.cells, dim),
             cells_are_given=self._cells is not None,
             clip_eigenvalues=bool(self.clip_eigenvalues),
+            kriging=self._kriging(axes, lengths),
         )
 
 
@@ -146,12 +201,13 @@ class Stationary(Covariance):
 def law_of(field: Covariance, where: NamedMesh | int) -> FieldLaw:
     """The field as it is now, checked: an optimizer may have moved its parameters. `where` is a mesh or a dimension."""
     check_type("field", field, Covariance, "Matern()")
-    return field._law(where if isinstance(where, int) else where.mesh.dim)  # noqa: SLF001
+    axes = tuple(range(where)) if isinstance(where, int) else where.axes[: where.mesh.dim]
+    return field._law(axes)  # noqa: SLF001
 
 
 def mean_of(field: Covariance, named: NamedMesh) -> Data:
-    """The field's mean as it is now, for the finest mesh `named`."""
-    return as_data("mean", field.mean, named, rest=None)
+    """The field's mean as it is now, given its measurements, for the finest mesh `named`."""
+    return field._mean(named)  # noqa: SLF001
 
 
 def register(module: nn.Module, name: str, value: object) -> None:
@@ -160,6 +216,10 @@ def register(module: nn.Module, name: str, value: object) -> None:
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
+
+
+def _is_learnt(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def _positive_numbers(name: str, given: float | Sequence[float] | Tensor) -> list[float]:

@@ -40,13 +40,27 @@ def read_function(path: str | Path, site: NamedMesh, name: str | None, edge: Edg
     return function
 
 
+def read_points(path: str | Path, axes: tuple[int, ...], name: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """A table's rows as they are: coordinates along the `axes` (n, d), and the column `name` (n,) with NaN for gaps."""
+    path = Path(path).expanduser()
+    source = plain(path, limit=1000)
+    is_array = formats.is_mesh(path) or path.suffix.lower() in (".npy", ".npz")
+    table = None if is_array else _read_text_or_workbook(path, source, axes, name)
+    if not isinstance(table, Table):
+        raise InputError(f"{source} is a grid or a mesh, not a table. List the points and their values in a .csv file.")
+    return table.points, with_gaps(table.values, source, "row", table.place, table.no_data)
+
+
 def _read_values(path: Path, source: str, site: NamedMesh, name: str | None) -> Grid | Table:
-    axes, suffix = site.axes[: site.mesh.dim], path.suffix.lower()
+    if path.suffix.lower() == ".npy":
+        return arrays.read_grid(read_bytes(path, MAX_BYTES), source, site.mesh)
+    return _read_text_or_workbook(path, source, site.axes[: site.mesh.dim], name)
+
+
+def _read_text_or_workbook(path: Path, source: str, axes: tuple[int, ...], name: str | None) -> Grid | Table:
     formats.refuse_by_suffix(path, source)
     content = read_bytes(path, MAX_BYTES)
-    if suffix == ".npy":
-        return arrays.read_grid(content, source, site.mesh)
-    if formats.is_workbook(suffix, content):
+    if formats.is_workbook(path.suffix.lower(), content):
         return read_workbook(content, source, axes, name)
     formats.refuse_by_content(content, source)
     text = decode(content).replace("\r\n", "\n").replace("\r", "\n")
