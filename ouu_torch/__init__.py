@@ -17,6 +17,8 @@ from ouu_torch.runs.results import Progress
 from ouu_torch.sampling.options import PAPER
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
+from ouu_torch.statement.equation import Equation
+from ouu_torch.statement.laws import Normal, Series, Uniform
 from ouu_torch.statement.problem import Problem
 from ouu_torch.statement.read_data import read_data
 from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk
@@ -29,6 +31,7 @@ __all__ = [
     "Covariance",
     "Domain",
     "Entropic",
+    "Equation",
     "Error",
     "Estimate",
     "Expectation",
@@ -40,15 +43,18 @@ __all__ = [
     "LevelMesh",
     "Matern",
     "MeanVariance",
+    "Normal",
     "NumericalError",
     "Optimum",
     "Problem",
     "Progress",
     "RandomField",
     "Risk",
+    "Series",
     "Solve",
     "Spread",
     "Stationary",
+    "Uniform",
     "box",
     "compare",
     "estimate",

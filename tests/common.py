@@ -74,3 +74,13 @@ def sample_objective(task, control, counts, **options):
 
 def discretization(task):
     return discretize(statement_of(task).setting)
+
+
+def l2_error(domain, state, solution):
+    """Between nodal values and a function, by scikit-fem's quadrature."""
+    import skfem
+
+    mesh = skfem_mesh(domain.points.numpy(), domain.cells.numpy())
+    basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
+    square = skfem.Functional(lambda w: (w["u"] - solution(torch.tensor(np.moveaxis(w.x, 0, -1))).numpy()) ** 2)
+    return square.assemble(basis, u=basis.interpolate(state.numpy())) ** 0.5

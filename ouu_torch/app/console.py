@@ -15,7 +15,7 @@ from tqdm import tqdm
 import ouu_torch as ouu
 from ouu_torch.app import messages, ranks
 from ouu_torch.errors import format_duration
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.statement import Statement
 
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
 

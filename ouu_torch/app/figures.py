@@ -58,6 +58,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
     dim, handles = points.shape[1], []
     colours = {
         "dirichlet": itertools.cycle(["C0", "C3", "C2", "C1", "C4", "C5", "C6", "C8", "C9"]),
+        "flux": itertools.cycle(["gold", "magenta", "lime"]),
         "no_flux": itertools.cycle(["0.65", "0.3", "0.82"]),
     }
     padded = np.pad(points, [(0, 0), (0, dim == 1)])
@@ -71,7 +72,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
         else:
             opacity = 0.8 if use.role == "dirichlet" else 0.25
             panel.add_collection(Poly3DCollection(corners, facecolors=colour, alpha=opacity, linewidths=0))
-        condition = "fixed" if use.role == "dirichlet" else "no flux"
+        condition = {"dirichlet": "fixed", "flux": "flux", "no_flux": "no flux"}[use.role]
         handles.append(Line2D([], [], color=colour, linewidth=2.5, label=f"{condition}: {use.label[:40]}"))
     if dim == 1:
         panel.hlines(0, points.min(), points.max(), color="black", linewidth=1)

@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,13 @@ import ouu_torch as ouu
 from ouu_torch.app import build, figures
 from ouu_torch.app.board import Board
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.geometry.sites import Sites
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.quantities.state import State, solve
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.residual import CELLS
+from ouu_torch.statement.statement import Statement
 
 
 def write_atomically(path: Path, content: bytes, backup: Path | None = None) -> None:
@@ -90,6 +93,7 @@ def write_figures(
     statement: Statement,
     result: ouu.Estimate | ouu.Optimum,
     comparison: ouu.Comparison | None,
+    options: Mapping[str, Any],
     board: Board,
 ) -> None:
     values = {"control": result.control}
@@ -98,7 +102,7 @@ def write_figures(
     else:
         values["gradient"] = result.gradient
     problem = DiscreteProblem(statement)
-    data = {"target": _target(problem), "a sample of the coefficient": _sample(problem)}
+    data = {"target": _target(problem), "a sample of the coefficient": _diffusion(problem, result, options)}
     named = statement.finest
     conditions = statement.setting.boundary.uses
     write_figure(folder / "solution.png", figures.fields(named, values), board)
@@ -115,11 +119,14 @@ def _target(problem: DiscreteProblem) -> Tensor:
     return torch.where(lumped > 0, problem.targets[-1].load.flatten() / lumped, torch.nan)
 
 
-def _sample(problem: DiscreteProblem) -> Tensor:
-    """At the nodes, as the mean of the cells around each."""
-    sampler = SystemSampler(problem, Options(device="cpu", estimator="mc"))
+def _diffusion(problem: DiscreteProblem, result: ouu.Estimate | ouu.Optimum, options: Mapping[str, Any]) -> Tensor:
+    """One sample under the result's control, along the first axis, at the nodes: the mean of the cells around each."""
+    sampler = SystemSampler(problem, Options.parse({**options, "device": "cpu"}))
     generation = sampler.generation(problem, 0, sampler.finest)
-    batch = Batch(sampler.finest, False, sampler.options.shifts, 0, 1)
-    (coefficient,) = sampler.coefficients.sample(batch, generation, [generation.parameters[sampler.finest]])
-    to_nodes = Sites.centroids(problem.statement.finest).interpolation.T
-    return (to_nodes(coefficient) / to_nodes(torch.ones_like(coefficient)))[:, 0]
+    corrections = Corrections.of(State(), sampler, generation, result.control.cpu()[None])
+    inputs, batch = corrections.inputs[sampler.finest], Batch(sampler.finest, False, sampler.options.shifts, 0, 1)
+    (samples,) = sampler.on_meshes(batch, generation, [inputs.parameters], [inputs.forcing])
+    cells = samples.equation.place(CELLS).midpoints
+    means = None if problem.statement.terms.is_linear else cells(solve(samples).state)
+    diffusion = samples.equation.coefficients(means).diffusion[0].reshape(-1, 1)
+    return (cells.T(diffusion) / cells.T(torch.ones_like(diffusion)))[:, 0]

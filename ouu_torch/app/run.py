@@ -67,6 +67,6 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
             events = recorder.board
             parts = console.parts(statement)
             output.write_result(folder, result, comparison, parts)
-            output.write_figures(folder, statement, result, comparison, events)
+            output.write_figures(folder, statement, result, comparison, options, events)
     print(console.summary(result, comparison, parts), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

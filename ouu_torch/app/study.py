@@ -42,7 +42,7 @@ class _Study:
             ouu.estimate(self._problem, self._control, 3e-5, **self._options),
             statement_of(self._problem),
         )
-        target = statement.target.at_nodes(statement.finest)
+        target = statement.required_target.at_nodes(statement.finest)
         panels = {"target": target, "control": result.control, "gradient": result.gradient}
         self._draw("fields", figures.fields(statement.finest, panels))
         return {name: getattr(result, name) for name in ("objective", "gradient_norm", "rmse", "bias", "converged")}

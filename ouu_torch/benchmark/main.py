@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, meshes, solvers
+from ouu_torch.benchmark import commands, equations, meshes, solvers
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
@@ -15,6 +15,7 @@ _SECTIONS = {
     "parallel": commands.parallel,
     "layer": commands.layer,
     "levers": commands.levers,
+    "equations": equations.general_equations,
     "meshes": meshes.one_fine_mesh,
     "paper": commands.against_the_paper,
 }

@@ -16,6 +16,8 @@ from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
 from ouu_torch.runs.budget import Budget
+from ouu_torch.statement.problem import SHORT_FORM_FIELD as FIELD
+from ouu_torch.statement.residual import CELLS
 from ouu_torch.study.convergence import warmed_up
 
 
@@ -23,8 +25,9 @@ class PlainLoop(Corrections[Target]):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
-        sampler, generator = self.generation.samplers[level], np.random.default_rng(level)
-        amplitudes = (self.inputs[level].field.factor * self.inputs[level].field.deviation).numpy()
+        sampler, generator = self.generation.samplers[level][FIELD], np.random.default_rng(level)
+        factor, deviation = self.inputs[level].parameters.fields[FIELD]
+        amplitudes = (factor * deviation).numpy()
         order, side, nodes = np.argsort(-amplitudes, kind="stable"), round(len(amplitudes) ** 0.5), 2**level + 1
         vector, known = generator.integers(2**20, size=sampler.dimension) | 1, GeneratingVector.read(SHIPPED_VECTOR)
         vector[: len(known.entries)] = known.entries[: len(vector)]
@@ -46,9 +49,9 @@ class PlainLoop(Corrections[Target]):
     def _adjoint(self, level: int, field: np.ndarray) -> np.ndarray:
         own, inputs = self.sampler.discretization.levels[level], self.inputs[level]
         stiffness, mass = own.stiffness, own.mass.matrix
-        interpolation = self.sampler.coefficients.interpolation(level)
+        interpolation = self.sampler.inputs.fields[FIELD].interpolation(level, CELLS, own.mesh.centroids)
         factor, free = factor_superlu(stiffness.matrix(interpolation.matrix @ field.ravel())), ~stiffness.fixed
-        load, target = inputs.load.numpy().ravel(), inputs.own.load.numpy().ravel()
+        load, target = inputs.forcing.load.numpy().ravel(), inputs.own.load.numpy().ravel()
         state, adjoint = np.zeros((2, len(free)))
         state[free] = factor.solve(load[free])
         adjoint[free] = factor.solve((mass @ state - target)[free])

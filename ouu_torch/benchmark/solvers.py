@@ -19,8 +19,9 @@ class Case:
         objective = warmed_up(problem, 1.0, {"device": "cpu", "solver": solver, "estimator": "qmc", "cautious": False})
         sampler, inputs = objective.sampler, objective.mean.corrections.inputs[levels - 1]
         batch = next(iter(sampler.batches(levels - 1, False, 0, 2**20, 1)))
-        (self.coefficient,) = sampler.coefficients.sample(batch, objective.generation, [inputs.field])
-        self.samples, self.solver, self.load = batch.stop, sampler.solver(levels - 1), inputs.load[0]
+        (samples,) = sampler.on_meshes(batch, objective.generation, [inputs.parameters], [inputs.forcing])
+        (self.coefficient,) = samples.equation.coefficients().diffusion
+        self.samples, self.solver, self.load = batch.stop, sampler.solver(levels - 1), inputs.forcing.load[0]
 
     def ours(self) -> Tensor:
         """State and adjoint of the whole batch, assembly included."""

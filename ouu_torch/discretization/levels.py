@@ -1,6 +1,7 @@
 """The matrices of a setting on all levels."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.mass import mass_matrices
+from ouu_torch.discretization.places import Place, cell_places, facet_places, node_places
 from ouu_torch.discretization.stiffness import Stiffness, stiffness_matrices
+from ouu_torch.discretization.transport import Transport
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
-from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.sparse import SparseMap
+from ouu_torch.statement.boundary import Boundary, floating_pieces
 from ouu_torch.statement.setting import Setting
 
 
@@ -27,16 +30,37 @@ class MeshLevel:
     mass: SparseMap
     control_mass: SparseMap
     observed_mass: SparseMap
+    may_float: bool  # Whether a piece of the mesh may be without a Dirichlet condition.
+
+    @cached_property
+    def transport(self) -> Transport:
+        return Transport(self.stiffness)
+
+    @cached_property
+    def floating_pieces(self) -> list[Tensor]:
+        """The nodes of each connected piece that has no fixed one."""
+        return (
+            [torch.from_numpy(nodes) for nodes in floating_pieces(self.mesh, self.stiffness.fixed)]
+            if self.may_float
+            else []
+        )
+
+    @cached_property
+    def lumped_mass(self) -> Tensor:
+        """(n, 1)."""
+        with torch.inference_mode(False):
+            return torch.from_numpy(self.mass.matrix.sum(axis=1)[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class Discretization:
-    """`levels` run from the coarsest to the finest. `fixed_values` (n, 1) are the finest's Dirichlet values."""
+    """`levels` run from the coarsest to the finest."""
 
     hierarchy: Hierarchy
     levels: list[MeshLevel]
-    fixed_values: Tensor
-    remembered: dict[str, tuple[object, object]] = field(default_factory=dict)  # Loads of data that cannot change.
+    boundary: Boundary
+    remembered: dict[object, tuple[object, object]] = field(default_factory=dict)  # Of data that cannot change.
+    _places: dict[int, list[Place]] = field(default_factory=dict)
 
     @property
     def finest(self) -> MeshLevel:
@@ -46,17 +70,36 @@ class Discretization:
         """Nodal values from the level below to `level`."""
         return self.hierarchy.transfers[level - 1].prolongation
 
+    def places(self, number: int) -> list[Place]:
+        """On each level, the place that terms call `number`."""
+        fluxes = self.boundary.flux_facets
+        if number > len(fluxes):
+            return self._dirichlet_places[number - len(fluxes)]
+        if number not in self._places:
+            hierarchy = self.hierarchy
+            self._places[number] = facet_places(hierarchy, fluxes[number - 1]) if number else cell_places(hierarchy)
+        return self._places[number]
+
+    def averaged_down(self, number: int, finest: Callable[[Place], Tensor]) -> list[Tensor]:
+        """Values (m, 1) at a place on all levels, from those that `finest` gives there."""
+        return _averaged_down(self.places(number), finest(self.places(number)[-1]))
+
     @cached_property
     def boundary_values(self) -> list[Tensor] | None:
-        """(n, 1) on each level, or None if all are zero."""
-        if not self.fixed_values.any():
+        """The Dirichlet values that are fixed data, (n, 1) on each level; None if all are zero."""
+        if not self.boundary.values.any():
             return None
-        values = [self.fixed_values]
+        places = self._dirichlet_places[0]
         with torch.inference_mode(False):
-            for level in reversed(range(len(self.levels) - 1)):
-                coarse, fine = (self.levels[k].stiffness.fixed for k in (level, level + 1))
-                values.append(_coarse_values(self.hierarchy.transfers[level], values[-1], fine, coarse))
-        return values[::-1]
+            values = _averaged_down(places, places[-1].midpoints(self.boundary.values[:, None]))
+            return [place.midpoints.T(own) for place, own in zip(places, values, strict=True)]
+
+    @cached_property
+    def _dirichlet_places(self) -> list[list[Place]]:
+        """First those whose values are fixed data, and then one for each Dirichlet part."""
+        boundary = self.boundary
+        groups = [np.flatnonzero(boundary.fixed & (boundary.varying == k)) for k in range(1 + boundary.dirichlet_parts)]
+        return node_places(self.hierarchy, [level.stiffness.fixed for level in self.levels], groups)
 
 
 _built: weakref.WeakKeyDictionary[Setting, Discretization] = weakref.WeakKeyDictionary()
@@ -71,16 +114,17 @@ def discretize(setting: Setting) -> Discretization:
             masses if inside is None else mass_matrices(hierarchy, inside)
             for inside in (setting.controlled_cells, setting.observed_cells)
         )
-        stiffness = stiffness_matrices(hierarchy, setting.boundary.fixed)
+        stiffness = stiffness_matrices(hierarchy, setting.boundary.fixed, setting.all_edges)
         matrices = zip(hierarchy.meshes, stiffness, masses, control_masses, observed_masses, strict=True)
-        levels = [MeshLevel(number, *own) for number, own in enumerate(matrices)]
-        _built[setting] = Discretization(hierarchy, levels, setting.boundary.values[:, None])
+        levels = [
+            MeshLevel(number, *own, not setting.conditions.needs_dirichlet) for number, own in enumerate(matrices)
+        ]
+        _built[setting] = Discretization(hierarchy, levels, setting.boundary)
     return _built[setting]
 
 
-def _coarse_values(transfer: Transfer, values: Tensor, fine_fixed: np.ndarray, coarse_fixed: np.ndarray) -> Tensor:
-    """A fixed coarse node takes the value at its place or, if the fine mesh is free there, that of the nearest."""
-    fixed = torch.from_numpy(fine_fixed[:, None]).double()
-    at_place, nearby = transfer.injection(fixed), transfer.prolongation.T(fixed)
-    means = torch.where(at_place > 0, transfer.injection(values) / at_place, transfer.prolongation.T(values) / nearby)
-    return means.where(torch.from_numpy(coarse_fixed[:, None]), 0.0)
+def _averaged_down(places: list[Place], finest: Tensor) -> list[Tensor]:
+    values = [finest]
+    for place in reversed(places[:-1]):
+        values.append(place.coarsened(values[-1]))
+    return values[::-1]

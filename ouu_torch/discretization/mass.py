@@ -5,10 +5,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.places import Place
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.sites import Sites, degree_two_rule
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.data import Data
@@ -58,3 +59,30 @@ def integrate(data: Data, named: NamedMesh, mass: SparseMap, inside: np.ndarray 
     shares = (torch.from_numpy(sites.weights).T @ weighted).flatten()
     load = shares.new_zeros(len(named.mesh.points)).index_add(0, torch.from_numpy(sites.simplices.T.ravel()), shares)
     return load, (weighted * values).sum()
+
+
+def solve_mass(mass: SparseMap, load: Tensor, dim: int) -> Tensor:
+    """M⁻¹ load (..., n, B), and zero where M is.
+
+    Chebyshev's iteration needs no inner product: on any mesh, M over its row sums has its spectrum in [1/(d+2), 1].
+    """
+    lumped = mass(load.new_ones(load.shape[-2], 1))
+    inverse = torch.where(lumped > 0, 1 / lumped, 0.0)
+    centre, radius = (dim + 3) / (2 * dim + 4), (dim + 1) / (2 * dim + 4)
+    ratio = radius / centre
+    solution = step = inverse * load / centre
+    residual = load
+    for _ in range(32):
+        residual = residual - mass(step)
+        previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+        step = previous * ratio * step + 2 * ratio / radius * inverse * residual
+        solution = solution + step
+    return solution
+
+
+def integrate_facets(data: Data, place: Place) -> Tensor:
+    """∫ g φ_i (nodes,) over the facets of a place on the finest mesh, by the rule of degree 2."""
+    facets = place.sites.simplices
+    sites = Sites(place.sites.named, facets, degree_two_rule(facets.shape[1]))
+    weights = torch.from_numpy(np.tile(place.measures / facets.shape[1], facets.shape[1]))
+    return sites.interpolation.T.vector(weights * data.at(sites).cpu())

@@ -8,11 +8,15 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.control import ControlMaps
 from ouu_torch.discretization.levels import Discretization, discretize
-from ouu_torch.discretization.mass import integrate
-from ouu_torch.geometry.sites import Sites
+from ouu_torch.discretization.mass import integrate, integrate_facets
 from ouu_torch.statement.data import Constant, Data
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.laws import Expansion, GaussianField
+from ouu_torch.statement.probe import module_tensors
+from ouu_torch.statement.residual import CELLS, Density
+from ouu_torch.statement.statement import Statement
+from ouu_torch.statement.terms import DataTerm, Lognormal, Pointwise, Term, TermTensors
 
 _Value = TypeVar("_Value")
 
@@ -26,7 +30,7 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DiscreteProblem:
-    """It lives for one of a user's calls, within which each of their functions is evaluated once.
+    """It lives for one of a user's calls, within which each of their functions of x is evaluated once.
 
     Lists have one entry a level. Every level gets the finest mesh's load vectors, restricted. That makes the
     multilevel gradient the exact derivative of the multilevel objective, as a line search needs.
@@ -38,61 +42,106 @@ class DiscreteProblem:
     def discretization(self) -> Discretization:
         return discretize(self.statement.setting)
 
-    def loads(self, controls: Tensor) -> list[Tensor]:
-        """∫ (z + f) φ_i, (C, n, 1), for controls (C, nodes)."""
-        load = self.discretization.finest.control_mass(controls[..., None])
-        if self.source_load is not None:
-            load = load + self.source_load.to(load)[:, None]
-        return self.discretization.hierarchy.restrict(load)
+    @cached_property
+    def control_maps(self) -> ControlMaps:
+        return ControlMaps(self.discretization)
 
     @cached_property
-    def source_load(self) -> Tensor | None:
-        """∫ f φ_i on the finest mesh, (n,)."""
-        source, mass = self.statement.source, self.discretization.finest.mass
-        if source is None:
-            return None
-        return self._remember(source, lambda: integrate(source, self.statement.finest, mass, None)[0])
+    def fixed_load(self) -> Tensor | None:
+        """(n, 1) on the finest mesh, of the sources, reactions and fluxes that are data."""
+        loads = [-density.sign * self._load(density).cpu() for density in self.statement.terms.loads]
+        return torch.stack(loads).sum(0)[:, None] if loads else None
 
     @cached_property
     def targets(self) -> list[Target]:
         """Integrated on the finest mesh."""
         statement, mass = self.statement, self.discretization.finest.observed_mass
-        inside = statement.setting.observed_cells
-        load, norm = self._remember(
-            statement.target, lambda: integrate(statement.target, statement.finest, mass, inside)
-        )
+        target, inside = statement.required_target, statement.setting.observed_cells
+        load, norm = self._remember("target", target, lambda: integrate(target, statement.finest, mass, inside))
         return [Target(own, norm.reshape(-1, 1)) for own in self.discretization.hierarchy.restrict(_columns(load))]
 
     @cached_property
     def nodal_targets(self) -> list[Target]:
         """Taken at each level's nodes."""
-        finest = _columns(self.statement.target.at_nodes(self.statement.finest))
+        finest = _columns(self.statement.required_target.at_nodes(self.statement.finest))
         values = self.discretization.hierarchy.inject(finest)
         loads = [level.observed_mass(g) for level, g in zip(self.discretization.levels, values, strict=True)]
         return [Target(load, (g * load).sum(-2)) for g, load in zip(values, loads, strict=True)]
 
     @cached_property
-    def cell_means(self) -> list[Tensor]:
-        """The mean of Z on the cells, (E, 1), or (1, 1) if it is constant."""
-        mean, hierarchy = self.statement.mean, self.discretization.hierarchy
-        if isinstance(mean, Constant):
-            return [mean.at_nodes(hierarchy.named[0])[:1, None]] * len(hierarchy)
+    def term_tensors(self) -> list[dict[Term, TermTensors]]:
+        """The own tensors of the terms that each batch evaluates."""
+        levels: list[dict[Term, TermTensors]] = [{} for _ in self.discretization.levels]
+        members = [(place, member) for place, term in self.statement.terms.placed() for member in term.members()]
+        for count, (place, term) in enumerate(members):
+            values = self._term_values(count, place, term)
+            for level, tensors in enumerate(levels):
+                tensors[term] = module_tensors(term) if values is None else {"values": values[level]}
+        return levels
 
-        def averaged() -> list[Tensor]:
-            finest = mean.at(Sites.centroids(hierarchy.finest))[:, None]
-            return hierarchy.descend(finest, lambda transfer, fine: transfer.cell_mean(fine))
+    @cached_property
+    def input_tensors(self) -> dict[str, dict[int, list[Tensor]]]:
+        """At the places where a function takes it: a Gaussian field's mean (m, 1), or a series' modes (m, modes)."""
+        tensors: dict[str, dict[int, list[Tensor]]] = {name: {} for name in self.statement.inputs}
+        for place, term in self.statement.terms.placed():
+            functions = [member for member in term.members() if isinstance(member, Pointwise)]
+            for name in {name for member in functions for name in member.depends} & tensors.keys():
+                source = self.statement.inputs[name]
+                if isinstance(source, GaussianField):
+                    tensors[name][place] = self.field_mean(name, place)
+                elif isinstance(source, Expansion) and place not in tensors[name]:
+                    tensors[name][place] = [source.modes_at(own.points) for own in self.discretization.places(place)]
+        return tensors
 
-        return self._remember(mean, averaged)
+    def field_mean(self, name: str, place: int = CELLS) -> list[Tensor]:
+        """Of a Gaussian input, (m, 1), or (1, 1) if it is constant."""
+        if (name, place) not in self._means:
+            self._means[name, place] = self._averaged(name, self.statement.fields[name].mean, place)
+        return self._means[name, place]
 
-    def _remember(self, data: Data, compute: Callable[[], _Value]) -> _Value:
+    @cached_property
+    def _means(self) -> dict[tuple[str, int], list[Tensor]]:
+        return {}
+
+    def _term_values(self, count: int, place: int, term: Term) -> list[Tensor] | None:
+        if isinstance(term, DataTerm):
+            return self._averaged(count, term.data, place)
+        if not isinstance(term, Lognormal):
+            return None
+        scales = [mean.exp() for mean in self.field_mean(term.field)]
+        if term.factor is None:
+            return scales
+        return [scale * x.to(scale) for scale, x in zip(scales, self._averaged(count, term.factor, place), strict=True)]
+
+    def _averaged(self, key: object, data: Data, place: int) -> list[Tensor]:
+        discretization = self.discretization
+        if isinstance(data, Constant):
+            return [data.at_nodes(discretization.hierarchy.named[0])[:1, None]] * len(discretization.levels)
+        return self._remember(
+            (key, place), data, lambda: discretization.averaged_down(place, lambda own: data.at(own.sites)[:, None])
+        )
+
+    def _load(self, density: Density) -> Tensor:
+        """∫ f φ_i on the finest mesh, (n,)."""
+        assert isinstance(density.term, DataTerm)
+        data, discretization = density.term.data, self.discretization
+
+        def compute() -> Tensor:
+            if density.place == CELLS:
+                return integrate(data, self.statement.finest, discretization.finest.mass, None)[0]
+            return integrate_facets(data, discretization.places(density.place)[-1])
+
+        return self._remember(("load", data.name, density.place), data, compute)
+
+    def _remember(self, key: object, data: Data, compute: Callable[[], _Value]) -> _Value:
         """Numbers and files cannot change, so later calls reuse their values."""
         if data.identity is None:
             return compute()
         remembered = self.discretization.remembered
-        if data.name not in remembered or remembered[data.name][0] != data.identity:
+        if key not in remembered or remembered[key][0] != data.identity:
             with torch.inference_mode(False):
-                remembered[data.name] = data.identity, compute()
-        return cast(_Value, remembered[data.name][1])
+                remembered[key] = data.identity, compute()
+        return cast(_Value, remembered[key][1])
 
 
 def _columns(nodal: Tensor) -> Tensor:

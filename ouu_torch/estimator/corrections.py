@@ -7,10 +7,10 @@ from typing import Generic
 from torch import Tensor
 
 from ouu_torch.estimator.accumulate import accumulate
-from ouu_torch.estimator.tensors import tensors_in, with_tensors
+from ouu_torch.nests import tensors_in, with_tensors
 from ouu_torch.quantities.base import LevelInputs, Own, Quantity, Values, level_inputs
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.coefficients import Generation
+from ouu_torch.sampling.generation import Generation
 from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
 
 _COST_EXPONENT = 1.13  # The paper's unit: a mesh with four times the cells costs 2^2.26 times as much.
@@ -47,7 +47,7 @@ class Corrections(Generic[Own]):
         totals = accumulate(term, batches, self.sampler.processes, tensors_in(inputs))
         return dict(zip(names, totals, strict=True))
 
-    def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, LevelInputs[Own]]]:
+    def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, Own]]:
         """This process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
         for batch in self.sampler.batches(level, coupled, 0, count, self.controls):
             yield from self._on_meshes(batch, [self.inputs[number] for number in batch.levels])
@@ -60,9 +60,10 @@ class Corrections(Generic[Own]):
         solved = cells[level - 1 : level + 1] if coupled else [cells[level]]
         return self.sampler.options.shifts * sum((count / cells[-1]) ** _COST_EXPONENT for count in solved)
 
-    def _on_meshes(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> list[tuple[BatchOnMesh, LevelInputs[Own]]]:
-        on_meshes = self.sampler.on_meshes(batch, self.generation, [own.field for own in inputs])
-        return list(zip(on_meshes, inputs, strict=True))
+    def _on_meshes(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> Iterator[tuple[BatchOnMesh, Own]]:
+        parameters, forcings = [own.parameters for own in inputs], [own.forcing for own in inputs]
+        on_meshes = self.sampler.on_meshes(batch, self.generation, parameters, forcings)
+        return zip(on_meshes, (level.own for level in inputs), strict=True)
 
     def _batch_sums(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> Values:
         sums = [
@@ -71,7 +72,7 @@ class Corrections(Generic[Own]):
         ]
         if not batch.coupled:
             return sums[0]
-        fine, coarse = sums
+        coarse, fine = sums
         for name in self.quantity.nodal & coarse.keys():
             coarse[name] = self.sampler.discretization.prolongation(batch.level)(coarse[name])
         return {name: fine[name] - coarse[name] for name in fine}

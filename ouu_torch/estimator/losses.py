@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.problem import Target
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.quantities.state import solve
 from ouu_torch.quantities.tracking import tracking_error
 
 _CHUNK = 2**14  # Samples. A function of them may have a long leading axis.
@@ -19,8 +20,8 @@ class SampledLosses:
     def __init__(self, tracking: Corrections[Target], counts: Mapping[int, int]) -> None:
         values, weights = [], []
         for level, count in counts.items():
-            for samples, inputs in tracking.walk(level, level > min(counts), count):
-                losses, _ = tracking_error(samples, inputs)
+            for samples, target in tracking.walk(level, level > min(counts), count):
+                losses, _ = tracking_error(samples, solve(samples).state, target)
                 sign = 1 if samples.level.number == level else -1
                 values.append(losses)
                 weights.append(torch.full_like(losses[0], sign * samples.batch.weight(count)))

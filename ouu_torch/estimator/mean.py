@@ -13,7 +13,7 @@ from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.quantities.base import Own
 from ouu_torch.sampling.clock import OutOfTime
 from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.statement import Statement
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class MultilevelMean(Generic[Own]):
             Level(
                 level=level,
                 nodes=len(self.sampler.discretization.levels[level].mesh.points),
-                stochastic_dimension=self.corrections.generation.samplers[level].dimension,
+                stochastic_dimension=self.corrections.generation.dimension(level),
                 samples=estimator.counts[level],
                 shifts=self.sampler.options.shifts,
                 variance=estimator.variance(level),
@@ -105,11 +105,13 @@ def warm_up(sampler: SystemSampler, statement: Statement) -> dict[int, int]:
     Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
     the first level, which carries the bulk of the variance, and everywhere if the tail is heavy.
     """
-    first = sampler.coefficients.coarsest if sampler.options.multilevel else sampler.finest
+    first = sampler.inputs.coarsest if sampler.options.multilevel else sampler.finest
     levels = range(first, sampler.finest + 1)
     if not sampler.options.cautious:
         return dict.fromkeys(levels, 1)
     counts = {level: 2 ** min(sampler.finest - level, 5) for level in levels}
     counts[first] = max(counts[first], 16)
-    heaviness = statement.field.variance * (1 if sampler.coefficients.split_constant else 4)
+    heaviness = sum(field.law.variance for field in statement.fields.values()) * (
+        1 if sampler.inputs.split_constant else 4
+    )
     return {level: count * 2 ** min(4, int(heaviness)) for level, count in counts.items()}

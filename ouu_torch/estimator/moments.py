@@ -17,17 +17,17 @@ def mean_and_deviation(state: Corrections[None], counts: Mapping[int, int]) -> t
     """
     discretization, corrections = state.sampler.discretization, {}
     for level, count in counts.items():
-        fine, *coarse = _on_both_meshes(state, level, level > min(counts), count)
+        *coarse, fine = _on_both_meshes(state, level, level > min(counts), count)
         corrections[level] = fine - discretization.prolongation(level).vector(coarse[0]) if coarse else fine
     mean, deviation = discretization.hierarchy.telescope(corrections)
     return mean, deviation.clamp(min=0)
 
 
 def _on_both_meshes(state: Corrections[None], level: int, coupled: bool, count: int) -> list[Tensor]:
-    """Mean and deviation (2, C, n) of one level's samples, on its mesh and on any below."""
+    """Mean and deviation (2, C, n) of one level's samples, on any mesh below and on its own."""
     sums: dict[int, Tensor] = {}
-    for samples, inputs in state.walk(level, coupled, count):
-        u = state.quantity.evaluate(samples, inputs)["value"].double()
+    for samples, own in state.walk(level, coupled, count):
+        u = state.quantity.evaluate(samples, own)["value"].double()
         moments = torch.stack([u.sum(-1), math.exp(samples.constant_variance) * u.square().sum(-1)])
         number = samples.level.number
         sums[number] = sums.get(number, 0) + samples.batch.weight(count) * moments

@@ -66,9 +66,11 @@ class SampleObjective:
     def bias(self, limits: Limits) -> float | None:
         """‖E(q − q_L)‖. A single-level estimate has no corrections, so a few samples of the last are drawn."""
         sampler, levels, source = self.sampler, self.problem.discretization.levels, self
-        first = max(sampler.coefficients.coarsest, sampler.finest - 2)
+        first = max(sampler.inputs.coarsest, sampler.finest - 2)
         if min(self.estimator.counts) > first:
             counts = {level: 4 * 2 ** (sampler.finest - level) for level in range(first, sampler.finest + 1)}
+            if self.problem.statement.is_certain:
+                counts = dict.fromkeys(counts, 1)
             try:
                 with limits.until(1.05):
                     source = SampleObjective(self.problem, sampler, self.controls, counts, self.generation.number)

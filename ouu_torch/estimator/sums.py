@@ -99,7 +99,7 @@ class Estimator:
             means = {name: total.detach() / count for name, total in self.sums[level].items()}
             deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
             squares = self.integrand.squared_error(level, deviations)
-            curve[count] = max(0.0, float(squares.mean(-1).max()) / (shifts - 1))
+            curve[count] = max(0.0, float(squares.mean(-1).max()) / max(1, shifts - 1))
         return self._student(shifts) * max(curve[count], curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf))
 
     @property
@@ -110,6 +110,8 @@ class Estimator:
         """The RMSE of the scalar quantity `name`; the largest, for a batch."""
         means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
         shifts = means[0].shape[-1]
+        if shifts == 1:  # Nothing is random.
+            return 0.0
         return math.sqrt(self._student(shifts) * sum(float(mean.var(-1).max()) / shifts for mean in means))
 
     def cost(self, level: int) -> float:

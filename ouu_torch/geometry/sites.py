@@ -26,6 +26,11 @@ class Sites:
         return cls(named, nodes[:, None], np.ones((1, 1)))
 
     @classmethod
+    def midpoints(cls, named: NamedMesh, simplices: np.ndarray) -> "Sites":
+        vertices = simplices.shape[1]
+        return cls(named, simplices, np.full((1, vertices), 1 / vertices))
+
+    @classmethod
     def centroids(cls, named: NamedMesh) -> "Sites":
         cells, vertices = named.mesh.cells, named.mesh.dim + 1
         return cls(named, cells, np.full((1, vertices), 1 / vertices), np.arange(len(cells)))

@@ -11,7 +11,7 @@ from ouu_torch.fields.law import FieldLaw
 from ouu_torch.fields.resolution import warn_if_unresolved
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.runs import stored
-from ouu_torch.sampling.coefficients import check_range
+from ouu_torch.sampling.field_source import check_range
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION
 from ouu_torch.statement.covariance import Covariance, law_of

@@ -13,9 +13,9 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.tensors import tensors_in
-from ouu_torch.layers.base import broadcast
+from ouu_torch.layers.base import broadcast, refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
+from ouu_torch.nests import tensors_in
 from ouu_torch.statement.data import Nodal, as_data
 
 
@@ -72,13 +72,12 @@ def _risk(objective: SampleObjective) -> Tensor:
             ConvergenceWarning,
             stacklevel=2,
         )
-    others = tensors_in([(own.field, own.boundary, own.own) for own in inputs.values()])
-    if not any(tensor.requires_grad for tensor in others):
-        adjoint = objective.mean["adjoint"]
-        risk = _KnownGradient.apply(risk.detach(), inputs[max(inputs)].load, lambda: adjoint)
-    if objective.problem.statement.risk is not None and risk.requires_grad:
-        risk.register_hook(_first_order_only)
-    return risk
+    statement, finest = objective.problem.statement, inputs[max(inputs)].forcing
+    others = tensors_in([(own.parameters, own.forcing.boundary, own.own) for own in inputs.values()])
+    if finest.control is None and statement.terms.gain and not any(tensor.requires_grad for tensor in others):
+        by_load = objective.mean["adjoint"] / statement.terms.gain
+        risk = _KnownGradient.apply(risk.detach(), finest.load, lambda: by_load)
+    return risk if statement.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
 
 
 class _KnownGradient(torch.autograd.Function):
@@ -96,10 +95,3 @@ class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, None]:
         return None, (cotangent[:, None] * ctx.adjoint())[..., None], None
-
-
-def _first_order_only(_: Tensor) -> None:
-    if torch.is_grad_enabled():
-        raise InputError(
-            "Under a `risk` other than the mean, ExpectedLoss has no second derivatives. Drop create_graph."
-        )

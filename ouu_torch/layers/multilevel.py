@@ -8,22 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.layers.base import Layer, check_floating
+from ouu_torch.layers.base import Layer, check_floating, refuse_second_order
 from ouu_torch.quantities.base import Own, Quantity
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import Budget
-from ouu_torch.sampling.coefficients import FieldGrids
+from ouu_torch.sampling.field_source import FieldGrids
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
 from ouu_torch.statement.data import as_data
-from ouu_torch.statement.problem import Problem, Statement, statement_of
+from ouu_torch.statement.probe import Probe, check_no_captured_gradients
+from ouu_torch.statement.problem import Problem, statement_of
+from ouu_torch.statement.statement import Statement
 
 
 class Estimation(NamedTuple):
@@ -35,7 +37,7 @@ class _Built(NamedTuple):
     """A sampler, and what it was built for."""
 
     sampler: SystemSampler
-    subject: tuple[object, ...]  # The problem and its field, by identity.
+    subject: tuple[object, ...]  # The problem and its laws, by identity.
     variant: tuple[object, ...]  # The device, the dtype, and whether the constant is split off.
 
 
@@ -59,7 +61,7 @@ class MultilevelLayer(Layer):
         placement = torch.empty(0, device=self._options.device, dtype=self._options.dtype)
         self.register_buffer("_placement", placement, persistent=False)
         self._built: _Built | None = None
-        self._stored_grids = FieldGrids(None, {})
+        self._stored_grids: dict[str, FieldGrids] = {}
         self._generation = 0
         self._counts = self._warm_up()
         self.levels: list[Level] = []
@@ -105,8 +107,7 @@ class MultilevelLayer(Layer):
             "options": self._options.sampling,
             "generation": self._generation,
             "counts": self._counts,
-            "cells": self._grids.cells,
-            "layouts": self._grids.layouts,
+            "fields": {name: {"cells": x.cells, "layouts": x.layouts} for name, x in self._grids.items()},
         }
         return builtin(state)
 
@@ -120,7 +121,9 @@ class MultilevelLayer(Layer):
             if present[name] != value:
                 raise InputError(f"The state dict has `{name}`={value}, and this layer {present[name]}. Match them.")
         self._options, self._generation, self._counts = options, state["generation"], dict(state["counts"])
-        self._stored_grids, self._built = FieldGrids(state.get("cells"), dict(state["layouts"])), None
+        if state["format_version"] == 1:
+            state["fields"] = {name: {"cells": None, "layouts": state["layouts"]} for name in statement.fields}
+        self._stored_grids, self._built = {name: FieldGrids(**own) for name, own in state["fields"].items()}, None
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_stored_grids": self._grids, "_built": None}
@@ -136,7 +139,10 @@ class MultilevelLayer(Layer):
         estimate, output = self._estimate(control, *args)
         self._observe(estimate)
         narrower = min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
-        return output().to(narrower)
+        result = output().to(narrower)
+        mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
+        terms = mean.corrections.generation.problem.statement.terms
+        return result if terms.is_linear else refuse_second_order(result, "a nonlinear equation")
 
     def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
@@ -144,7 +150,10 @@ class MultilevelLayer(Layer):
             self.levels, self.rmse = mean.levels(), mean.estimator.rmse
 
     def _statement(self) -> Statement:
-        return stored.as_of(self._options.edition, statement_of(self.problem))
+        statement = statement_of(self.problem)
+        if torch.is_grad_enabled():
+            check_no_captured_gradients(statement.terms, Probe(statement.finest.mesh.centroids[:2], statement.inputs))
+        return stored.as_of(self._options.edition, statement)
 
     def _controls(self, control: Tensor, statement: Statement) -> Tensor:
         """Checked, as (..., nodes) in float64."""
@@ -168,11 +177,14 @@ class MultilevelLayer(Layer):
         """Built anew if the layer has moved, or its problem has changed in kind."""
         device, dtype, built = self._placement.device, self._placement.dtype, self._built
         split = self._is_quadratic() and can_split_constant(problem.statement, self._options)
-        subject, variant = (self.problem, self.problem.field), (device, dtype, split)
+        subject, variant = (
+            (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values()),
+            (device, dtype, split),
+        )
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
             if built is not None and built.subject != subject:
-                grids = FieldGrids(None, grids.layouts)
+                grids = {name: FieldGrids(None, own.layouts) for name, own in grids.items()}
             # A loop that resamples at every step would fill its memory with factors for nothing.
             keep: Keep = "if repeated" if problem.statement.risk is None else "always"
             options = replace(self._options, device=device, dtype=dtype)
@@ -180,5 +192,7 @@ class MultilevelLayer(Layer):
         return built.sampler
 
     @property
-    def _grids(self) -> FieldGrids:
-        return self._stored_grids if self._built is None else self._built.sampler.coefficients.grids
+    def _grids(self) -> dict[str, FieldGrids]:
+        if self._built is None:
+            return self._stored_grids
+        return {name: source.stored for name, source in self._built.sampler.inputs.fields.items()}

@@ -1,59 +1,105 @@
 """The PDE's solution operator as a layer."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ouu_torch.discretization.levels import discretize
+from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice
 from ouu_torch.geometry.sites import Sites
-from ouu_torch.layers.base import Layer, broadcast, check_floating
+from ouu_torch.layers.base import Layer, broadcast, check_floating, refuse_second_order
+from ouu_torch.nests import mapped
+from ouu_torch.quantities.state import solve
+from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.equation import BatchEquation, Forcing
+from ouu_torch.sampling.kept import Memory
+from ouu_torch.sampling.random_inputs import format_numbers
+from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import as_data
 from ouu_torch.statement.domain import Domain, meshes_of
+from ouu_torch.statement.equation import Equation, parse
+from ouu_torch.statement.laws import GivenField, RandomInput, variables_like
 from ouu_torch.statement.parts import GivenPart
+from ouu_torch.statement.probe import placed
 from ouu_torch.statement.setting import Setting
+from ouu_torch.statement.statement import Statement
 
 
 class Solve(Layer):
-    """(a, f) ↦ u with −∇·(a ∇u) = f on the domain's finest mesh, differentiable to any order.
+    """The solution u on the domain's finest mesh, for inputs that the caller gives.
 
-    `dirichlet` and `no_flux` are as for `Problem`.
+    Without an `equation`, it maps (a, f) to u with −∇·(a ∇u) = f, under `dirichlet` and `no_flux` as for `Problem`.
+    With one, it takes `control` and the inputs that the terms name as keywords. A linear equation is differentiable
+    to any order, and a nonlinear one once.
     """
 
     def __init__(
-        self, domain: Domain, *, dirichlet: object = 0.0, no_flux: GivenPart | None = None, solver: str = "auto"
+        self,
+        domain: Domain,
+        *,
+        dirichlet: object = 0.0,
+        no_flux: GivenPart | None = None,
+        solver: str = "auto",
+        equation: Equation | None = None,
     ) -> None:
         super().__init__()
-        meshes = meshes_of(domain)
         check_choice("solver", solver, ("auto", *SOLVERS))
-        self._name, self._setting = solver, Setting(meshes, Conditions.parse(dirichlet, no_flux, meshes.finest))
-        self._average = Sites.centroids(meshes.finest).interpolation
+        self._meshes, self._name, self.equation = meshes_of(domain), solver, equation
         self._solvers: dict[str, Solver] = {}
+        self._setting: Setting | None = None
+        if equation is None:
+            self._setting = Setting(self._meshes, Conditions.parse(dirichlet, no_flux, self._meshes.finest))
+            self._average = Sites.centroids(self._meshes.finest).interpolation
+        elif no_flux is not None or not isinstance(dirichlet, int | float) or dirichlet != 0:
+            raise InputError("With an `equation`, give the boundary conditions as its `dirichlet` and `flux`.")
 
-    def forward(self, coefficient: Tensor, source: Tensor) -> Tensor:
-        """a (..., nodes) or (..., cells), and f (..., nodes) ↦ u (..., nodes).
+    def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Tensor:
+        """a (..., nodes) or (..., cells), and f (..., nodes) ↦ u (..., nodes). Each distinct a is factored once.
 
-        The batch axes broadcast, and each distinct coefficient is factored once.
+        For an equation, the control and any field are (..., nodes), a vector is (..., components), and a number
+        is () or (..., 1). The batch axes broadcast.
         """
-        return self._run(coefficient, source)
+        if self.equation is None and not inputs:
+            return self._run(coefficient, source)
+        if self.equation is None or coefficient is not None or source is not None:
+            raise InputError("Call Solve(domain) as solve(a, f), and Solve(domain, equation=...) with keywords only.")
+        return self._run(tuple(inputs), *inputs.values())
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_solvers": {}}
 
-    def _forward(self, coefficient: Tensor, source: Tensor) -> Tensor:
+    def _forward(self, first: Tensor | tuple[str, ...], *others: Tensor) -> Tensor:
+        if isinstance(first, tuple) and self.equation is not None:
+            state = self._solve_equation(self.equation, dict(zip(first, others, strict=True)))
+        else:
+            state = self._solve_diffusion(first, *others)  # type: ignore[arg-type]
+        if not state.isfinite().all():
+            raise NumericalError("The state overflows. Rescale `coefficient` or `source`.")
+        return state
+
+    def _solver(self, setting: Setting, device: torch.device) -> Solver:
+        if device.type not in self._solvers:
+            self._solvers[device.type] = make_solver(self._name, discretize(setting).finest.stiffness, device)
+        return self._solvers[device.type]
+
+    def _solve_diffusion(self, coefficient: Tensor, source: Tensor) -> Tensor:
         check_floating("coefficient", coefficient)
         check_floating("source", source)
         device, dtype = coefficient.device, torch.promote_types(coefficient.dtype, source.dtype)
         if source.ndim and source.device != device:
             raise InputError(f"`coefficient` is on {device} and `source` on {source.device}. Move one of them.")
-        named, discretization = self._setting.meshes.finest, discretize(self._setting)
-        level = discretization.finest
+        named, setting = self._meshes.finest, self._setting
+        assert setting is not None
         a = self._cell_values(coefficient.to(dtype))
-        load = level.mass.vector(as_data("source", source, named, batch=True).at_nodes(named).to(a))
+        load = discretize(setting).finest.mass.vector(
+            as_data("source", source, named, batch=True).at_nodes(named).to(a)
+        )
 
         # Axes along which a varies become the samples; the others become loads that share a factor.
         shape = broadcast(coefficient=a.shape[:-1], source=load.shape[:-1])
@@ -61,13 +107,9 @@ class Solve(Layer):
         shared = [axis for axis, size in enumerate(varies) if size == 1]
         order = [*shared, len(shape), *(axis for axis, size in enumerate(varies) if size > 1)]
         loads = load.expand(*shape, -1).permute(order)
-        if device.type not in self._solvers:
-            self._solvers[device.type] = make_solver(self._name, level.stiffness, device)
-        system = self._solvers[device.type].diffusion_system(a.reshape(-1, a.shape[-1]).T)
-        boundary = discretization.fixed_values.to(a) if discretization.fixed_values.any() else None
+        system = self._solver(setting, device).diffusion_system(a.reshape(-1, a.shape[-1]).T)
+        boundary = setting.boundary.values[:, None].to(a) if setting.boundary.values.any() else None
         state = system.solve(loads.reshape(-1, load.shape[-1], math.prod(varies)), boundary)
-        if not state.isfinite().all():
-            raise NumericalError("The state overflows. Rescale `coefficient` or `source`.")
         return state.reshape(loads.shape).movedim(list(range(len(order))), order).contiguous()
 
     def _cell_values(self, coefficient: Tensor) -> Tensor:
@@ -80,3 +122,69 @@ class Solve(Layer):
         if not ((coefficient > 0) & coefficient.isfinite()).all():
             raise InputError("`coefficient` must be positive and finite. Pass exp or softplus of a network's output.")
         return self._average.vector(coefficient) if coefficient.shape[-1] == nodes else coefficient
+
+    def _solve_equation(self, equation: Equation, given: dict[str, Tensor]) -> Tensor:
+        named = self._meshes.finest
+        nodes = len(named.mesh.points)
+        shape, columns = _as_columns(given)
+        like = next(iter(columns.values()))
+        control = columns.pop("control", like.new_zeros(1, 1))
+        if control.shape[1] not in (1, nodes):
+            raise InputError(f"`control` must have a value for each of the {nodes} nodes along its last axis.")
+        control = control.expand(len(like), nodes).T[None]
+
+        inputs = {name: _stand_in(values, nodes) for name, values in columns.items()}
+        terms, conditions = parse(equation, named, inputs)
+        if self._setting is None:
+            self._setting = Setting(self._meshes, conditions, all_edges=terms.couples_all_edges)
+        problem = DiscreteProblem(Statement(self._setting, inputs, terms))
+        level, fixed = problem.discretization.finest, problem.discretization.boundary_values
+        load = terms.gain * level.mass(control)
+        if problem.fixed_load is not None:
+            load = load + problem.fixed_load.to(load)
+        forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control)
+        tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
+        batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
+        solver = self._solver(self._setting, like.device)
+        state = solve(BatchOnMesh(Batch(level.number, False, 1, 0, len(like)), batch_equation, solver, Memory())).state
+        state = state[0].T.reshape(*shape, nodes)
+        return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
+
+
+@dataclass(frozen=True, eq=False)
+class _GivenValues:
+    """The caller's inputs, each (B, nodes or components), in place of random ones."""
+
+    problem: DiscreteProblem
+    columns: dict[str, Tensor]
+
+    def at(self, name: str, place: int) -> Tensor:
+        values = self.columns[name]
+        if isinstance(self.problem.statement.inputs[name], GivenField):
+            return self.problem.discretization.places(place)[-1].midpoints(values.T)
+        return values if values.shape[1] > 1 else values[:, 0]
+
+    def exponential(self, name: str, place: int) -> Tensor:
+        return self.at(name, place).exp()
+
+    def describe(self, sample: int) -> str:
+        words = "".join(f", with {name} = {format_numbers(x.detach()[sample])}" for name, x in self.columns.items())
+        return f" It is entry {sample} of the batch{words}."
+
+
+def _as_columns(given: dict[str, Tensor]) -> tuple[torch.Size, dict[str, Tensor]]:
+    """The batch's shape, and each input as (B, last axis) in one dtype."""
+    given = given or {"control": torch.zeros((), dtype=torch.float64)}
+    for name, values in given.items():
+        check_floating(name, values)
+    widest = max(given.values(), key=lambda x: (x.ndim > 0, x.dtype.itemsize))
+    shape = broadcast(**{name: values.shape[:-1] for name, values in given.items()})
+    expanded = {name: torch.atleast_1d(values).to(widest).expand(*shape, -1) for name, values in given.items()}
+    return shape, {name: values.reshape(-1, values.shape[-1]) for name, values in expanded.items()}
+
+
+def _stand_in(values: Tensor, nodes: int) -> RandomInput:
+    """An input of the same kind as `values` (B, last axis)."""
+    if values.shape[1] == nodes:
+        return GivenField()
+    return variables_like(values[0].detach() if values.shape[1] > 1 else values[0, 0].detach())

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from ouu_torch.discretization.levels import Discretization
 from ouu_torch.errors import InputError
 from ouu_torch.layers.level_mesh import LevelMesh
-from ouu_torch.quantities.base import LevelInputs, Quantity, Values
-from ouu_torch.quantities.state import solve_state
+from ouu_torch.quantities.base import Quantity, Values
+from ouu_torch.quantities.state import solve
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.systems import BatchOnMesh
+from ouu_torch.statement.probe import placed
 
 
 class FunctionInputs(NamedTuple):
@@ -42,7 +43,7 @@ class UserFunction(Quantity[FunctionInputs]):
 
     def own_inputs(self, level: int) -> FunctionInputs:
         def cast(tensor: Tensor) -> Tensor:
-            return tensor.to(self._like.dtype) if tensor.is_floating_point() else tensor
+            return placed(tensor, tensor.device, self._like.dtype)
 
         function = self._function
         owned = [*function.named_parameters(), *function.named_buffers()] if isinstance(function, nn.Module) else []
@@ -51,10 +52,10 @@ class UserFunction(Quantity[FunctionInputs]):
             arguments={k: cast(x) for k, x in enumerate(self._arguments) if isinstance(x, Tensor)},
         )
 
-    def evaluate(self, samples: BatchOnMesh, inputs: LevelInputs[FunctionInputs]) -> Values:
+    def evaluate(self, samples: BatchOnMesh, own: FunctionInputs) -> Values:
         level = samples.level.number
-        state = solve_state(samples, inputs).mT
-        values = self._call(state.reshape(*self._batch, *state.shape[1:]), level, inputs.own)
+        state = solve(samples).state.mT
+        values = self._call(state.reshape(*self._batch, *state.shape[1:]), level, own)
         values = values.reshape(len(state), *values.shape[len(self._batch) :]).movedim(1, -1).to(state.dtype)
         self._check_repeatable(values, level, samples.batch)
         return {"value": values}

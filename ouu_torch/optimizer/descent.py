@@ -31,10 +31,10 @@ class Descent:
             line_search_fn="strong_wolfe",
         )
         if saved is None:
-            self._origin, self._offset = start.control, start.value
+            self.origin, self._offset = start.control, start.value
             self._scale = _FIRST_GRADIENT / (float(preconditioner.transposed(start.derivative).norm()) or 1.0)
         else:
-            self._origin = saved["origin"].to(self._w)
+            self.origin = saved["origin"].to(self._w)
             self._offset, self._scale = saved["offset"], saved["scale"]
             self._w.copy_(saved["w"])
             self._lbfgs.load_state_dict(copy.deepcopy(saved["lbfgs"]))
@@ -87,7 +87,7 @@ class Descent:
         return {
             "free": self.preconditioner.free,
             "damping": self.preconditioner.damping,
-            "origin": self._origin,
+            "origin": self.origin,
             "offset": self._offset,
             "scale": self._scale,
             "w": self._w.clone(),
@@ -96,7 +96,7 @@ class Descent:
 
     def _control(self) -> tuple[Tensor, Tensor | bool]:
         """z, and where the bounds left it alone."""
-        control = self._origin + self.preconditioner.apply(self._w) / self._scale
+        control = self.origin + self.preconditioner.apply(self._w) / self._scale
         if self._bounds is None:
             return control, True
         clamped = control.clamp(*(bound.to(control.device) for bound in self._bounds))

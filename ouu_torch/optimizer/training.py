@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -14,9 +14,13 @@ from ouu_torch.estimator.limits import Limits, first_estimate
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.optimizer.descent import Descent
+from ouu_torch.optimizer.gauss_newton import GaussNewton
 from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.preconditioner import Preconditioner
+from ouu_torch.optimizer.shifted_laplacian import ShiftedLaplacian
+from ouu_torch.quantities.linearization import NominalEquation
 from ouu_torch.sampling.clock import OutOfTime
+from ouu_torch.sampling.equation import SampleFailure
 from ouu_torch.sampling.systems import SystemSampler
 from ouu_torch.statement.risk import TooFewSamples
 
@@ -26,6 +30,7 @@ _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until then.
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
 _MAX_STALLS = 3
+_MAX_DAMPING = 1e12
 
 
 @dataclass
@@ -62,6 +67,7 @@ class Training:
         self.tolerance, self._max_evaluations, self._limits = goal.tolerance, goal.max_evaluations, goal.limits
         self._descent: Descent | None = None
         self._preconditioner: Preconditioner | None = None
+        self._linearized_at: Tensor | None = None
         self.iterate, self.reason = first_estimate(
             partial(self._evaluate_safely, control), counters.counts, goal.limits
         )
@@ -111,7 +117,10 @@ class Training:
         if state["tolerance"] != self.tolerance:  # Missing a new tolerance refutes nothing.
             counters.fresh, counters.strictness = False, 1.0
         if descent is not None and not self.finished:
-            preconditioner = self._precondition(descent["free"].to(self.iterate.free.device), descent["damping"])
+            device = self.iterate.free.device
+            preconditioner = self._precondition(
+                descent["free"].to(device), descent["damping"], descent["origin"].to(device)
+            )
             self._descent = Descent(self.iterate, preconditioner, descent)
 
     def _step(self) -> None:
@@ -139,12 +148,20 @@ class Training:
                 share = min(1.0, iterate.rmse / self.final_rmse) if iterate.rmse else 1.0
                 counters.strictness *= share * max(1 / 8, 0.7 / excess)
                 self.reason = self._refine(self.final_rmse)
-        self._descent = Descent(self.iterate, self._precondition(self.iterate.free, counters.damping))
+        self._descent = Descent(
+            self.iterate, self._precondition(self.iterate.free, counters.damping, self.iterate.control)
+        )
 
     def _descend(self, descent: Descent) -> None:
         counters, start = self.counters, self.iterate
         evaluations_before = counters.evaluations
-        self.iterate = iterate = descent.step(start, partial(self._evaluate_beside, start))
+        try:
+            self.iterate = iterate = descent.step(start, partial(self._evaluate_beside, start))
+        except SampleFailure:  # The step left the controls for which the equation has a solution.
+            counters.damping, self._descent = 10 * descent.preconditioner.damping, None
+            if counters.damping > _MAX_DAMPING:
+                raise
+            return
         stalled = iterate.value >= start.value
         counters.stalls = counters.stalls + 1 if stalled else 0
         counters.iterations += not stalled
@@ -193,10 +210,11 @@ class Training:
         by_norm = iterate.norm / self.tolerance
         if by_norm > 1:
             return by_norm
-        free = iterate.free if self._descent is None else self._descent.preconditioner.free
-        newton_decrease = (
-            float(self._precondition(free).transposed(iterate.derivative * iterate.free).square().sum()) / 2
-        )
+        if self._descent is None:
+            preconditioner = self._precondition(iterate.free, 1.0, iterate.control)
+        else:
+            preconditioner = self._precondition(self._descent.preconditioner.free, 1.0, self._descent.origin)
+        newton_decrease = float(preconditioner.transposed(iterate.derivative * iterate.free).square().sum()) / 2
         gap = min(newton_decrease, iterate.room)
         floor = float(iterate.objective.rounding) or 1e-9 * self.counters.largest_value
         by_gap = math.sqrt(gap / (_GAP * abs(iterate.value) + floor)) if gap else 0.0
@@ -226,8 +244,12 @@ class Training:
             step, mean = control - neighbour.control, iterate.objective.mean
             length = mean.norm(step[None])
             curvature = float((iterate.derivative - neighbour.derivative) @ step)
-            # The true J is never negative, and for the mean its curvature is at least α.
-            flat = statement.risk is None and curvature < length * (statement.alpha / 2 * length - mean.noise)
+            # The true J is never negative, and for the mean of a linear problem its curvature is at least α.
+            flat = (
+                statement.risk is None
+                and statement.terms.is_affine_in_control
+                and curvature < length * (statement.alpha / 2 * length - mean.noise)
+            )
             negative = float(iterate.objective.risk) < -1e-6 * abs(neighbour.value)
             if flat or negative:
                 raise TooFewSamples
@@ -266,13 +288,28 @@ class Training:
             self.iterate = Iterate(objective)
         return reason
 
-    def _precondition(self, free: Tensor, damping: float = 1.0) -> Preconditioner:
-        kept = self._preconditioner
-        if kept is None or kept.damping != damping or not torch.equal(free, kept.free):
-            kept = self._preconditioner = Preconditioner(
-                self._problem, free, damping, self._sampler.coefficients.coarsest
-            )
-        return kept
+    def _precondition(self, free: Tensor, damping: float, control: Tensor) -> Preconditioner:
+        """Linearized at `control`. The last one serves again if nothing that it depends on has changed."""
+        statement, kept = self._problem.statement, self._preconditioner
+        same_place = statement.terms.is_affine_in_control or control is self._linearized_at
+        if kept is not None and same_place and kept.damping == damping and torch.equal(free, kept.free):
+            return kept
+        observes_all = statement.setting.observed_cells is None or self._sampler.options.edition == 1
+        if (
+            statement.terms.lognormal
+            and statement.terms.is_affine_in_control
+            and abs(statement.terms.gain) == 1
+            and observes_all
+        ):
+            self._preconditioner = ShiftedLaplacian(self._problem, free, damping, self._sampler.inputs.coarsest)
+        else:
+            self._preconditioner = GaussNewton(self._nominal, control, free, damping)
+        self._linearized_at = control
+        return self._preconditioner
+
+    @cached_property
+    def _nominal(self) -> NominalEquation:
+        return NominalEquation(self._problem.statement)
 
     def _stop(self, reason: str | None) -> None:
         self.finished, self.reason = True, reason

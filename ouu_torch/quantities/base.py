@@ -8,7 +8,8 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from ouu_torch.discretization.levels import MeshLevel
-from ouu_torch.sampling.coefficients import FieldParameters, Generation
+from ouu_torch.sampling.equation import Forcing
+from ouu_torch.sampling.generation import Generation, Parameters
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.sparse import SparseMap
@@ -22,9 +23,8 @@ Values = dict[str, Tensor]
 class LevelInputs(Generic[Own]):
     """All that a sample on one level depends on, and may be differentiated by."""
 
-    field: FieldParameters
-    load: Tensor  # ∫ (z + f) φ_i, (C, n, 1)
-    boundary: Tensor | None  # The Dirichlet values (n, 1), unless all are zero.
+    parameters: Parameters
+    forcing: Forcing
     own: Own  # The quantity's tensors, in tuples and dicts.
 
 
@@ -39,10 +39,10 @@ class Quantity(ABC, Generic[Own]):
 
     @abstractmethod
     def own_inputs(self, level: int) -> Own:
-        """The tensors that `evaluate` gets back as `inputs.own`."""
+        """The tensors that `evaluate` gets back as `own`."""
 
     @abstractmethod
-    def evaluate(self, samples: BatchOnMesh, inputs: LevelInputs[Own]) -> Values: ...
+    def evaluate(self, samples: BatchOnMesh, own: Own) -> Values: ...
 
     def squared_error(self, level: MeshLevel, deviations: Mapping[str, Tensor]) -> Tensor:
         """(C, R), from the deviations of R shifts from their mean."""
@@ -62,16 +62,21 @@ def level_inputs(
 ) -> dict[int, LevelInputs[Own]]:
     """For controls (C, nodes), on the generation's levels."""
     problem = generation.problem
-    loads = problem.loads(controls)
-    boundary = problem.discretization.boundary_values
+    discretization, terms = problem.discretization, problem.statement.terms
+    moments, boundary = problem.control_maps.moments(controls), discretization.boundary_values
     if boundary is not None and options.edition == 1:
-        boundary = problem.discretization.hierarchy.inject(boundary[-1])
-    return {
-        level: LevelInputs(
-            field=parameters,
-            load=options.place(loads[level]),
-            boundary=None if boundary is None else options.place(boundary[level]),
-            own=quantity.own_inputs(level),
-        )
-        for level, parameters in generation.parameters.items()
-    }
+        boundary = discretization.hierarchy.inject(boundary[-1])
+    # The finest level's load is made first, so that a gradient by it reaches all that the others are made of.
+    loads = moments
+    if terms.gain != 1 or problem.fixed_load is not None:
+        fixed = 0.0 if problem.fixed_load is None else problem.fixed_load.to(controls.device)
+        loads = discretization.hierarchy.restrict(terms.gain * moments[-1] + fixed)
+    inputs = {}
+    for level, parameters in generation.parameters.items():
+        field = None
+        if "control" in terms.depends:
+            field = options.place(problem.control_maps.field(discretization.levels[level], controls, moments[level]))
+        values = None if boundary is None else options.place(boundary[level])
+        forcing = Forcing(options.place(loads[level]), values, field)
+        inputs[level] = LevelInputs(parameters, forcing, quantity.own_inputs(level))
+    return inputs

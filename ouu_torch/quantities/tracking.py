@@ -8,29 +8,29 @@ from torch import Tensor
 
 from ouu_torch.discretization.levels import MeshLevel
 from ouu_torch.discretization.problem import DiscreteProblem, Target
-from ouu_torch.quantities.base import LevelInputs, Quantity, Values
-from ouu_torch.quantities.state import solve_state
+from ouu_torch.quantities.base import Quantity, Values
+from ouu_torch.quantities.state import control_gradient, solve
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.risk import Regret, derivatives
 
 
-def tracking_error(samples: BatchOnMesh, inputs: LevelInputs[Target]) -> tuple[Tensor, Tensor]:
+def tracking_error(samples: BatchOnMesh, state: Tensor, own: Target) -> tuple[Tensor, Tensor]:
     """Q = ½ uᵀMu − uᵀb + ½‖g‖² (C, B), and ∂Q/∂u (C, n, B).
 
     A constant c ~ N(0, τ) in Z scales u by e^−c. Its expectation is taken here, by E e^−kc = e^(k²τ/2).
     The three terms cancel as u nears g, so they are always in float64.
     """
-    state, tau = solve_state(samples, inputs).double(), samples.constant_variance
-    target = math.exp(tau / 2) * inputs.own.load
+    dtype, state, tau = state.dtype, state.double(), samples.constant_variance
+    target = math.exp(tau / 2) * own.load
     residual = torch.add(-target, samples.level.observed_mass(state), alpha=math.exp(2 * tau))
-    twice = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + inputs.own.norm
-    return twice / 2, residual.to(inputs.load.dtype)
+    twice = (state * residual).sum(-2) - (target.mT @ state).squeeze(-2) + own.norm
+    return twice / 2, residual.to(dtype)
 
 
 class Tracking(Quantity[Target]):
-    """The `loss` Q and the `adjoint` q, which is Q's gradient in L²."""
+    """The `loss` Q and its gradient in L², which for a plain source is the `adjoint` q."""
 
     measured = "adjoint"
     nodal = frozenset({"adjoint", "curved adjoint"})
@@ -42,9 +42,10 @@ class Tracking(Quantity[Target]):
         load, norm = (self._problem.nodal_targets if self._options.nodal_target else self._problem.targets)[level]
         return Target(load.to(self._options.device), norm.to(self._options.device))
 
-    def evaluate(self, samples: BatchOnMesh, inputs: LevelInputs[Target]) -> Values:
-        loss, residual = tracking_error(samples, inputs)
-        return {"loss": loss, "adjoint": samples.system.solve(residual)}
+    def evaluate(self, samples: BatchOnMesh, own: Target) -> Values:
+        solution = solve(samples)
+        loss, by_state = tracking_error(samples, solution.state, own)
+        return {"loss": loss, "adjoint": control_gradient(samples.equation, solution, by_state)}
 
     def mass(self, level: MeshLevel) -> SparseMap:
         return level.control_mass
@@ -62,8 +63,8 @@ class TrackingRegret(Tracking):
         self._threshold, self._regret = threshold, regret
         self.drift: list[Tensor] = []
 
-    def evaluate(self, samples: BatchOnMesh, inputs: LevelInputs[Target]) -> Values:
-        plain = super().evaluate(samples, inputs)
+    def evaluate(self, samples: BatchOnMesh, own: Target) -> Values:
+        plain = super().evaluate(samples, own)
         excess, adjoint = plain["loss"] - self._threshold[:, None], plain["adjoint"]
         slope, curvature = derivatives(self._regret, excess)
         return {

@@ -19,7 +19,7 @@ class Budget:
     """The estimator's `Limits` from a run's options. Time counts from `started`, by default now."""
 
     def __init__(self, sampler: SystemSampler, started: float | None = None) -> None:
-        self._options, self._clock, self._capacity = sampler.options, sampler.clock, sampler.coefficients.capacity
+        self._options, self._clock, self._capacity = sampler.options, sampler.clock, sampler.inputs.capacity
         self._started = time.perf_counter() if started is None else started
         self._first_forecast: float | None = None
         self._warned = False

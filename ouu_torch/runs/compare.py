@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -16,8 +16,9 @@ from ouu_torch.quantities.tracking import Tracking
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
 from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.covariance import Matern, law_of
-from ouu_torch.statement.problem import Problem, Statement, statement_of
+from ouu_torch.statement.data import Nodal
+from ouu_torch.statement.problem import Problem, statement_of
+from ouu_torch.statement.statement import Statement
 
 _GENERATION = 2**31  # Training counts its generations from zero.
 QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
@@ -39,7 +40,7 @@ class Spread:
 @dataclass(frozen=True, eq=False)
 class Comparison:
     given: Spread
-    deterministic: Spread  # Of the control that is optimal if Z equals its mean.
+    deterministic: Spread  # Of the control that is optimal if every input equals its mean.
 
 
 def compare(
@@ -70,14 +71,14 @@ def compare_on(
 ) -> Comparison:
     options = {**options, "group": None}
     run = Run(statement, options)
-    shifts = run.options.shifts
+    sampler = SystemSampler(run.problem, run.options, keep="never")
+    shifts = sampler.options.shifts
     count = math.ceil(check_integer("samples", samples, 1) / shifts)
     if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
         raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     given = run.control(run.data("control", control))
-    controls = torch.stack([given, _deterministic_optimum(statement, tolerance, options)])
+    controls = torch.stack([given, _deterministic_optimum(statement, given, tolerance, options)])
 
-    sampler = SystemSampler(run.problem, run.options, keep="never")
     generation = sampler.generation(run.problem, _GENERATION, sampler.finest)
     tracking = Corrections.of(Tracking(run.problem, run.options), sampler, generation, controls)
     losses = SampledLosses(tracking, {sampler.finest: count}).values.cpu()
@@ -85,8 +86,8 @@ def compare_on(
     spreads = (
         Spread(
             mean=float(errors.mean()),
-            mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts),
-            std=float(errors.std()),
+            mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts) if shifts > 1 else 0.0,
+            std=float(errors.std()) if len(errors) > 1 else 0.0,
             quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
             control_cost=float(cost),
             control=z,
@@ -97,7 +98,9 @@ def compare_on(
     return Comparison(*spreads)
 
 
-def _deterministic_optimum(statement: Statement, tolerance: float | None, options: Mapping[str, object]) -> Tensor:
-    certain = replace(statement, field=law_of(Matern(variance=0, cells=1), statement.finest.mesh.dim), risk=None)
-    run = Run(certain, {**options, "estimator": "qmc", "shifts": 4, "cautious": False}, tolerance)
-    return find_optimum(run, run.data("initial", 0.0), 200).control
+def _deterministic_optimum(
+    statement: Statement, given: Tensor, tolerance: float | None, options: Mapping[str, object]
+) -> Tensor:
+    """An equation that takes the control in other ways than as a load may have no solution at 0."""
+    initial = 0 * given if statement.terms.is_affine_in_control else given
+    return find_optimum(Run(statement.nominal(), options, tolerance), Nodal("initial", initial), 200).control

@@ -92,7 +92,7 @@ class _Estimation:
                     return bias, reason
                 # The coarse loads are restrictions of the finest, so the points are kept but solved again.
                 self._control = run.add_level(self._control)
-                self._out_of_time = self._begin(adaptivity.add_level(estimator.counts, run.options), None)
+                self._out_of_time = self._begin(adaptivity.add_level(estimator.counts, run.sampler.options), None)
                 continue
             share = adaptivity.sampling_share(bias, self._tolerance)
             if estimator.rmse <= (share or self._tolerance):
@@ -117,7 +117,7 @@ class _Estimation:
         run.start_sampling("always" if has_risk else "never")  # Only a risk visits its points twice.
         controls = run.control(self._control)[None]
         if run.tolerance is None:
-            run.tolerance = max(default_tolerances(run.problem, run.sampler, torch.cat([0 * controls, controls])))
+            run.tolerance = max(default_tolerances(run.problem, run.sampler, 0 * controls[0], controls[0]))
         self._tolerance, least = run.tolerance, warm_up(run.sampler, run.statement)
         if counts is None or max(counts.values()) == 1 < max(least.values()):  # Or time cut the warm-up short.
             counts, saved = least, None

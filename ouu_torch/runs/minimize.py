@@ -118,7 +118,7 @@ class _Minimization:
             if not run.may_add_level:
                 return bias, adaptivity.too_few_levels(bias, run.statement.levels)
             control = run.add_level(Nodal("initial", iterate.control))
-            counts = adaptivity.add_level(counters.counts, run.options)
+            counts = adaptivity.add_level(counters.counts, run.sampler.options)
             self._begin(control, replace(counters, counts=counts, fresh=False))
             self._notify()
 
@@ -129,8 +129,7 @@ class _Minimization:
         control = self._within_bounds(run.control(initial))
         if run.tolerance is None:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
-            controls = torch.stack([self._within_bounds(0 * control), control])
-            idle, started = default_tolerances(run.problem, run.sampler, controls)
+            idle, started = default_tolerances(run.problem, run.sampler, self._within_bounds(0 * control), control)
             run.tolerance = idle if idle > 1e-12 * started else started
         goal = Goal(run.tolerance, self._max_evaluations, run.budget)
         counters = counters or Counters(warm_up(run.sampler, run.statement))

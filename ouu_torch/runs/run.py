@@ -19,7 +19,7 @@ from ouu_torch.runs.results import Progress
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
 from ouu_torch.statement.data import Data, Nodal, as_data
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.statement import Statement
 
 Callback = Callable[[Progress], None]
 

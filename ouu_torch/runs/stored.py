@@ -14,8 +14,11 @@ from ouu_torch.errors import InputError, builtin
 from ouu_torch.fields.correlation import MaternCorrelation
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
-from ouu_torch.statement.problem import Statement
+from ouu_torch.statement.laws import Expansion
+from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.risk import CVaR
+from ouu_torch.statement.statement import Statement
+from ouu_torch.statement.terms import Clamp, Pointwise
 
 State = dict[str, Any]
 """Plain data and tensors, which `torch.load` opens with `weights_only=True`."""
@@ -46,40 +49,71 @@ def as_of(edition: int, statement: Statement) -> Statement:
 def signature(command: str, problem: DiscreteProblem, options: Options, **more: Tensor) -> State:
     """What a resumed run must share with the first. Data enters as a checksum, so changed files show."""
     statement, discretization = problem.statement, problem.discretization
-    setting, law, given = statement.setting, statement.field, statement.setting.meshes.last_given.mesh
-    settings = {
+    setting, given = statement.setting, statement.setting.meshes.last_given.mesh
+    clamp = statement.terms.lognormal.clamp if statement.terms.lognormal else Clamp()
+    settings: dict[str, object] = {
         "command": command,
         "levels": statement.levels,
         "alpha": statement.alpha,
-        "variance": law.variance,
-        "correlation_length": law.lengths.tolist(),
-        "nu": law.correlation.nu if isinstance(law.correlation, MaternCorrelation) else None,
-        "cells": law.cells,
-        "clip_eigenvalues": law.clip_eigenvalues,
-        "coefficient_bounds": [statement.coefficient_bounds.lower, statement.coefficient_bounds.upper],
+        "coefficient_bounds": [clamp.lower, clamp.upper],
         "risk": repr(statement.risk),
+        "random": list(statement.inputs),
         **options.sampling,
     }
-    lags = [torch.linspace(-1.5, 1.5, 7, dtype=torch.float64, device="cpu")] * given.dim
-    arrays = {
+    unrefined = discretization.levels[: discretization.hierarchy.beneath + setting.meshes.given]
+    arrays: dict[str, Tensor | np.ndarray | None] = {
         "domain": given.points[given.cells],
-        "correlation": law.correlation.table(lags),
-        "mean": problem.cell_means[-1],
+        "levels": np.concatenate([level.mesh.volumes for level in unrefined]),
         "no_flux": setting.boundary.fixed,
         "dirichlet": setting.boundary.values,
         "control_region": setting.controlled_nodes,
         "observed_region": setting.observed_cells,
         "target": problem.targets[-1].load,
-        "source": problem.source_load,
+        "source": problem.fixed_load,
         "bounds": None if setting.nodal_bounds is None else torch.cat(setting.nodal_bounds).atan(),
         **more,
     }
-    if options.edition > 1:
-        unrefined = discretization.levels[: discretization.hierarchy.beneath + setting.meshes.given]
-        arrays["levels"] = np.concatenate([level.mesh.volumes for level in unrefined])
-        grids = level_grids(setting.meshes, law, options.field_coarsening, options.edition)
-        settings["field grids"] = [list(grid.cells) for grid in grids]
+    for count, name in enumerate(statement.fields):
+        prefix = f"{name}." if count else ""  # Format 1 knew one field.
+        own_settings, own_arrays = _field_signature(problem, name, options)
+        settings |= {prefix + key: value for key, value in own_settings.items()}
+        arrays |= {prefix + key: value for key, value in own_arrays.items()}
+    arrays |= _probed(problem)
     return {"settings": builtin(settings), "data": {name: _checksum(array) for name, array in arrays.items()}}
+
+
+def _field_signature(
+    problem: DiscreteProblem, name: str, options: Options
+) -> tuple[dict[str, object], dict[str, Tensor]]:
+    law, meshes = problem.statement.fields[name].law, problem.statement.setting.meshes
+    settings = {
+        "variance": law.variance,
+        "correlation_length": law.lengths.tolist(),
+        "nu": law.correlation.nu if isinstance(law.correlation, MaternCorrelation) else None,
+        "cells": law.cells,
+        "clip_eigenvalues": law.clip_eigenvalues,
+        "field grids": [
+            list(grid.cells) for grid in level_grids(meshes, law, options.field_coarsening, options.edition)
+        ],
+    }
+    lags = [torch.linspace(-1.5, 1.5, 7, dtype=torch.float64, device="cpu")] * len(law.lengths)
+    return settings, {"correlation": law.correlation.table(lags), "mean": problem.field_mean(name)[-1]}
+
+
+def _probed(problem: DiscreteProblem) -> dict[str, Tensor]:
+    """The other inputs and the terms, by their values at made-up arguments."""
+    statement, centroids = problem.statement, problem.statement.finest.mesh.centroids
+    points = centroids[:: 1 + len(centroids) // 1000]
+    values: dict[str, list[Tensor]] = {"equation": [torch.tensor(statement.terms.gain)]}
+    for name, variables in statement.variables.items():
+        values[name] = [*variables.affine, variables.standard(torch.ones(1, dtype=torch.float64, device="cpu"))]
+        if isinstance(series := statement.inputs[name], Expansion):
+            values[name].append(series.modes_at(points))
+    probe = Probe(points, statement.inputs)
+    for term, tensors in problem.term_tensors[-1].items():
+        own = term.values(probe) if isinstance(term, Pointwise) else tensors.values()
+        values.setdefault(f"{term.name} term", []).extend(x.double().nan_to_num(0.0, 0.0, 0.0) for x in own)
+    return {name: torch.cat([x.detach().cpu().double().flatten() for x in own]) for name, own in values.items()}
 
 
 def check_signature(saved: State, present: State) -> None:
@@ -92,9 +126,10 @@ def check_signature(saved: State, present: State) -> None:
             value = value * len(now)
         if value != now:
             raise InputError(f"Cannot resume: `{name}` was {value}, and is now {now}. {remedy}")
-    for name, (checksum, size) in saved["data"].items():
+    added = present["data"].keys() - saved["data"].keys() if "levels" in saved["data"] else set()  # Not in format 1.
+    for name, (checksum, size) in (saved["data"] | dict.fromkeys(added, (math.nan, 0.0))).items():
         if name not in present["data"] or not math.isclose(checksum, present["data"][name][0], abs_tol=1e-10 * size):
-            raise InputError(f"Cannot resume: the data of `{name}` has changed. {remedy}")
+            raise InputError(f"Cannot resume: the data of `{name.removesuffix(' term')}` has changed. {remedy}")
 
 
 def _renumbered(state: Mapping[str, Any], beneath: int) -> State:

@@ -24,8 +24,8 @@ class Batch:
 
     @property
     def levels(self) -> list[int]:
-        """Those that it is solved on, the finer first."""
-        return [self.level, self.level - 1] if self.coupled else [self.level]
+        """Those that it is solved on, the coarser first."""
+        return [self.level - 1, self.level] if self.coupled else [self.level]
 
     def weight(self, points: int) -> float:
         """Of each of its samples, in a mean over that many points under all shifts."""

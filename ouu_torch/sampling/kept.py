@@ -1,33 +1,50 @@
-"""Factors that are kept from one evaluation to the next."""
+"""What is kept of a batch from one evaluation to the next."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
 
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.solvers.base import System
+from ouu_torch.sampling.factored import Factored
 
 
-class KeptSystems:
-    """Keeps the systems of the first batches that fit in `room` bytes.
+@dataclass(eq=False)
+class Memory:
+    """Of one batch on one mesh: the factors of a linear equation, or the last state of a nonlinear one."""
+
+    factored: Factored | None = None
+    state: Tensor | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(kept.nbytes for kept in (self.factored, self.state) if kept is not None)
+
+
+class KeptBatches:
+    """Keeps the memories of the first batches that fit in `room` bytes.
 
     Evaluations sweep all batches in turn, so replacing the least recently used would never score a hit.
     """
 
     def __init__(self, room: float) -> None:
         self._room, self._held = room, 0
-        self._systems: dict[Batch, list[System]] = {}
+        self._kept: dict[Batch, tuple[list[Memory], int]] = {}
 
-    def get(self, batch: Batch) -> list[System] | None:
-        if batch not in self._systems:
-            # As N_ℓ grows, its samples are cut into other batches.
-            for old in list(self._systems):
-                if old.level == batch.level and old.start < batch.stop and batch.start < old.stop:
-                    self._held -= sum(system.nbytes for system in self._systems.pop(old))
-        return self._systems.get(batch)
+    def get(self, batch: Batch) -> list[Memory] | None:
+        if batch in self._kept:
+            return self._kept[batch][0]
+        # As N_ℓ grows, its samples are cut into other batches.
+        for old in list(self._kept):
+            if old.level == batch.level and old.start < batch.stop and batch.start < old.stop:
+                self._held -= self._kept.pop(old)[1]
+        return None
 
-    def offer(self, batch: Batch, systems: list[System]) -> None:
-        size = sum(system.nbytes for system in systems)
-        if self._held + size <= self._room:
-            self._systems[batch] = systems
+    def offer(self, batch: Batch, memories: list[Memory]) -> None:
+        size = sum(memory.nbytes for memory in memories)
+        if size and batch not in self._kept and self._held + size <= self._room:
+            self._kept[batch] = memories, size
             self._held += size
 
     def clear(self) -> None:
-        self._systems.clear()
+        self._kept.clear()
         self._held = 0

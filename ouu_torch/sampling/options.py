@@ -1,5 +1,6 @@
 """How expectations are computed: the keyword options that all entry points share."""
 
+import copy
 import difflib
 import zlib
 from collections.abc import Callable, Mapping
@@ -88,6 +89,12 @@ class Options:
     @property
     def quasi_random(self) -> bool:
         return self.estimator in ("mlqmc", "qmc")
+
+    def without_sampling(self) -> "Options":
+        """For a problem without a random input: one solve on the finest mesh."""
+        single = copy.copy(self)
+        vars(single).update(estimator="qmc", shifts=1, cautious=False)
+        return single
 
     def place(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype)

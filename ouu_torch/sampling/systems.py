@@ -1,37 +1,57 @@
-"""The PDE's matrices for any batch of samples."""
+"""The discrete equation and its solver for any batch of samples."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
+from torch import Tensor
 
 from ouu_torch.discretization.levels import MeshLevel
 from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock, Pass
-from ouu_torch.sampling.coefficients import CoefficientSampler, FieldGrids, FieldParameters, Generation
-from ouu_torch.sampling.kept import KeptSystems
+from ouu_torch.sampling.equation import BatchEquation, Forcing
+from ouu_torch.sampling.field_source import FieldGrids
+from ouu_torch.sampling.generation import Generation, Parameters
+from ouu_torch.sampling.kept import KeptBatches, Memory
 from ouu_torch.sampling.options import Options
+from ouu_torch.sampling.random_inputs import BatchDraw, DrawnInputs, InputSampler
 from ouu_torch.solvers import make_solver
-from ouu_torch.solvers.base import Solver, System
-from ouu_torch.statement.problem import Statement
+from ouu_torch.solvers.base import Solver
+from ouu_torch.statement.statement import Statement
 
 Keep = Literal["always", "never", "if repeated"]
 """When to keep factors. "if repeated" waits until the same samples are asked for a second time."""
 
 
-class BatchOnMesh(NamedTuple):
-    """One batch of samples on one of its two meshes, ready to solve with."""
+@dataclass(frozen=True, eq=False)
+class BatchOnMesh:
+    """One batch of samples on one of its two meshes, ready to be solved."""
 
     batch: Batch
-    level: MeshLevel
-    system: System
-    constant_variance: float  # τ of the constant that was split off Z.
+    equation: BatchEquation
+    solver: Solver
+    memory: Memory
+    constant_variance: float = 0.0  # τ of the constant that was split off Z.
+    below: Memory | None = None  # Of the same samples on the coarser mesh, which is solved first.
+
+    @property
+    def level(self) -> MeshLevel:
+        return self.equation.level
+
+    def guess(self) -> Tensor | None:
+        """A start for Newton's method: the last evaluation's state, or else the coarser mesh's."""
+        if self.memory.state is None and self.below is not None and self.below.state is not None:
+            return self.equation.problem.discretization.prolongation(self.level.number)(self.below.state)
+        return self.memory.state
 
 
 class SystemSampler:
     """Keeps the factors of one generation, as far as `options.memory` allows, and recomputes the rest.
 
-    It serves every later problem that has the same setting and kind of field as the first.
+    It serves every later problem that has the same setting and kinds of input as the first.
     """
 
     def __init__(
@@ -40,15 +60,16 @@ class SystemSampler:
         options: Options,
         split_constant: bool = False,
         keep: Keep = "always",
-        stored: FieldGrids | None = None,
+        stored: dict[str, FieldGrids] | None = None,
     ) -> None:
+        options = options.without_sampling() if problem.statement.is_certain else options
         self.discretization, self.options = problem.discretization, options
         self.processes = Processes(options.group)
         self.clock = Clock(self.processes, options.device, [len(x.mesh.cells) for x in self.discretization.levels])
-        self.coefficients = CoefficientSampler(problem, options, split_constant, stored or FieldGrids(None, {}))
+        self.inputs = InputSampler(problem, options, split_constant, stored or {})
         self._solvers: dict[int, Solver] = {}
         self._keep, self._keeping = keep, False
-        self._kept = KeptSystems(options.memory * 1e9)
+        self._kept = KeptBatches(options.memory * 1e9)
         self._kept_for: Generation | None = None
 
     @property
@@ -62,8 +83,8 @@ class SystemSampler:
 
     def generation(self, problem: DiscreteProblem, number: int, first: int) -> Generation:
         """Fix the samples for the levels from `first` on."""
-        generation = self.coefficients.generation(problem, number, first)
-        repeated = self._kept_for is not None and generation.has_the_samples_of(self._kept_for)
+        generation = self.inputs.generation(problem, number, first)
+        repeated = self._kept_for is not None and generation.has_the_matrices_of(self._kept_for)
         if not repeated:
             self._kept.clear()
         self._keeping = self._keep == "always" or (self._keep == "if repeated" and repeated)
@@ -89,30 +110,32 @@ class SystemSampler:
             size = max(1, 2**24 // cells)
         return Pass(Batch(level, coupled, shifts, start * shifts, stop * shifts), size, self.clock)
 
-    def on_meshes(self, batch: Batch, generation: Generation, parameters: list[FieldParameters]) -> list[BatchOnMesh]:
-        """For each of the batch's levels, under that level's `parameters`."""
-        systems = self._systems(batch, generation, parameters)
-        tau = generation.constant_variances[batch.level]
-        return [
-            BatchOnMesh(batch, self.discretization.levels[level], system, tau)
-            for level, system in zip(batch.levels, systems, strict=True)
-        ]
-
-    def _systems(self, batch: Batch, generation: Generation, parameters: list[FieldParameters]) -> list[System]:
-        differentiated = torch.is_grad_enabled() and any(x.requires_grad for own in parameters for x in own)
+    def on_meshes(
+        self, batch: Batch, generation: Generation, parameters: list[Parameters], forcings: list[Forcing]
+    ) -> Iterator[BatchOnMesh]:
+        """For each of the batch's levels, under its entries of the lists. Solve each before taking the next."""
+        differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in tensors_in(parameters))
         keep = self._keeping and not differentiated and generation is self._kept_for
-        if keep and (kept := self._kept.get(batch)):
-            self.clock.reused = True
-            return kept
-        coefficients = self.coefficients.sample(batch, generation, parameters)
-        systems = [self.solver(level).diffusion_system(a) for level, a in zip(batch.levels, coefficients, strict=True)]
+        kept = self._kept.get(batch) if keep else None
+        memories = kept or [Memory() for _ in batch.levels]
+        self.clock.reused = kept is not None
+        draw, below = BatchDraw(self.inputs, batch, generation, parameters[-1]), None
+        for number, own, forcing, memory in zip(batch.levels, parameters, forcings, memories, strict=True):
+            level, random = self.discretization.levels[number], DrawnInputs(draw, number, own)
+            equation = BatchEquation(generation.problem, level, batch.stop - batch.start, random, own.terms, forcing)
+            tau = generation.constant_variances[batch.level]
+            yield BatchOnMesh(batch, equation, self.solver(number), memory, tau, below)
+            below = memory
         if keep:
-            self._kept.offer(batch, systems)
-        return systems
+            self._kept.offer(batch, memories)
 
 
 def can_split_constant(statement: Statement, options: Options) -> bool:
     """Whether a constant in Z is fixed in its law, and does nothing but scale the state."""
-    learnt = statement.field.learns_variance or statement.field.learns_lengths
-    scales = not statement.setting.boundary.values.any() and not statement.coefficient_bounds
-    return options.integrate_constant and scales and not learnt
+    terms, lognormal = statement.terms, statement.terms.lognormal
+    if lognormal is None or lognormal.clamp or not options.integrate_constant:
+        return False
+    law = statement.fields[lognormal.field].law
+    is_used_elsewhere = any(lognormal.field in density.term.depends for density in terms.densities)
+    has_boundary_values = bool(terms.dirichlet) or bool(statement.setting.boundary.values.any())
+    return not (law.learns_variance or law.learns_lengths or is_used_elsewhere or has_boundary_values)

@@ -1,7 +1,7 @@
 """Boundary conditions: which nodes of the finest mesh are fixed, and to what."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -19,83 +19,118 @@ from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, faces, labe
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """The `fixed` nodes (n,), their `values` (n,), and the simplices under each condition."""
+    """The conditions on one mesh.
+
+    Attributes:
+        fixed: the Dirichlet nodes, (n,).
+        values: those that are fixed data, and zero elsewhere, (n,).
+        varying: at each node the Dirichlet part, counted from 1, whose values are not fixed data; else 0.
+        flux_facets: for each flux part, its facets (m, d).
+        uses: the simplices under each condition.
+    """
 
     fixed: np.ndarray
     values: Tensor
+    varying: np.ndarray
+    dirichlet_parts: int
+    flux_facets: list[np.ndarray]
     uses: list[Use]
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Dirichlet conditions on the boundary but for `no_flux`, and on any inner part that `dirichlet` names.
+    """Dirichlet conditions on the boundary but for the `fluxes`, and on any inner part that `dirichlet` names.
 
-    The part None is the whole boundary. Where parts meet, the later value holds.
+    Where parts meet or overlap, the later holds.
+
+    Attributes:
+        dirichlet: parts, of which None is the whole boundary, and their values, or None for any but fixed data.
+        fluxes: parts, and whether their flux is zero.
+        flux_name: the argument that gave them.
+        needs_dirichlet: whether nothing else makes the state unique.
     """
 
-    dirichlet: tuple[tuple[Part | None, Data], ...]
-    no_flux: Part
+    dirichlet: tuple[tuple[Part | None, Data | None], ...]
+    fluxes: tuple[tuple[Part, bool], ...]
+    flux_name: str
+    needs_dirichlet: bool = True
 
     @classmethod
     def parse(cls, dirichlet: object, no_flux: GivenPart | None, named: NamedMesh) -> "Conditions":
+        """From the arguments of the short form."""
         by_part = dirichlet.items() if isinstance(dirichlet, Mapping) else [(None, dirichlet)]
         values = tuple((None if part is None else as_part(part), as_data("dirichlet", x, named)) for part, x in by_part)
-        return cls(values, () if no_flux is None else as_part(no_flux))
+        return cls(values, () if no_flux is None else ((as_part(no_flux), True),), "no_flux")
 
     def refined(self, transfer: Transfer) -> "Conditions":
-        return Conditions(tuple((part, data.refined(transfer)) for part, data in self.dirichlet), self.no_flux)
+        values = tuple((part, None if data is None else data.refined(transfer)) for part, data in self.dirichlet)
+        return replace(self, dirichlet=values)
 
     def on(self, named: NamedMesh) -> Boundary:
         mesh = named.mesh
-        held, uses = self._held_facets(named)
-        fixed = np.zeros(len(mesh.points), bool)
+        flux_part, uses = self._flux_parts(named)
+        held = flux_part < 0
+        fixed, varying = np.zeros(len(mesh.points), bool), np.zeros(len(mesh.points), int)
         fixed[mesh.facets[held]] = True
         values = torch.zeros(len(fixed), dtype=torch.float64, device="cpu")
         unnamed, remark = held.copy(), ", at 0"
-        for part, data in self.dirichlet:
-            blocks = [mesh.facets[held]] if part is None else []
-            remark = "" if part is None else remark
-            for member in part or ():
-                facets, inner = faces("dirichlet", member, named)
-                unnamed &= ~facets
-                own = [block for block in (mesh.facets[facets & held], *inner) if len(block)]
-                uses += [Use("dirichlet", label(member), block) for block in own]
-                blocks += own
-            if not blocks:
-                names = ", ".join(repr(label(member)) for member in part or ())
-                raise InputError(f"`dirichlet` gives values on {names}, which `no_flux` covers. Drop one of them.")
+        for number, (part, data) in enumerate(self.dirichlet, 1):
+            if part is None:
+                blocks, remark = [mesh.facets[held]], ""
+            else:
+                own = self._dirichlet_uses(part, named, held, unnamed)
+                blocks, uses = [use.simplices for use in own], uses + own
             nodes = np.unique(np.concatenate([block.ravel() for block in blocks]))
-            fixed[nodes] = True
+            fixed[nodes], varying[nodes] = True, number if data is None else 0
             if len(nodes):
-                values[nodes] = data.at(Sites.nodes(named, nodes)).cpu()
+                values[nodes] = 0.0 if data is None else data.at(Sites.nodes(named, nodes)).cpu()
         if unnamed.any():
             what = "the rest of the boundary" if uses else "the boundary"
             uses.append(Use("dirichlet", what + remark, mesh.facets[unnamed]))
         if values.requires_grad:
-            raise InputError("`dirichlet` values have no gradient. Detach them.")
-        _check_anchored(mesh, fixed)
-        return Boundary(fixed, values, uses)
+            raise InputError("`dirichlet` values have no gradient. Detach them, or give an Equation a module for them.")
+        if self.needs_dirichlet and (pieces := floating_pieces(mesh, fixed)):
+            what = "The domain" if len(pieces[0]) == len(fixed) else "A piece of the domain"
+            remedy = f"Leave a part out of `{self.flux_name}`."
+            raise InputError(f"{what} has no Dirichlet boundary, so the state is not unique. {remedy}")
+        flux_facets = [mesh.facets[flux_part == number] for number in range(len(self.fluxes))]
+        return Boundary(fixed, values, varying, len(self.dirichlet), flux_facets, uses)
 
-    def _held_facets(self, named: NamedMesh) -> tuple[np.ndarray, list[Use]]:
-        held, uses = np.ones(len(named.mesh.facets), bool), []
-        for member in self.no_flux:
-            facets, _ = faces("no_flux", member, named)
-            if not facets.any():
-                raise InputError(
-                    f"`no_flux` names {member!r}, which has no facet on the boundary. To block the flow inside the "
-                    "domain, cut a slit into the mesh, or give a thin zone a low `mean`."
-                )
-            held &= ~facets
-            uses.append(Use("no_flux", label(member), named.mesh.facets[facets]))
-        return held, uses
+    def _flux_parts(self, named: NamedMesh) -> tuple[np.ndarray, list[Use]]:
+        """For each boundary facet the number of its flux part, or −1."""
+        numbers, uses = np.full(len(named.mesh.facets), -1), []
+        for number, (part, is_zero) in enumerate(self.fluxes):
+            for member in part:
+                facets, _ = faces(self.flux_name, member, named)
+                if not facets.any():
+                    raise InputError(
+                        f"`{self.flux_name}` names {member!r}, which has no facet on the boundary. To block the flow "
+                        "inside the domain, cut a slit into the mesh, or give a thin zone a low `mean`."
+                    )
+                numbers[facets] = number
+                uses.append(Use("no_flux" if is_zero else "flux", label(member), named.mesh.facets[facets]))
+        for number, (part, is_zero) in enumerate(self.fluxes):
+            if not is_zero and number not in numbers:
+                raise InputError(f"Later parts of `flux` cover all of {label(part[0])!r}. Put it after them.")
+        return numbers, uses
+
+    def _dirichlet_uses(self, part: Part, named: NamedMesh, held: np.ndarray, unnamed: np.ndarray) -> list[Use]:
+        """The part's simplices that no flux covers. Its facets are taken out of `unnamed`."""
+        uses = []
+        for member in part:
+            facets, inner = faces("dirichlet", member, named)
+            unnamed &= ~facets
+            blocks = (named.mesh.facets[facets & held], *inner)
+            uses += [Use("dirichlet", label(member), block) for block in blocks if len(block)]
+        if not uses:
+            names = ", ".join(repr(label(member)) for member in part)
+            raise InputError(f"`dirichlet` gives values on {names}, which `{self.flux_name}` covers. Drop one of them.")
+        return uses
 
 
-def _check_anchored(mesh: Mesh, fixed: np.ndarray) -> None:
+def floating_pieces(mesh: Mesh, fixed: np.ndarray) -> list[np.ndarray]:
+    """The nodes of each connected piece of the mesh that has no fixed one."""
     first, second = mesh.edges.T
     graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (len(fixed),) * 2)
     count, piece = scipy.sparse.csgraph.connected_components(graph, directed=False)
-    if len(np.unique(piece[fixed])) < count:
-        what = "The domain" if count == 1 else "A piece of the domain"
-        raise InputError(
-            f"{what} has no Dirichlet boundary, so the state is not unique. Leave a part out of `no_flux`."
-        )
+    return [np.flatnonzero(piece == number) for number in np.setdiff1d(np.arange(count), piece[fixed])]

@@ -82,20 +82,35 @@ class Nodal(Data):
 @dataclass(frozen=True, eq=False)
 class Function(Data):
     function: Callable[[Tensor], object]
+    component: int | None = None  # Which one to take, if it returns a tuple or values (n, d).
 
     def unchecked(self, sites: Sites) -> Tensor:
-        points = torch.tensor(sites.points, device="cpu")
-        if isinstance(self.function, nn.Module):
-            points = points.to(next(self.function.parameters(), points))
-        keeps_graph = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():  # The function may differentiate something itself.
-            values = _real_tensor(self.name, self.function(points.clone() if points.is_inference() else points))
+        points = sites.points
+        result = self._call(points)
+        if self.component is not None:
+            result = result[self.component] if isinstance(result, tuple | list) else result[:, self.component]
+        values = _real_tensor(self.name, result)
         if values.shape not in [(), (len(points),), (len(points), 1)]:
             raise InputError(
-                f"`{self.name}` must map points {tuple(points.shape)} to values ({len(points)},), "
-                f"not {tuple(values.shape)}."
+                f"`{self.name}` must map points {points.shape} to values ({len(points)},), not {tuple(values.shape)}."
             )
-        return (values if keeps_graph else values.detach()).flatten().expand(len(points))
+        return (values if torch.is_grad_enabled() else values.detach()).flatten().expand(len(points))
+
+    def components(self, named: NamedMesh) -> list["Function"]:
+        """One for each that it returns."""
+        result = self._call(named.mesh.centroids[np.arange(5) % len(named.mesh.cells)])
+        if isinstance(result, tuple | list):
+            return [replace(self, component=k) for k in range(len(result))]
+        if isinstance(result, Tensor) and result.ndim == 2:
+            return [replace(self, component=k) for k in range(result.shape[1])]
+        return [self]
+
+    def _call(self, points: np.ndarray) -> Any:
+        with torch.inference_mode(False), torch.enable_grad():  # The function may differentiate something itself.
+            arguments = torch.tensor(points, device="cpu")
+            if isinstance(self.function, nn.Module):
+                arguments = arguments.to(next(self.function.parameters(), arguments))
+            return self.function(arguments)
 
     @property
     def identity(self) -> object:

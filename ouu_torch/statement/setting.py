@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_number, format_point
+from ouu_torch.errors import InputError, format_point
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.statement.boundary import Conditions
@@ -21,6 +20,7 @@ class Setting:
     """The arguments in their one form, and what they mean on the finest mesh. It never changes.
 
     Attributes:
+        all_edges: whether the matrices couple nodes across right angles too, as plain diffusion does not.
         controlled_cells, observed_cells: masks (E,), or None for all.
         controlled_nodes: the nodes of the controlled cells, (n,).
         nodal_bounds: lower and upper (n,), both 0 where nothing is controlled; None if there are no bounds.
@@ -33,7 +33,9 @@ class Setting:
         control_region: Part | None = None,
         observed_region: Part | None = None,
         bounds: tuple[Data, Data] | None = None,
+        all_edges: bool = False,
     ) -> None:
+        self.all_edges = all_edges
         self.meshes, self.conditions, self.bounds = meshes, conditions, bounds
         self.control_region, self.observed_region = control_region, observed_region
         named = meshes.finest
@@ -50,31 +52,9 @@ class Setting:
         meshes = self.meshes.refined()
         transfer = meshes.hierarchy.transfers[-1]
         bounds = self.bounds and (self.bounds[0].refined(transfer), self.bounds[1].refined(transfer))
-        return Setting(meshes, self.conditions.refined(transfer), self.control_region, self.observed_region, bounds)
-
-
-@dataclass(frozen=True)
-class CoefficientBounds:
-    """The numbers to which a is clamped."""
-
-    lower: float | None = None
-    upper: float | None = None
-
-    @classmethod
-    def parse(cls, given: object) -> "CoefficientBounds":
-        name = "coefficient_bounds"
-        low, high = as_pair(name, given)
-        lower = None if low in (None, 0) else check_number(name, low, 0)
-        upper = None if high in (None, math.inf) else check_number(name, high, 0)
-        if lower and upper and lower > upper:
-            raise InputError(f"`{name}` must be (lower, upper) with lower <= upper, not {given!r}.")
-        return cls(lower, upper)
-
-    def __bool__(self) -> bool:
-        return bool(self.lower or self.upper)
-
-    def clamp(self, coefficient: Tensor) -> Tensor:
-        return coefficient.clamp(self.lower, self.upper) if self else coefficient
+        return Setting(
+            meshes, self.conditions.refined(transfer), self.control_region, self.observed_region, bounds, self.all_edges
+        )
 
 
 def as_bounds(given: object, named: NamedMesh) -> tuple[Data, Data] | None:

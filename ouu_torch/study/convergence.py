@@ -43,11 +43,13 @@ def level_costs(objective: SampleObjective) -> dict[str, list[float]]:
         inputs, times = objective.mean.corrections.inputs[level.level], []
         for _ in range(3):
             started = time.perf_counter()
-            (coefficient,) = sampler.coefficients.sample(batch, objective.generation, [inputs.field])
-            sampled = time.perf_counter()  # Both steps end with a check on the host, so a GPU has finished.
-            system = sampler.solver(level.level).diffusion_system(coefficient)
-            float(system.solve(system.solve(inputs.load)).sum())
-            times.append((sampled - started, time.perf_counter() - sampled))
+            (samples,) = sampler.on_meshes(batch, objective.generation, [inputs.parameters], [inputs.forcing])
+            drawn = sampler.inputs.draw(batch, objective.generation, inputs.parameters)
+            float(sum(values.sum() for values in drawn.values()))  # A GPU has then finished.
+            sampled = time.perf_counter()
+            float(objective.mean.corrections.quantity.evaluate(samples, inputs.own)["adjoint"].sum())
+            drawing = sampled - started  # The evaluation has drawn them again.
+            times.append((drawing, max(time.perf_counter() - sampled - drawing, 1e-9)))
         field, solve = np.min(times, axis=0) / batch.stop
         row = {"dimensions": level.stochastic_dimension, "nodes": level.nodes}
         for name, value in (row | {"field_seconds": field, "solve_seconds": solve}).items():

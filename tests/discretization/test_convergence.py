@@ -1,10 +1,9 @@
 """Manufactured solutions: the L² error of the state falls as h²."""
 
-import numpy as np
 import pytest
 import torch
 from commands import ROOT
-from common import skfem_mesh, slope
+from common import l2_error, slope
 
 import ouu_torch as ouu
 
@@ -26,15 +25,10 @@ def source_of(solution):
 
 
 def error(domain, solution, **conditions):
-    import skfem
-
     field = ouu.Matern(variance=0, mean=log_coefficient, cells=1)
     task = ouu.Problem(domain, field, 0.0, source=source_of(solution), **conditions)
-    state = ouu.ExpectedState(task, shifts=4, cautious=False)(0 * domain.points[:, 0]).numpy()
-    mesh = skfem_mesh(domain.points.numpy(), domain.cells.numpy())
-    basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
-    square = skfem.Functional(lambda w: (w["u"] - solution(torch.tensor(np.moveaxis(w.x, 0, -1))).numpy()) ** 2)
-    return square.assemble(basis, u=basis.interpolate(state)) ** 0.5
+    state = ouu.ExpectedState(task, shifts=4, cautious=False)(0 * domain.points[:, 0])
+    return l2_error(domain, state, solution)
 
 
 def rate(domains, solution, **conditions):

@@ -72,7 +72,7 @@ def test_a_slit_stays_open():
 
 
 def test_transfers_are_exact_for_constants_and_for_linear_functions_inside():
-    hierarchy = Hierarchy.of([read_mesh(plate(0.03))]).deepened()
+    hierarchy = Hierarchy.of([read_mesh(plate(0.03))]).deepened
     for transfer, coarse, fine in zip(hierarchy.transfers, hierarchy.meshes, hierarchy.meshes[1:], strict=False):
         east = fine.points[:, 0] > 1
         assert np.allclose(transfer.prolongation.matrix.sum(axis=1), 1)

@@ -7,7 +7,7 @@ from common import problem, random, skfem_matrices
 
 import ouu_torch as ouu
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.optimizer.preconditioner import Preconditioner
+from ouu_torch.optimizer.shifted_laplacian import ShiftedLaplacian
 from ouu_torch.statement.problem import statement_of
 
 
@@ -85,6 +85,6 @@ def test_a_zero_target_needs_no_step():
 
 def test_the_preconditioners_transpose_is_its_transpose():
     task = problem(5, alpha=1e-2)
-    preconditioner = Preconditioner(DiscreteProblem(statement_of(task)), task.points[:, 0] < 0.7)
+    preconditioner = ShiftedLaplacian(DiscreteProblem(statement_of(task)), task.points[:, 0] < 0.7)
     w, d = random(len(task.points), 2), random(len(task.points), seed=1)
     assert float(preconditioner.apply(w) @ d) == pytest.approx(float((w * preconditioner.transposed(d)).sum()))

@@ -15,7 +15,7 @@ from ouu_torch.sampling.options import Options
 
 # Each may import only those before it. docs/architecture.md shows the same order.
 ORDER = [
-    *("errors", "text", "native", "sparse", "points", "fields", "geometry", "files"),
+    *("errors", "text", "nests", "native", "sparse", "points", "fields", "geometry", "files"),
     *("statement", "discretization", "solvers", "sampling", "quantities", "estimator", "optimizer"),
     *("runs", "layers", "study", "__init__", "app", "benchmark"),
 ]

@@ -8,7 +8,7 @@ from commands import SMALL, call, result
 from common import bump, l2, problem
 
 import ouu_torch as ouu
-from ouu_torch.sampling.coefficients import CoefficientSampler
+from ouu_torch.sampling.random_inputs import InputSampler
 from ouu_torch.study.error_bars import coverage
 
 ESTIMATORS = ["mlqmc", "mlmc", "qmc", "mc"]
@@ -75,9 +75,9 @@ def test_meshes_without_a_free_node_do_not_pass_for_converged():
 
 def test_refining_keeps_the_samples(monkeypatch):
     loose, direct = (ouu.estimate(problem(3), bump, tolerance) for tolerance in (5e-5, 1e-5))
-    drawn, sample = [], CoefficientSampler.sample
+    drawn, sample = [], InputSampler.draw
     monkeypatch.setattr(
-        CoefficientSampler, "sample", lambda self, batch, *rest: drawn.append(batch) or sample(self, batch, *rest)
+        InputSampler, "draw", lambda self, batch, *rest: drawn.append(batch) or sample(self, batch, *rest)
     )
     tight = loose.refine(1e-5)
     assert torch.equal(tight.gradient, direct.gradient)

@@ -14,10 +14,11 @@ def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
     )
 
     def sample(level):
-        batch, generation = Batch(level, True, 10, 0, 20480), objective.generation
-        return objective.sampler.coefficients.sample(
-            batch, generation, [generation.parameters[k] for k in batch.levels]
-        )
+        batch = Batch(level, True, 10, 0, 20480)
+        inputs = [objective.mean.corrections.inputs[k] for k in batch.levels]
+        lists = [x.parameters for x in inputs], [x.forcing for x in inputs]
+        on_meshes = objective.sampler.on_meshes(batch, objective.generation, *lists)
+        return [samples.equation.coefficients().diffusion[0] for samples in on_meshes][::-1]
 
     (fine, coarse), (own, _) = sample(2), sample(1)
     assert torch.allclose(coarse.mean(1), torch.tensor(0.15).double().exp(), rtol=0.01)

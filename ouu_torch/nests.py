@@ -12,24 +12,25 @@ _Nest = TypeVar("_Nest")
 def tensors_in(nest: object) -> list[Tensor]:
     """Those within dataclasses, tuples, lists and dicts, in their order."""
     found: list[Tensor] = []
-    _map(found.append, nest)
+    mapped(found.append, nest)
     return found
 
 
 def with_tensors(nest: _Nest, tensors: Iterable[Tensor | None]) -> _Nest:
     """A copy of `nest` in which each tensor is replaced by the next of `tensors`."""
     remaining = iter(tensors)
-    return _map(lambda _: next(remaining), nest)
+    return mapped(lambda _: next(remaining), nest)
 
 
-def _map(function: Callable[[Tensor], object], nest: Any) -> Any:
+def mapped(function: Callable[[Tensor], object], nest: Any) -> Any:
+    """A copy of `nest` with `function` applied to each tensor."""
     if isinstance(nest, Tensor):
         return function(nest)
     if dataclasses.is_dataclass(nest):
-        return dataclasses.replace(nest, **_map(function, vars(nest)))  # type: ignore[type-var]
+        return dataclasses.replace(nest, **mapped(function, vars(nest)))  # type: ignore[type-var]
     if isinstance(nest, dict):
-        return {key: _map(function, item) for key, item in nest.items()}
+        return {key: mapped(function, item) for key, item in nest.items()}
     if isinstance(nest, tuple | list):
-        items = [_map(function, item) for item in nest]
+        items = [mapped(function, item) for item in nest]
         return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
     return nest

@@ -1,0 +1,76 @@
+"""A sample of an advective equation against SuperLU, and of a nonlinear one against a linear one."""
+
+from collections.abc import Callable
+
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.benchmark.problems import control, target
+from ouu_torch.benchmark.timing import seconds, table
+from ouu_torch.quantities.state import linear_matrices
+from ouu_torch.sampling.systems import BatchOnMesh
+from ouu_torch.study.convergence import warmed_up
+
+_TERMS: dict[str, dict[str, Callable[..., object]]] = {
+    "linear": {},
+    "advective": {"velocity": lambda x, wind: (wind - x[..., 0], x[..., 1])},
+    "cubic": {"reaction": lambda u: u**3},
+}
+
+
+class _Case:
+    """One batch on the finest of `levels`, of the size that the estimator uses, at the paper's control."""
+
+    def __init__(self, name: str, levels: int) -> None:
+        random = {"k": ouu.Matern()} | ({"wind": ouu.Uniform(5, 10)} if name == "advective" else {})
+        equation = ouu.Equation(diffusion=lambda k: k.exp(), **_TERMS[name])  # type: ignore[arg-type]
+        problem = ouu.Problem(ouu.unit_box(2, levels), random=random, equation=equation, target=target)
+        self._objective = warmed_up(problem, control, {"device": "cpu", "estimator": "qmc", "cautious": False})
+        self._inputs = self._objective.mean.corrections.inputs[levels - 1]
+        self._batch = next(iter(self._objective.sampler.batches(levels - 1, False, 0, 2**20, 1)))
+        self.samples = self._batch.stop
+        self._drawn = self._new_samples()
+        self.solve()
+
+    def solve(self) -> Tensor:
+        """Assembly, state and adjoint, for random inputs that are drawn already."""
+        self._drawn.memory.factored = self._drawn.memory.state = None
+        return self._objective.mean.corrections.quantity.evaluate(self._drawn, self._inputs.own)["adjoint"]
+
+    def superlu(self) -> Callable[[], object]:
+        """One sample's factorization and two substitutions, without assembly."""
+        stiffness = self._drawn.level.stiffness
+        free = ~stiffness.fixed
+        matrix = linear_matrices(self._drawn.equation).to_scipy(stiffness)[free][:, free].tocsc()
+        load = self._inputs.forcing.load[0, :, 0].numpy()[free]
+
+        def work() -> object:
+            factor = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            return factor.solve(factor.solve(load), "T")
+
+        return work
+
+    def _new_samples(self) -> BatchOnMesh:
+        sampler, generation = self._objective.sampler, self._objective.generation
+        (samples,) = sampler.on_meshes(self._batch, generation, [self._inputs.parameters], [self._inputs.forcing])
+        return samples
+
+
+@torch.no_grad()
+def general_equations() -> None:
+    rows = []
+    for levels in range(1, 8):
+        cases = [_Case(name, levels) for name in _TERMS]
+        *batches, superlu = seconds(*(case.solve for case in cases), cases[1].superlu())
+        linear, advective, cubic = (time / case.samples for time, case in zip(batches, cases, strict=True))
+        rows.append(
+            {
+                "cells a side": 2 ** (levels + 1),
+                "advective, µs": 1e6 * advective,
+                "SuperLU / advective": superlu / advective,
+                "with u³ / linear": cubic / linear,
+            }
+        )
+    table("Assembly, state and adjoint, a sample", rows)

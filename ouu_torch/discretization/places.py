@@ -1,0 +1,103 @@
+"""Where terms are evaluated on each level: the cells, the facets of a flux part, or the nodes of a Dirichlet part."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from ouu_torch.geometry.hierarchy import Hierarchy
+from ouu_torch.geometry.locate import BoxTree
+from ouu_torch.geometry.mesh import measures
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.sparse import SparseMap
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """m simplices with k vertices, whose midpoints are the `sites`."""
+
+    sites: Sites
+    measures: np.ndarray  # (m,)
+    from_finer: SparseMap | Transfer | None  # Averages the values of the same place on the level above.
+
+    def coarsened(self, finer_values: Tensor) -> Tensor:
+        assert self.from_finer is not None
+        return (self.from_finer.cell_mean if isinstance(self.from_finer, Transfer) else self.from_finer)(finer_values)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.sites.points
+
+    @cached_property
+    def midpoints(self) -> SparseMap:
+        """Nodal values ↦ those at the sites."""
+        return self.sites.interpolation
+
+    @cached_property
+    def corners(self) -> SparseMap:
+        """Nodal values ↦ those at the first vertex of every simplex, then the second, ...: k·m rows."""
+        return SparseMap.from_rows(self.sites.simplices.T.reshape(-1, 1), 1.0, len(self.sites.named.mesh.points))
+
+    @cached_property
+    def midpoint_rule(self) -> SparseMap:
+        """f at the sites ↦ ∫ f φ_i."""
+        return SparseMap(self.midpoints.T.matrix @ scipy.sparse.diags_array(self.measures))
+
+    @cached_property
+    def corner_rule(self) -> SparseMap:
+        """f at the corners ↦ ∫ f φ_i. It couples no two nodes, so a reaction adds to the diagonal alone."""
+        vertices = self.sites.simplices.shape[1]
+        return SparseMap(self.corners.T.matrix @ scipy.sparse.diags_array(np.tile(self.measures / vertices, vertices)))
+
+    @cached_property
+    def lumped(self) -> SparseMap:
+        """The same for an f that is given at the nodes."""
+        return SparseMap(scipy.sparse.diags_array(self.midpoint_rule.matrix.sum(axis=1)))
+
+
+def cell_places(hierarchy: Hierarchy) -> list[Place]:
+    transfers = [*hierarchy.transfers, None]
+    return [
+        Place(Sites.centroids(named), named.mesh.volumes, transfer)
+        for named, transfer in zip(hierarchy.named, transfers, strict=True)
+    ]
+
+
+def facet_places(hierarchy: Hierarchy, facets: np.ndarray) -> list[Place]:
+    """For the finest mesh's `facets` (m, d). Each lends its measure to the nearest coarse one."""
+    finest = hierarchy.finest
+    places = [Place(Sites.midpoints(finest, facets), measures(finest.mesh.points, facets), None)]
+    for named in reversed(hierarchy.named[:-1]):
+        fine, mesh = places[-1], named.mesh
+        nearest = BoxTree(mesh.points, mesh.facets).locate(fine.points).cells
+        own, rows = np.unique(nearest, return_inverse=True)
+        sums = scipy.sparse.csr_array((fine.measures, (rows, np.arange(len(rows)))), (len(own), len(rows)))
+        places.append(Place(Sites.midpoints(named, mesh.facets[own]), sums.sum(axis=1), _row_means(sums)))
+    return places[::-1]
+
+
+def node_places(hierarchy: Hierarchy, fixed: list[np.ndarray], groups: list[np.ndarray]) -> list[list[Place]]:
+    """For each of the `groups` into which the finest mesh's fixed nodes fall, its place on every level.
+
+    A fixed coarse node takes the value at its place or, if the fine mesh is free there, that of the nearest.
+    """
+    places = [[Place(Sites.nodes(hierarchy.finest, nodes), np.ones(len(nodes)), None)] for nodes in groups]
+    for level in reversed(range(len(hierarchy) - 1)):
+        transfer, coarse_nodes = hierarchy.transfers[level], np.flatnonzero(fixed[level])
+        at_place, nearby = transfer.injection.matrix[coarse_nodes], transfer.prolongation.T.matrix[coarse_nodes]
+        is_free_there = at_place @ fixed[level + 1] == 0
+        weights = at_place + scipy.sparse.diags_array(1.0 * is_free_there) @ nearby
+        by_group = [weights[:, own[-1].sites.simplices[:, 0]] for own in places]
+        owners = np.argmax([own.sum(axis=1) for own in by_group], axis=0)
+        for group, own in enumerate(places):
+            rows = np.flatnonzero(owners == group)
+            sites = Sites.nodes(hierarchy.named[level], coarse_nodes[rows])
+            own.append(Place(sites, np.ones(len(rows)), _row_means(by_group[group][rows])))
+    return [own[::-1] for own in places]
+
+
+def _row_means(weights: scipy.sparse.csr_array) -> SparseMap:
+    return SparseMap(scipy.sparse.diags_array(1 / weights.sum(axis=1)) @ weights)

@@ -1,0 +1,126 @@
+"""Newton's method on a whole batch, with each sample damped on its own."""
+
+import torch
+from torch import Tensor
+
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.sampling.equation import BatchEquation, SampleFailure
+from ouu_torch.sampling.factored import Factored, added
+from ouu_torch.solvers.base import Solver, Unsolvable
+
+_MAX_ITERATIONS = 80
+_MAX_TRIALS = 25  # Of one step's length.
+_PICARD_STEPS = 4  # In a row, for a sample whose Newton step had to be cut very short.
+_REMEDY = (
+    "The equation may have no solution there: narrow the inputs or bound the control, or use a finer coarsest mesh."
+)
+
+
+def residual(equation: BatchEquation, u: Tensor, checked: bool = True) -> Tensor:
+    """R(u), (C, n, B)."""
+    return _Residual(equation, checked)(u)
+
+
+def jacobian(equation: BatchEquation, u: Tensor) -> Matrices:
+    """∂R/∂u, without a graph."""
+    with torch.no_grad():
+        return _Residual(equation).jacobian(u, u.new_ones(()))
+
+
+def newton(equation: BatchEquation, solver: Solver, guess: Tensor | None) -> tuple[Tensor, Factored]:
+    """The root u (C, n, B) and the factored Jacobian there. If a start fails, the next is tried."""
+    load, boundary = equation.forcing.load, equation.boundary()
+    shape = (len(load), load.shape[1], equation.samples)
+    fixed = torch.tensor(equation.level.stiffness.fixed[:, None], device=load.device)
+    values = load.new_zeros(shape) if boundary is None else boundary.expand(shape)
+    typical = values.sum(-2, keepdim=True) / max(1, int(equation.level.stiffness.fixed.sum()))
+    starts = [typical, typical + 1]  # At 0, a radiation condition has no slope.
+    if guess is not None and guess.shape == shape:
+        starts.insert(0, guess)
+    failures = []
+    for start in starts:
+        try:
+            return _iterate(_Residual(equation), solver, torch.where(fixed, values, start))
+        except (SampleFailure, Unsolvable) as failure:
+            failures.append(failure)
+    raise failures[-2]
+
+
+class _Residual:
+    """Keeps what does not depend on u."""
+
+    def __init__(self, equation: BatchEquation, checked: bool = True) -> None:
+        self.equation, self._load = equation, equation.load(checked)
+        self.is_quasilinear = any("u" in term.depends for term in equation.problem.statement.terms.transport)
+        self._transport = None if self.is_quasilinear else equation.transport(checked=checked)
+
+    def __call__(self, u: Tensor, checked: bool = True) -> Tensor:
+        equation = self.equation
+        transport = self._transport or equation.transport(u, checked)
+        total = transport.multiply(equation.level.stiffness, u) - self._load
+        reactions = equation.reactions(u, checked)
+        return total if reactions is None else total + reactions
+
+    def jacobian(self, u: Tensor, exact: Tensor) -> Matrices:
+        """Where `exact` (C, 1, B) is 0, it freezes the transport's coefficients, as Picard's iteration does."""
+        transport = self._transport or self.equation.transport(u)
+        matrices = Matrices(transport.weights, transport.skew, self.equation.reaction_slopes(u))
+        if not self.is_quasilinear:
+            return matrices
+        weights, skew, diagonal, _ = self.equation.transport_derivative(u)
+        assert skew is not None
+        assert diagonal is not None
+        return added(matrices, Matrices(exact * weights, exact * skew, exact * diagonal))
+
+
+def _iterate(function: _Residual, solver: Solver, u: Tensor) -> tuple[Tensor, Factored]:
+    """A step is accepted if the next one, under the same Jacobian, is shorter. That test knows no units."""
+    equation = function.equation
+    tolerance = torch.finfo(u.dtype).eps ** 0.5  # The step after it would be at rounding.
+    picard = torch.zeros_like(u[:, :1])  # How many such steps each sample has still to take.
+    value = function(u)
+    for _ in range(_MAX_ITERATIONS):
+        factored = Factored.of(function.jacobian(u, picard == 0), equation, solver)
+        step = factored.solve(value)
+        length = _length(step)
+        is_done = length <= tolerance * _length(u)
+        if (is_done & (picard == 0)).all():
+            return u - step, factored
+        damping = torch.ones_like(length)
+        for _ in range(_MAX_TRIALS):
+            trial = torch.addcmul(u, damping, step, value=-1)
+            value = function(trial, checked=False)
+            is_valid = value.sum(-2, keepdim=True).isfinite()
+            following = factored.solve(value.nan_to_num(0.0, 0.0, 0.0))
+            contraction = _length(following) / length
+            accepted = is_valid & (is_done | (picard > 0) | (contraction <= 1 - damping / 4))
+            if accepted.all():
+                break
+            damping = torch.where(accepted, damping, damping / (2 * contraction.nan_to_num(1.0).clamp(1, 5)))
+        else:
+            function(trial)  # Names the term, if one is to blame.
+            if not function.is_quasilinear:
+                raise _no_convergence(equation, ~accepted, "found no step that brings it nearer")
+        picard = (picard - 1).clamp(min=0) * ~is_done
+        if function.is_quasilinear:
+            picard = torch.where(damping < 1 / 64, _PICARD_STEPS, picard)
+        u = trial
+        # Where the next step is far shorter, it is as good as Newton's, and has been paid for.
+        is_quick = contraction < 0.1
+        if is_quick.any():
+            further = torch.addcmul(u, is_quick.to(u.dtype), following, value=-1)
+            further_value = function(further, checked=False)
+            if further_value.sum().isfinite():
+                u, value = further, further_value
+    raise _no_convergence(equation, ~is_done, f"did not converge in {_MAX_ITERATIONS} iterations")
+
+
+def _length(values: Tensor) -> Tensor:
+    """(C, n, B) ↦ (C, 1, B)."""
+    return values.square().sum(-2, keepdim=True).sqrt()
+
+
+def _no_convergence(equation: BatchEquation, failed: Tensor, how: str) -> SampleFailure:
+    names = dict.fromkeys(f"`{term.name}`" for term in equation.problem.statement.terms.operator if "u" in term.depends)
+    sample = int(failed.nonzero()[0, -1]) if failed.any() else 0
+    return equation.failure(f"Newton's method for the nonlinear {' and '.join(names)} {how}", sample, _REMEDY)

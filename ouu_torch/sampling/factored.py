@@ -1,0 +1,80 @@
+"""A batch's matrices, factored. They are shared by all controls, or one for each."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.sampling.equation import BatchEquation, SampleFailure
+from ouu_torch.solvers.base import Solver, System, Unsolvable
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """A `system` of `controls` × `samples` matrices. With one control, it serves the loads of any number."""
+
+    system: System
+    controls: int
+    samples: int
+
+    @classmethod
+    def of(cls, matrices: Matrices, equation: BatchEquation, solver: Solver) -> "Factored":
+        """Their tensors broadcast to (C, rows, B)."""
+        controls = max(len(x) if x is not None and x.ndim == 3 else 1 for x in matrices)
+        columns = (None if x is None else _columns(x, controls, equation.samples) for x in matrices)
+        folded = Matrices(*columns)  # type: ignore[arg-type]
+        _check_unique(folded, equation)
+        try:
+            return cls(solver.system(folded), controls, equation.samples)
+        except Unsolvable as error:
+            raise unsolvable(error, equation) from None
+
+    @property
+    def nbytes(self) -> int:
+        return self.system.nbytes
+
+    def solve(self, load: Tensor, boundary: Tensor | None = None) -> Tensor:
+        """u (C, n, B) with A u = load on the free nodes, and zero or `boundary` on the fixed ones."""
+        if self.controls == 1:
+            return self.system.solve(load, boundary)
+        return self._unfolded(
+            self.system.solve(self._folded(load), None if boundary is None else self._folded(boundary))
+        )
+
+    def solve_transposed(self, load: Tensor) -> Tensor:
+        if self.controls == 1:
+            return self.system.solve_transposed(load)
+        return self._unfolded(self.system.solve_transposed(self._folded(load)))
+
+    def _folded(self, values: Tensor) -> Tensor:
+        return _columns(values, self.controls, self.samples)
+
+    def _unfolded(self, columns: Tensor) -> Tensor:
+        return columns.unflatten(-1, (self.controls, self.samples)).movedim(-2, 0)
+
+
+def added(first: Matrices, second: Matrices) -> Matrices:
+    def add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+        return a if b is None else b if a is None else a + b
+
+    return Matrices(first.weights + second.weights, add(first.skew, second.skew), add(first.diagonal, second.diagonal))
+
+
+def unsolvable(error: Unsolvable, equation: BatchEquation) -> SampleFailure:
+    return equation.failure("The equation could not be solved", error.sample, str(error))
+
+
+def _columns(values: Tensor, controls: int, samples: int) -> Tensor:
+    """(..., rows, 1 or B) ↦ (rows, C·B)."""
+    return values.expand(controls, -1, samples).movedim(0, 1).flatten(1)
+
+
+def _check_unique(matrices: Matrices, equation: BatchEquation) -> None:
+    """On a piece without a fixed node, only the diagonal pins the constants. A solver may miss that it does not."""
+    for nodes in equation.level.floating_pieces:
+        samples = matrices.weights.shape[1]
+        diagonal = matrices.weights.new_zeros(1, samples) if matrices.diagonal is None else matrices.diagonal[nodes]
+        is_free = ~(diagonal.detach().abs().amax(0) > 0)
+        if is_free.any():
+            remedy = "Give it a Dirichlet part, or a `reaction` or `flux` that grows with u."
+            raise equation.failure("The state is not unique", int(is_free.nonzero()[0]), remedy)

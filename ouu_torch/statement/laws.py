@@ -1,0 +1,203 @@
+"""Random inputs other than Gaussian fields, and the one form in which the package sees all of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ouu_torch.errors import InputError, check_integer, check_number, check_type
+from ouu_torch.fields.law import FieldLaw
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.covariance import Covariance, law_of, mean_of, register
+from ouu_torch.statement.data import Data
+
+Numbers = float | Sequence[float] | Tensor
+RESERVED = ("x", "u", "control")
+
+
+class Affine(NamedTuple):
+    """ξ = offset + scale · standard, both (m,). Gradients reach a law's parameters through these."""
+
+    offset: Tensor
+    scale: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """m independent numbers: `affine` images of `standard` ones, which are functions of standard normals."""
+
+    affine: Affine
+    standard: Callable[[Tensor], Tensor]
+    is_vector: bool  # If not, m = 1 and terms get it without an axis of components.
+
+    def __len__(self) -> int:
+        return len(self.affine.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Σ ξ_j ψ_j(x)."""
+
+    name: str
+    modes: Callable[[Tensor], Tensor]
+    variables: Variables
+    is_learnt: bool
+
+    def modes_at(self, points: np.ndarray) -> Tensor:
+        """ψ, (n, m)."""
+        return _modes_at(self.name, self.modes, points)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianField:
+    law: FieldLaw
+    mean: Data
+
+
+class GivenField:
+    """Nodal values that a caller gives in place of a random field."""
+
+
+RandomInput = GaussianField | Variables | Expansion | GivenField
+
+
+class Law(nn.Module, ABC):
+    """Of one random number, or of `size` independent ones. Its parameters may be one for each, and be learnt."""
+
+    size: int | None
+
+    def __init__(self, size: int | None, **parameters: Numbers) -> None:
+        super().__init__()
+        self.size = None if size is None else check_integer("size", size, 1)
+        for name, value in parameters.items():
+            register(self, name, value)
+
+    @abstractmethod
+    def _variables(self, size: int | None) -> Variables: ...
+
+    def _numbers(self, size: int | None, *names: str) -> tuple[list[Tensor], bool]:
+        """The named parameters, each (m,) in float64, and whether they make a vector."""
+        try:
+            values = [torch.as_tensor(getattr(self, name), dtype=torch.float64, device="cpu") for name in names]
+            shape = np.broadcast_shapes(*(x.shape for x in values), () if size is None else (size,))
+        except (TypeError, ValueError, RuntimeError):
+            values, shape = [], (0, 0)
+        if len(shape) > 1 or (size is not None and shape != (size,)) or not all(x.isfinite().all() for x in values):
+            count = "lists of one length" if size is None else f"lists of {size}"
+            raise InputError(f"`{names[0]}` and `{names[1]}` must be finite numbers, or {count}.")
+        return [x.expand(shape or (1,)) for x in values], bool(shape)
+
+
+class Normal(Law):
+    """With `cut`, it is conditioned on lying within that many deviations of the mean, and not rescaled."""
+
+    def __init__(
+        self, mean: Numbers = 0.0, std: Numbers = 1.0, size: int | None = None, cut: float | None = None
+    ) -> None:
+        super().__init__(size, mean=mean, std=std)
+        self.cut = None if cut is None else check_number("cut", cut, 0)
+        self._variables(self.size)
+
+    def _variables(self, size: int | None) -> Variables:
+        (mean, std), is_vector = self._numbers(size, "mean", "std")
+        if (std < 0).any():
+            raise InputError("`std` must not be negative.")
+        return Variables(Affine(mean, std), _CutNormal(self.cut), is_vector)
+
+
+class Uniform(Law):
+    """Between `low` and `high`."""
+
+    def __init__(self, low: Numbers, high: Numbers, size: int | None = None) -> None:
+        super().__init__(size, low=low, high=high)
+        self._variables(self.size)
+
+    def _variables(self, size: int | None) -> Variables:
+        (low, high), is_vector = self._numbers(size, "low", "high")
+        if (low > high).any():
+            raise InputError("`low` must not be above `high`.")
+        return Variables(Affine((low + high) / 2, (high - low) / 2), _symmetric_uniform, is_vector)
+
+
+class Series(nn.Module):
+    """The field Σ ξ_j ψ_j(x), for `modes` that map points (n, d) to ψ (n, m), and independent ξ_j of the `law`."""
+
+    def __init__(self, modes: Callable[[Tensor], Tensor], law: Law) -> None:
+        super().__init__()
+        if not callable(modes):
+            raise InputError(f"`modes` must be a function that maps points (n, d) to (n, m), not {modes!r:.60}.")
+        check_type("law", law, Law, "Normal() or Uniform(-1, 1)")
+        self.modes, self.law = modes, law
+
+
+def as_inputs(random: Mapping[str, object], named: NamedMesh) -> dict[str, RandomInput]:
+    return {name: _as_input(name, given, named) for name, given in random.items()}
+
+
+def variables_like(values: Tensor) -> Variables:
+    """Ones that always have these `values`, () or (m,)."""
+    return _variables_of(Normal(values.cpu(), 0.0), None)
+
+
+def check_names(random: object) -> None:
+    check_type("random", random, Mapping, '{"k": Matern(), "wind": Uniform(5, 10)}')
+    assert isinstance(random, Mapping)
+    for name, given in random.items():
+        if not isinstance(name, str) or not name.isidentifier() or name in RESERVED or hasattr(nn.ModuleDict(), name):
+            raise InputError(
+                f"`random` cannot have the name {name!r}. Choose another that a function's parameter can have."
+            )
+        if not isinstance(given, Covariance | Law | Series):
+            raise InputError(f"`random` must give {name!r} a Matern, Normal, Uniform or Series, not {given!r:.60}.")
+
+
+def _as_input(name: str, given: object, named: NamedMesh) -> RandomInput:
+    if isinstance(given, Law):
+        return _variables_of(given, given.size)
+    if isinstance(given, Series):
+        count = _modes_at(name, given.modes, named.mesh.centroids[:2]).shape[1]
+        if given.law.size not in (None, count):
+            raise InputError(f"The series {name!r} has {count} modes, but its law has the `size` {given.law.size}.")
+        return Expansion(
+            name, given.modes, _variables_of(given.law, count), is_learnt=any(True for _ in given.parameters())
+        )
+    check_type("field", given, Covariance, "Matern()")
+    assert isinstance(given, Covariance)
+    return GaussianField(law_of(given, named), mean_of(given, named))
+
+
+def _variables_of(law: Law, size: int | None) -> Variables:
+    return law._variables(size)  # noqa: SLF001
+
+
+def _modes_at(name: str, modes: Callable[[Tensor], Tensor], points: np.ndarray) -> Tensor:
+    arguments = torch.tensor(points, device="cpu")
+    if isinstance(modes, nn.Module):
+        arguments = arguments.to(next(modes.parameters(), arguments))
+    values = torch.as_tensor(modes(arguments)).double()
+    if values.ndim != 2 or len(values) != len(points) or not values.isfinite().all():
+        raise InputError(
+            f"The `modes` of {name!r} must map points {points.shape} to finite values ({len(points)}, m), "
+            f"not to a shape of {tuple(values.shape)}."
+        )
+    return values
+
+
+def _symmetric_uniform(normals: Tensor) -> Tensor:
+    """On (−1, 1)."""
+    return torch.erf(normals / math.sqrt(2))
+
+
+@dataclass(frozen=True)
+class _CutNormal:
+    cut: float | None
+
+    def __call__(self, normals: Tensor) -> Tensor:
+        if self.cut is None:
+            return normals
+        return math.sqrt(2) * torch.erfinv(math.erf(self.cut / math.sqrt(2)) * _symmetric_uniform(normals))

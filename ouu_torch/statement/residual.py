@@ -1,0 +1,100 @@
+"""All the terms of an equation, in the form that the package works with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.statement.terms import DataTerm, Lognormal, Term, Zoned
+
+CELLS = 0
+"""A term's place is the cells, or else a number from 1 on: first the flux parts, then the Dirichlet parts."""
+
+
+class Density(NamedTuple):
+    """It adds sign · ∫ term φ_i over its place to the residual: +1 for a reaction, −1 for a source or a flux."""
+
+    term: Term
+    place: int
+    sign: float
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The residual is transport + Σ densities − gain · ∫ z φ_i.
+
+    Attributes:
+        dirichlet: by place, the values that are not fixed data. The others are in the problem's setting.
+        by_axis: whether the diffusion has one entry an axis.
+        is_linear: whether the residual is affine in u.
+    """
+
+    diffusion: tuple[Term, ...]
+    velocity: tuple[Term, ...] = ()
+    densities: tuple[Density, ...] = ()
+    gain: float = 1.0
+    dirichlet: tuple[tuple[int, Term], ...] = ()
+    by_axis: bool = False
+    is_linear: bool = True
+
+    def placed(self) -> Iterator[tuple[int, Term]]:
+        """Those that are evaluated for each batch, with their places."""
+        yield from ((CELLS, term) for term in self.transport)
+        yield from ((density.place, density.term) for density in self.densities if density.term.depends)
+        yield from self.dirichlet
+
+    @property
+    def transport(self) -> tuple[Term, ...]:
+        return self.diffusion + self.velocity
+
+    @property
+    def loads(self) -> list[Density]:
+        """Those that are data, and so are integrated once."""
+        return [density for density in self.densities if not density.term.depends]
+
+    @cached_property
+    def operator(self) -> list[Term]:
+        """Those that the matrices depend on."""
+        return [*self.transport, *(density.term for density in self.densities if "u" in density.term.depends)]
+
+    @cached_property
+    def depends(self) -> frozenset[str]:
+        return frozenset().union(*(term.depends for _, term in self.placed()))
+
+    @property
+    def has_fixed_operator(self) -> bool:
+        """Whether a sample's matrix is the same under every control, so that its factors can be kept."""
+        return self.is_linear and not any("control" in term.depends for term in self.operator)
+
+    @property
+    def is_affine_in_control(self) -> bool:
+        """Whether the control is nothing but a load on a linear equation. J is then convex."""
+        return self.is_linear and "control" not in self.depends
+
+    @property
+    def lognormal(self) -> Lognormal | None:
+        """The diffusion, if it is lognormal and all that the matrices hold, as in the paper."""
+        (first, *others) = self.operator
+        return first if isinstance(first, Lognormal) and not others else None
+
+    @property
+    def couples_all_edges(self) -> bool:
+        return bool(self.velocity) or self.by_axis or any("u" in term.depends for term in self.diffusion)
+
+    def refined(self, transfer: Transfer) -> "Terms":
+        return replace(
+            self,
+            diffusion=tuple(_refined(term, transfer) for term in self.diffusion),
+            velocity=tuple(_refined(term, transfer) for term in self.velocity),
+            densities=tuple(Density(_refined(term, transfer), place, sign) for term, place, sign in self.densities),
+            dirichlet=tuple((place, _refined(term, transfer)) for place, term in self.dirichlet),
+        )
+
+
+def _refined(term: Term, transfer: Transfer) -> Term:
+    if isinstance(term, DataTerm):
+        return replace(term, data=term.data.refined(transfer))
+    if isinstance(term, Zoned):
+        return replace(term, zones=tuple((zone, _refined(own, transfer)) for zone, own in term.zones))
+    return term

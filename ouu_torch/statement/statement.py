@@ -1,0 +1,111 @@
+"""A problem in the one form that the package works with."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.covariance import Matern, law_of
+from ouu_torch.statement.data import ByZone, Data
+from ouu_torch.statement.laws import (
+    Expansion,
+    GaussianField,
+    RandomInput,
+    Variables,
+)
+from ouu_torch.statement.parts import Use, zone_uses
+from ouu_torch.statement.residual import Terms
+from ouu_torch.statement.risk import Risk
+from ouu_torch.statement.setting import Setting
+from ouu_torch.statement.terms import DataTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A problem at one moment. Its tensors keep their graph to the user's parameters.
+
+    If it `is_nominal`, every random input is held at its mean.
+    """
+
+    setting: Setting
+    inputs: dict[str, RandomInput]
+    terms: Terms
+    target: Data | None = None
+    alpha: float = 0.0
+    risk: Risk | None = None
+    is_nominal: bool = False
+
+    @property
+    def finest(self) -> NamedMesh:
+        return self.setting.meshes.finest
+
+    @property
+    def levels(self) -> int:
+        """As `Domain.levels` counts them."""
+        return len(self.setting.meshes.hierarchy)
+
+    @property
+    def is_certain(self) -> bool:
+        return self.is_nominal or not self.inputs
+
+    @cached_property
+    def fields(self) -> dict[str, GaussianField]:
+        return {name: source for name, source in self.inputs.items() if isinstance(source, GaussianField)}
+
+    @cached_property
+    def variables(self) -> dict[str, Variables]:
+        """Those of a series too."""
+        series = {name: source.variables for name, source in self.inputs.items() if isinstance(source, Expansion)}
+        return series | {name: source for name, source in self.inputs.items() if isinstance(source, Variables)}
+
+    @cached_property
+    def uniform_inputs(self) -> list[str]:
+        """The names of those that are the same at every point."""
+        return [name for name, source in self.inputs.items() if isinstance(source, Variables)]
+
+    @property
+    def required_target(self) -> Data:
+        if self.target is None:
+            raise InputError("This problem has no `target`, so it has no objective. Give one.")
+        return self.target
+
+    def nominal(self) -> "Statement":
+        """The problem that ignores the uncertainty. A field without variance needs no grid to speak of."""
+        still = {
+            name: replace(field, law=law_of(Matern(variance=0, cells=1), self.finest))
+            for name, field in self.fields.items()
+        }
+        return replace(self, inputs=self.inputs | still, risk=None, is_nominal=True)
+
+    def refined(self) -> "Statement":
+        """The same problem with one more level."""
+        setting = self.setting.refined()
+        transfer = setting.meshes.hierarchy.transfers[-1]
+        fields = {name: replace(field, mean=field.mean.refined(transfer)) for name, field in self.fields.items()}
+        return replace(
+            self,
+            setting=setting,
+            inputs=self.inputs | fields,
+            terms=self.terms.refined(transfer),
+            target=None if self.target is None else self.target.refined(transfer),
+        )
+
+    def control(self, data: Data) -> Tensor:
+        """Nodal values (n,) on the CPU, which are zero outside the control region."""
+        return data.at_nodes(self.finest).detach().cpu() * self.setting.controlled_nodes
+
+    def uses(self) -> list[Use]:
+        """Every part that an argument names, with its simplices on the finest mesh."""
+        setting, terms = self.setting, self.terms
+        data = [getattr(field.mean, "prior", field.mean) for field in self.fields.values()]
+        for term in (*terms.transport, *(density.term for density in terms.densities)):
+            data += [member.data for member in term.members() if isinstance(member, DataTerm)][:1]
+        regions = [("control_region", setting.control_region), ("observed_region", setting.observed_region)]
+        for own in (*data, self.target, *(setting.bounds or ())):
+            if isinstance(own, ByZone):
+                regions += [(own.name, part) for part, _ in own.zones]
+        return setting.boundary.uses + [
+            use for name, part in regions for use in zone_uses(name, part or (), self.finest)
+        ]

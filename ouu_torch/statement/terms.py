@@ -1,0 +1,183 @@
+"""The forms that one term of an equation takes: data, a pointwise function, and two special cases."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from ouu_torch.errors import InputError, check_number
+from ouu_torch.geometry.interpolate import Interpolant
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.data import ByZone, Data, as_data
+from ouu_torch.statement.parts import as_part
+
+TermTensors = dict[str, Tensor]
+"""A term's own tensors on one level: the `values` of data, or a module's parameters by their names."""
+
+
+class Arguments(Protocol):
+    """What a batch offers the terms at m sites. Everything broadcasts to (..., m, B), with any components last."""
+
+    def __getitem__(self, name: str) -> Tensor:
+        """x, u, the control, or a random input."""
+
+    def exponential(self, name: str) -> Tensor:
+        """exp(Z − mean) of a Gaussian field, interpolated from its grid."""
+
+    def tensors(self, term: "Term") -> TermTensors: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    name: str
+
+    @property
+    def depends(self) -> frozenset[str]:
+        """The arguments that it takes."""
+        return frozenset()
+
+    @abstractmethod
+    def values(self, arguments: Arguments) -> list[Tensor]:
+        """One, or one for each axis."""
+
+    def members(self) -> Iterator["Term"]:
+        """Itself, and the terms that it is made of."""
+        yield self
+
+
+@dataclass(frozen=True, eq=False)
+class DataTerm(Term):
+    """It is taken once on the finest mesh, and averaged down."""
+
+    data: Data
+
+    def values(self, arguments: Arguments) -> list[Tensor]:
+        return [arguments.tensors(self)["values"]]
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise(Term):
+    function: Callable[..., object]
+    names: tuple[str, ...]  # Of its parameters.
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return frozenset(self.names)
+
+    def values(self, arguments: Arguments) -> list[Tensor]:
+        given = {name: arguments[name] for name in self.names}
+        if isinstance(self.function, nn.Module):
+            result = torch.func.functional_call(self.function, arguments.tensors(self), (), given)
+        else:
+            result = self.function(**given)
+        components = list(result) if isinstance(result, tuple | list) else [result]
+        if not all(isinstance(x, int | float) or (isinstance(x, Tensor) and not x.is_complex()) for x in components):
+            raise InputError(f"`{self.name}` must return real tensors or numbers, not {result!r:.60}.")
+        return [x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64) for x in components]
+
+    def with_symbol(self, name: str, others: Mapping[str, Tensor]) -> Callable[[object], object]:
+        """As a function of the argument `name` alone."""
+        return lambda symbol: self.function(**{key: symbol if key == name else others[key] for key in self.names})
+
+
+@dataclass(frozen=True)
+class Clamp:
+    """The numbers between which a coefficient is held."""
+
+    lower: float | None = None
+    upper: float | None = None
+
+    @classmethod
+    def parse(cls, name: str, low: object, high: object) -> "Clamp":
+        lower = None if low in (None, 0) else check_number(name, low, 0)
+        upper = None if high in (None, torch.inf) else check_number(name, high, 0)
+        if lower and upper and lower > upper:
+            raise InputError(f"`{name}` must be (lower, upper) with lower <= upper, not {(low, high)!r}.")
+        return cls(lower, upper)
+
+    def __bool__(self) -> bool:
+        return bool(self.lower or self.upper)
+
+    def __call__(self, coefficient: Tensor) -> Tensor:
+        return coefficient.clamp(self.lower, self.upper) if self else coefficient
+
+
+@dataclass(frozen=True, eq=False)
+class Lognormal(Term):
+    """factor · exp(Z) for the Gaussian input `field`. Its tensor `values` is factor · exp(mean).
+
+    The exponential is taken on the field's grid, which has far fewer nodes than the mesh has cells.
+    """
+
+    field: str
+    factor: Data | None = None
+    clamp: Clamp = Clamp()
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return frozenset({self.field})
+
+    def values(self, arguments: Arguments) -> list[Tensor]:
+        return [self.clamp(arguments.exponential(self.field) * arguments.tensors(self)["values"])]
+
+
+@dataclass(frozen=True, eq=False)
+class Zoned(Term):
+    """A term for each zone, beside the share of each cell that the zone has. A coarse cell may lie in several."""
+
+    zones: tuple[tuple[DataTerm, Term], ...]
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return frozenset({"x"}).union(*(term.depends for _, term in self.zones))
+
+    def values(self, arguments: Arguments) -> list[Tensor]:
+        total = torch.zeros(())
+        for zone, term in self.zones:
+            (share,), (value, *more) = zone.values(arguments), term.values(arguments)
+            if more:
+                raise InputError(f"`{self.name}` must be a tuple of values by zone, not tuples by zone.")
+            total = total + share * torch.where(share > 0, value.to(share), 0.0)
+        return [total]
+
+    def members(self) -> Iterator[Term]:
+        yield self
+        for zone, term in self.zones:
+            yield zone
+            yield from term.members()
+
+
+def as_term(name: str, given: object, named: NamedMesh, known: Collection[str], rest: float | None = 0.0) -> Term:
+    """`known` are the names that a function may take. Outside all its zones, a term by zone is `rest`."""
+    if isinstance(given, Mapping):
+        terms = [as_term(name, value, named, known) for value in given.values()]
+        if all(isinstance(term, DataTerm) for term in terms):
+            return DataTerm(name, as_data(name, given, named, rest=rest))
+
+        def share(own: int) -> DataTerm:
+            zones = ((as_part(part), as_data(name, float(k == own), named)) for k, part in enumerate(given))
+            return DataTerm(name, ByZone(name, tuple(zones), rest))
+
+        return Zoned(name, tuple((share(k), term) for k, term in enumerate(terms)))
+    if not callable(given) or isinstance(given, Interpolant | nn.ParameterDict | nn.ModuleDict):
+        return DataTerm(name, as_data(name, given, named, rest=rest))
+    names = _parameter_names(name, given, known)
+    return DataTerm(name, as_data(name, given, named)) if names == ("x",) else Pointwise(name, given, names)
+
+
+def _parameter_names(name: str, function: Callable[..., object], known: Collection[str]) -> tuple[str, ...]:
+    try:
+        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` has no named parameters. Wrap it, as in lambda k: torch.exp(k).") from None
+    if isinstance(function, nn.Module) and list(parameters) == ["input"]:  # torch's own modules.
+        return ("x",)
+    for key, parameter in parameters.items():
+        is_needed = parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+        if is_needed and key not in known:
+            raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(known)}.")
+    return tuple(key for key in parameters if key in known)
