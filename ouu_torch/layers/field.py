@@ -14,8 +14,7 @@ from ouu_torch.runs import stored
 from ouu_torch.sampling.field_source import check_range
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION
-from ouu_torch.statement.covariance import Covariance, law_of
-from ouu_torch.statement.data import as_data
+from ouu_torch.statement.covariance import Covariance, law_of, mean_of
 from ouu_torch.statement.domain import Domain, meshes_of
 
 
@@ -43,7 +42,7 @@ class RandomField(Layer):
 
     @property
     def covariance_error(self) -> float:
-        """The largest error of a covariance on the grid: zero, unless the field clips eigenvalues."""
+        """The largest error of a covariance on the grid: zero or rounding, unless the field clips eigenvalues."""
         return self._law.variance * self._factor().error
 
     def forward(self, normals: Tensor) -> Tensor:
@@ -63,7 +62,7 @@ class RandomField(Layer):
 
     @property
     def _law(self) -> FieldLaw:
-        return law_of(self.field, self._meshes.finest.mesh.dim)
+        return law_of(self.field, self._meshes.finest)
 
     def _use(self, sampler: AdaptiveSampler) -> None:
         self._sampler = sampler
@@ -82,7 +81,7 @@ class RandomField(Layer):
                 "correlation length has outgrown the padding, draw them anew or raise `max_correlation_length`."
             )
         gaussian = law.deviation.to(normals) * sampler.sample(factor.values, normals.reshape(-1, sampler.dimension))
-        scale = as_data("mean", self.field.mean, named, rest=None).at_nodes(named).exp().to(normals)
+        scale = mean_of(self.field, named).at_nodes(named).exp().to(normals)
         coefficient = self._interpolation(gaussian.exp()).T * scale
         check_range(coefficient)
         return coefficient.reshape(*normals.shape[:-1], -1)

@@ -1,11 +1,14 @@
 """Conditioned fields, against the kriging formulas in NumPy. All data is made up."""
 
+import copy
+import pickle
 import re
 
 import numpy as np
 import pytest
 import torch
 from common import matern
+from second_device import SecondDevice
 
 import ouu_torch as ouu
 from ouu_torch.fields.choice import AdaptiveSampler
@@ -120,6 +123,37 @@ def test_the_mean_is_krigings_for_any_prior(form):
         assert np.abs(data.at(sites).numpy() - prior(sites.points) - weights @ (VALUES - prior(POINTS))).max() < 1e-12
 
 
+@pytest.mark.parametrize("sampler", ["dense", "guided"])
+def test_random_field_has_the_law_on_any_device(sampler):
+    domain, named = square(2)
+    layer = ouu.RandomField(domain, ouu.Matern(1.5, 0.5, 0.2, 0.2, measurements=WELLS), sampler=sampler)
+    normals = torch.eye(layer.dimension + 1, layer.dimension, dtype=torch.float64)
+    gaussian = layer(normals).log().numpy()
+    mean, b = gaussian[-1], gaussian[:-1] - gaussian[-1]
+    weights, covariance = kriging(named.mesh.points, POINTS, 1.5, 0.2, 0.5)
+    assert np.abs(mean - 0.2 - weights @ (VALUES - 0.2)).max() < 1e-12
+    assert np.abs(b.T @ b - covariance).max() < 1e-11
+    for dtype in (torch.float32, torch.float64):
+        with SecondDevice():
+            there = layer(normals.to("meta", dtype))
+            assert (there.device.type, there.dtype) == ("meta", dtype)
+            assert np.abs(there.cpu().log().numpy() - gaussian).max() < 1e-5
+    for twin in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        twin.load_state_dict(layer.state_dict())
+        assert torch.equal(twin(normals), layer(normals))
+
+
+def test_gradients_reach_the_prior_mean_and_the_variance():
+    domain, named = square(1)
+    mean = torch.zeros(len(named.mesh.points), dtype=torch.float64, requires_grad=True)
+    variance = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    layer = ouu.RandomField(domain, ouu.Matern(1.5, variance, 0.3, mean, measurements=WELLS))
+    normals = torch.linspace(-1, 1, layer.dimension, dtype=torch.float64)
+    with torch.inference_mode():
+        layer(normals)
+    assert torch.autograd.gradcheck(lambda *_: layer(normals), (mean, variance), fast_mode=True)
+
+
 def test_a_file_with_gaps_is_read_once(tmp_path):
     path, (_, named) = tmp_path / "wells.csv", square()
     path.write_text("well,y,x,depth,log k\nA,0.2,0.1,5,0.5\nB,0.4,0.3,6,NA\nC,0.6,0.5,7,-9999\nD,0.8,0.7,8,-1\n")
@@ -131,6 +165,19 @@ def test_a_file_with_gaps_is_read_once(tmp_path):
     assert law.shape == law_of(same, named).shape
     assert law_of(field, named).kriging is law.kriging
     assert mean_of(field, named).identity == mean_of(field, named).identity is not None
+
+
+def test_new_measurements_and_variances_are_followed():
+    domain, _ = square(2)
+    layer = ouu.RandomField(domain, ouu.Matern(correlation_length=0.2), sampler="guided")
+    settings = {"correlation_length": 0.2}
+    changes = {"measurements": WELLS}, {"measurement_std": 0.2}, {"variance": 1.0}, {"measurements": ([(0, 0)], [1])}
+    for change in changes:
+        setattr(layer.field, *next(iter(change.items())))
+        settings |= change
+        fresh = ouu.RandomField(domain, ouu.Matern(**settings), sampler="guided")
+        normals = torch.linspace(-1, 1, fresh.dimension)
+        assert torch.equal(layer(normals), fresh(normals))
 
 
 def test_a_repeated_exact_measurement_counts_once():
