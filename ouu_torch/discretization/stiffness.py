@@ -49,11 +49,6 @@ class Stiffness:
         return SparseMap.from_rows(self.edges, 1.0, len(self.fixed))
 
     @cached_property
-    def free_differences(self) -> SparseMap:
-        """D with the columns of fixed nodes set to zero."""
-        return SparseMap.from_rows(self.edges, ~self.fixed[self.edges] * [1.0, -1.0], len(self.fixed))
-
-    @cached_property
     def floating(self) -> SparseMap | None:
         """Nodes ↦ the sum over each connected piece that has no fixed node, if there is such a piece."""
         size = len(self.fixed)

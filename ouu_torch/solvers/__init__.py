@@ -5,11 +5,11 @@ import torch
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import InputError
 from ouu_torch.solvers.base import Solver
-from ouu_torch.solvers.cg import ConjugateGradients
+from ouu_torch.solvers.cg import Krylov
 from ouu_torch.solvers.cholesky import Cholesky
 from ouu_torch.solvers.klu import Klu
 
-SOLVERS: dict[str, type[Solver]] = {"cholesky": Cholesky, "cg": ConjugateGradients, "klu": Klu}
+SOLVERS: dict[str, type[Solver]] = {"cholesky": Cholesky, "cg": Krylov, "klu": Klu}
 
 # By dimension, the most nodes at which a factor is both faster than multigrid and of modest size.
 _CHOLESKY_NODES = {1: 10**8, 2: 300_000, 3: 35_000}

@@ -1,74 +1,111 @@
-"""Conjugate gradients on a whole batch at once, in torch operations, for any device."""
+"""The iterative solver: a whole batch at once, in torch operations, for any device."""
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.errors import NumericalError
-from ouu_torch.solvers.base import Solver
-from ouu_torch.solvers.multigrid import Multigrid, Transfers
+from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.solvers import krylov
+from ouu_torch.solvers.base import Solver, raise_for_first
+from ouu_torch.solvers.coarsening import Coarsening, coarsenings
+from ouu_torch.solvers.graph import Graph, Operator
+from ouu_torch.solvers.krylov import bicgstab, conjugate_gradients, dot, ratio
+from ouu_torch.solvers.multigrid import preconditioner
 
-_MAX_ITERATIONS = 1000
+_ATTEMPTS = 3
+_DIFFUSION_FAILURE = (
+    "Conjugate gradients did not converge: the coefficient's contrast is too high or the cells too flat. "
+    "Use `solver`=cholesky, or lower `variance`."
+)
+_GENERAL_FAILURE = (
+    "The Krylov iteration did not converge: a matrix is singular, far from definite, or of too high a contrast. "
+    "Use `solver`=cholesky or klu, with `device`=cpu."
+)
 
 
-class ConjugateGradients(Solver):
-    """Preconditioned by a multigrid V-cycle on the mesh hierarchy."""
+class Krylov(Solver):
+    """Conjugate gradients or BiCGStab, preconditioned by a multigrid V-cycle."""
 
     accuracy = 1e-9
-    _transfers: Transfers | None = None
+
+    def __init__(self, stiffness: Stiffness) -> None:
+        super().__init__(stiffness)
+        self._graph = Graph(stiffness.edges, stiffness.fixed)
+        self._steps: dict[bool, list[Coarsening]] = {}  # Advection needs more edges on the coarse levels.
 
     def prepare(self, matrices: Matrices) -> "Iteration":
-        coefficient, weights = matrices.diffusion, matrices.weights
-        assert coefficient is not None
-        self._transfers = self._transfers or Transfers(self.stiffness)
-        tolerance = max(self.accuracy / 10, 10 * torch.finfo(weights.dtype).eps)
-        return Iteration(Multigrid(self._transfers, coefficient, weights), tolerance)
+        advective = matrices.skew is not None
+        if advective not in self._steps:
+            self._steps[advective] = coarsenings(self._graph, self.stiffness, advective)
+        tolerance = max(self.accuracy / 10, 10 * torch.finfo(matrices.weights.dtype).eps)
+        return Iteration(self._graph, self._steps[advective], matrices, tolerance)
 
 
 class Iteration:
-    """Solves until every column has ‖residual‖ ≤ `tolerance` ‖load‖."""
+    """Solves until every column has ‖residual‖ ≤ `tolerance` ‖load‖, or as little as rounding allows."""
 
-    def __init__(self, multigrid: Multigrid, tolerance: float) -> None:
-        self.multigrid = multigrid
+    def __init__(self, graph: Graph, steps: list[Coarsening], matrices: Matrices, tolerance: float) -> None:
+        self._operator = Operator(graph, matrices)
+        self._multigrid = preconditioner(graph, steps, matrices)
+        self._definite = matrices.is_diffusion
+        self._samples = matrices.weights.shape[1]
         self.tolerance = tolerance
         self.iterations = 0  # Of the last solve.
 
     @property
     def nbytes(self) -> int:
-        return self.multigrid.nbytes
+        return self._multigrid.nbytes + (0 if self._operator.symmetric else self._operator.nbytes)
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
-        grid = self.multigrid
-        residual = load * (grid.inverse_diagonal > 0)
+        load = self._operator.graph.mask(load).expand(-1, -1, self._samples).contiguous()
         # Columns of size one keep the dot products clear of underflow.
-        scale = residual.abs().amax(-2, keepdim=True)
-        residual *= _ratio(torch.ones_like(scale), scale)
-        goal = self.tolerance**2 * _dot(residual, residual)
-        solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-        previous = torch.zeros_like(scale)
-        for iteration in range(_MAX_ITERATIONS):
-            active = _dot(residual, residual) > goal
-            if not active.any():  # The one transfer to the host in an iteration.
-                self.iterations = iteration
-                return solution * scale + 0 * residual  # A breakdown shows as NaN.
-            smoothed = grid.cycle(residual)
-            energy = _dot(residual, smoothed)
-            direction = smoothed.addcmul_(_ratio(energy, previous), direction)
-            image = grid.multiply(direction)
-            step = _ratio(energy, _dot(direction, image)) * active
-            solution.addcmul_(step, direction)
-            residual.addcmul_(step, image, value=-1)
-            previous = energy
-        raise NumericalError(
-            f"Conjugate gradients did not converge in {_MAX_ITERATIONS} iterations: the coefficient's "
-            "contrast is too high or the cells too flat. Use `solver`=cholesky, or lower `variance`."
+        scale = load.abs().amax(-2, keepdim=True)
+        load = load * ratio(torch.ones_like(scale), scale)
+        goal = self.tolerance**2 * dot(load, load)
+        solution = self._solve_definite(load, goal) if self._definite else self._solve_general(load, goal, transposed)
+        return solution * scale + 0 * goal  # A load that overflowed shows as NaN, and the caller reports it.
+
+    def _solve_definite(self, load: Tensor, goal: Tensor) -> Tensor:
+        """Overwrites `load` with the residual."""
+        precondition = partial(self._multigrid.cycle, transposed=False)
+        solution, self.iterations = conjugate_gradients(
+            self._operator.multiply, precondition, load, goal, definite=True
         )
+        raise_for_first(_misses(load, goal), _DIFFUSION_FAILURE)
+        return solution
+
+    def _solve_general(self, load: Tensor, goal: Tensor, transposed: bool) -> Tensor:
+        """The recurrences can break down or drift, so the true residual decides, and BiCGStab starts again from it."""
+        multiply = partial(self._operator.multiply, transposed=transposed)
+        precondition = partial(self._multigrid.cycle, transposed=transposed)
+        method: Callable[..., tuple[Tensor, int]] = conjugate_gradients if self._operator.symmetric else bicgstab
+        solution, residual = torch.zeros_like(load), load.clone()
+        self.iterations = 0
+        for _ in range(_ATTEMPTS):
+            correction, iterations = method(multiply, precondition, residual, goal)
+            self.iterations += iterations
+            solution += correction
+            residual = self._operator.defect(load, solution, transposed)
+            failed = _misses(residual, 4 * goal + self._rounding(load, solution))
+            if not failed.any():
+                return solution
+            if method is bicgstab and iterations == krylov.MAX_ITERATIONS:
+                break
+            method = bicgstab
+            residual *= failed
+        raise_for_first(failed, _GENERAL_FAILURE)
+        return solution
+
+    def _rounding(self, load: Tensor, solution: Tensor) -> Tensor:
+        """The squared residual that rounding leaves. The cap shuts out the huge solutions of singular matrices."""
+        epsilon = torch.finfo(load.dtype).eps
+        noise = epsilon * self._operator.row_bounds() * solution
+        return torch.fmin(dot(noise, noise), epsilon**0.5 * dot(load, load))
 
 
-def _dot(x: Tensor, y: Tensor) -> Tensor:
-    return (x * y).sum(-2, keepdim=True)
-
-
-def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """Zero where the denominator is, as for a zero load."""
-    return torch.where(denominator == 0, 0.0, numerator / denominator)
+def _misses(residual: Tensor, goal: Tensor) -> Tensor:
+    """Which columns (C, 1, B) of a finite load have a squared residual above `goal`, or none."""
+    return ~(dot(residual, residual) <= goal) & goal.isfinite()

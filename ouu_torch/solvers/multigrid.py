@@ -1,90 +1,90 @@
-"""A symmetric multigrid V-cycle for a batch of stiffness matrices."""
+"""A multigrid V-cycle for a batch of matrices."""
 
-import numpy as np
-import scipy.sparse
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.stiffness import Stiffness
-from ouu_torch.sparse import SparseMap
-
-_DIRECT_NODES = 130  # A mesh with at most this many free nodes is inverted as a dense matrix.
-_SMOOTHING_DEGREE = 2
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.solvers.coarsening import Coarsening
+from ouu_torch.solvers.graph import Graph, Operator
 
 
-class Transfers:
-    """The maps of one level that do not depend on the coefficient, and those of the levels below."""
-
-    def __init__(self, stiffness: Stiffness) -> None:
-        self.stiffness = stiffness
-        differences = stiffness.free_differences
-        self.row_sums = SparseMap(2 * abs(differences.T.matrix))
-        self.free = np.flatnonzero(~stiffness.fixed)
-        self.coarser = None
-        if len(self.free) <= _DIRECT_NODES:
-            rows, columns, entries = stiffness.pattern.rows, stiffness.pattern.columns, stiffness.pattern.of_weights
-            size = len(self.free)
-            self.dense = SparseMap(
-                SparseMap.from_rows((rows * size + columns)[:, None], 1.0, size**2).T.matrix @ entries.matrix
-            )
-            self.pick = SparseMap(scipy.sparse.eye_array(len(stiffness.fixed), format="csr")[self.free])
-        elif stiffness.coarser is not None and stiffness.transfer is not None:
-            free_rows = scipy.sparse.diags_array(1.0 * ~stiffness.fixed)
-            self.prolongation = SparseMap(free_rows @ stiffness.transfer.prolongation.matrix)
-            self.cell_mean = stiffness.transfer.cell_mean
-            self.coarser = Transfers(stiffness.coarser)
+def preconditioner(graph: Graph, steps: Sequence[Coarsening], matrices: Matrices) -> "Multigrid | DenseInverse":
+    """For `matrices` on `graph`, which `steps` coarsen."""
+    if steps:
+        return Multigrid(graph, steps, _upwinded(matrices), nested=True)
+    return DenseInverse(graph, matrices, nested=True)
 
 
 class Multigrid:
     """Vectors are (C, n, B), and zero on the fixed nodes.
 
-    Under refinement, averaging the coefficient gives exactly the Galerkin matrix PᵀKP. The
-    smoother is a Chebyshev polynomial of the fourth kind in L⁻¹K, where the diagonal L = 2 Σ|w| bounds
-    K on any mesh, so that no eigenvalue has to be estimated.
+    The smoother is a quadratic in L⁻¹A, where the diagonal L bounds A on any mesh, so that no
+    eigenvalue has to be estimated.
     """
 
-    def __init__(self, transfers: Transfers, coefficient: Tensor, weights: Tensor) -> None:
-        self._transfers, self._weights = transfers, weights
-        bound = transfers.row_sums(weights.abs())
-        self.inverse_diagonal = torch.where(bound > 0, 1 / bound, 0.0)
-        self.nbytes = bound.nbytes
-        self._inverse = self._coarser = None
-        size = len(transfers.free)
-        if 0 < size <= _DIRECT_NODES:
-            matrices = transfers.dense(weights).T.reshape(-1, size, size)
-            self._inverse = torch.linalg.inv_ex(matrices).inverse
-            self.nbytes += self._inverse.nbytes
-        elif transfers.coarser is not None:
-            coefficient = transfers.cell_mean(coefficient)
-            weights = transfers.coarser.stiffness.weights(coefficient)
-            self._coarser = Multigrid(transfers.coarser, coefficient, weights)
-            self.nbytes += weights.nbytes + self._coarser.nbytes
+    def __init__(self, graph: Graph, steps: Sequence[Coarsening], matrices: Matrices, nested: bool) -> None:
+        step, *lower = steps
+        self._operator = Operator(graph, matrices)
+        bounds = self._operator.row_bounds()
+        self._inverse_bounds = torch.where(bounds > 0, 1 / bounds, 0.0)
+        self._prolongation = step.prolongation
+        coarse = _upwinded(step.restrict(matrices))
+        nested = nested and step.nested  # In the finest level.
+        self._coarser = (
+            Multigrid(step.coarse, lower, coarse, nested) if lower else DenseInverse(step.coarse, coarse, nested)
+        )
+        self.nbytes: int = bounds.nbytes + self._operator.nbytes + self._coarser.nbytes
 
-    def multiply(self, x: Tensor) -> Tensor:
-        """K x."""
-        differences = self._transfers.stiffness.free_differences
-        return differences.T(differences(x).mul_(self._weights))
+    def cycle(self, residual: Tensor, transposed: bool) -> Tensor:
+        """An approximation of A⁻¹ residual, or the transpose of that approximation."""
+        x = self._smooth(residual, transposed)
+        coarse = self._prolongation.T(self._operator.defect(residual, x, transposed))
+        x += self._prolongation(self._coarser.cycle(coarse, transposed))
+        return x.add_(self._smooth(self._operator.defect(residual, x, transposed), transposed))
 
-    def cycle(self, residual: Tensor) -> Tensor:
-        """An approximation of K⁻¹ residual."""
-        if self._inverse is not None:
-            pick = self._transfers.pick
-            return pick.T((self._inverse @ pick(residual).permute(2, 1, 0)).permute(2, 1, 0))
-        x = self._smooth(residual)
-        if self._coarser is not None:
-            prolongation = self._transfers.prolongation
-            x += prolongation(self._coarser.cycle(prolongation.T(self._defect(residual, x))))
-        return x.add_(self._smooth(self._defect(residual, x)))
+    def _smooth(self, residual: Tensor, transposed: bool) -> Tensor:
+        x = (self._inverse_bounds * residual).mul_(4 / 3)
+        defect = self._operator.defect(residual, x, transposed)
+        if self._operator.symmetric:  # Chebyshev's polynomial of the fourth kind.
+            return x.mul_(6 / 5).addcmul_(self._inverse_bounds, defect, value=12 / 5)
+        # That one would amplify some complex eigenvalues, which a second step of Jacobi's method does not.
+        return x.addcmul_(self._inverse_bounds, defect, value=4 / 3)
 
-    def _defect(self, residual: Tensor, x: Tensor) -> Tensor:
-        image = self.multiply(x)
-        return torch.sub(residual, image, out=image)
 
-    def _smooth(self, residual: Tensor) -> Tensor:
-        x = step = (self.inverse_diagonal * residual).mul_(4 / 3)
-        for k in range(1, _SMOOTHING_DEGREE):
-            residual = self._defect(residual, step)
-            step = step * ((2 * k - 1) / (2 * k + 3))
-            step.addcmul_(self.inverse_diagonal, residual, value=(8 * k + 4) / (2 * k + 3))
-            x += step
-        return x
+class DenseInverse:
+    """The last level."""
+
+    def __init__(self, graph: Graph, matrices: Matrices, nested: bool) -> None:
+        self._pick = graph.pick
+        self._inverse = None
+        self.nbytes = 0
+        if len(graph.free):
+            dense = graph.dense(matrices)
+            if not nested:
+                _regularize(dense)
+            self._inverse = torch.linalg.inv_ex(dense).inverse
+            self.nbytes = self._inverse.nbytes
+
+    def cycle(self, residual: Tensor, transposed: bool) -> Tensor:
+        if self._inverse is None:
+            return torch.zeros_like(residual)
+        inverse = self._inverse.mT if transposed else self._inverse
+        return self._pick.T((inverse @ self._pick(residual).permute(2, 1, 0)).permute(2, 1, 0))
+
+
+def _upwinded(matrices: Matrices) -> Matrices:
+    """With the diffusion that keeps s from turning a coupling negative. Each coarsening doubles the Péclet number."""
+    weights, skew, diagonal, _ = matrices
+    if skew is None:
+        return matrices
+    lacking = (skew.abs() - weights.relu()).relu()
+    return Matrices(weights + lacking, skew, diagonal)
+
+
+def _regularize(dense: Tensor) -> None:
+    """Without nesting, the columns of P can be dependent or zero. P then removes what this shift lets through."""
+    row_sums = dense.abs().sum(-1)
+    shift = torch.finfo(dense.dtype).eps ** 0.5 * row_sums
+    dense.diagonal(dim1=-2, dim2=-1).add_(torch.where(row_sums > 0, shift, 1.0))

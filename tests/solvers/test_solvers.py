@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import ouu_torch as ouu
 from ouu_torch.benchmark.timing import threads
 from ouu_torch.native.kernel import _parallel_for
-from ouu_torch.solvers import cg, make_solver
+from ouu_torch.solvers import krylov, make_solver
 
 CPU = torch.device("cpu")
 
@@ -99,7 +99,7 @@ def test_zero_tiny_and_huge_loads(solver, size):
 
 
 def test_cg_reports_that_it_did_not_converge(monkeypatch):
-    monkeypatch.setattr(cg, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(krylov, "MAX_ITERATIONS", 2)
     with pytest.raises(ouu.NumericalError, match=r"did not converge.*cholesky"):
         ouu.estimate(problem(4), 1.0, 1e-3, solver="cg")
 
@@ -107,8 +107,8 @@ def test_cg_reports_that_it_did_not_converge(monkeypatch):
 def test_auto_picks_by_size_and_device():
     cube = [level.stiffness for level in discretization(problem(4, dim=3)).levels]
     names = [type(make_solver("auto", level, CPU)).__name__ for level in (cube[1], cube[3])]
-    assert names == ["Cholesky", "ConjugateGradients"]
-    assert type(make_solver("auto", cube[1], torch.device("cuda"))).__name__ == "ConjugateGradients"
+    assert names == ["Cholesky", "Krylov"]
+    assert type(make_solver("auto", cube[1], torch.device("cuda"))).__name__ == "Krylov"
     with pytest.raises(ouu.InputError, match="CPU only"):
         make_solver("cholesky", cube[1], torch.device("cuda"))
 

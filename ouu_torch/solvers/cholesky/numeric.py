@@ -7,6 +7,7 @@ Lanes beyond the last sample may hold anything: no operation mixes lanes.
 
 from typing import Any
 
+import llvmlite.binding
 import numpy as np
 
 from ouu_torch.native.kernel import Kernel, helper
@@ -14,6 +15,8 @@ from ouu_torch.native.lanes import WIDTH, full, load, load_first, prefetch, sqrt
 from ouu_torch.solvers.cholesky.symbolic import MAX_WIDTH, Structure
 
 _AHEAD = 128 * WIDTH  # How far ahead a sweep over the factor, which waits on memory, fetches.
+# The 16 sums of a 4 × 4 tile stay in registers only with AVX-512. Elsewhere 4 × 1 is faster, and rounds the same.
+_SQUARE_TILES = "+avx512f" in llvmlite.binding.get_host_cpu_features().flatten()
 _Four = tuple[Any, Any, Any, Any]
 
 
@@ -259,7 +262,7 @@ def _update(
     own: int,
     other: int,
 ) -> None:
-    """Subtract S T[:count]ᵀ from the current panel, in 4 × 4 tiles.
+    """Subtract S T[:count]ᵀ from the current panel, in tiles of four rows.
 
     S and T are one block of an earlier panel, in the triangles at the offsets `own`, which is updated, and `other`.
     """
@@ -274,7 +277,7 @@ def _update(
             row_offsets[rows[r[3]]] + own,
         )
         j, stop = 0, min(count, i + 4)
-        while j + 4 <= stop:
+        while _SQUARE_TILES and j + 4 <= stop:
             right = _four_rows(source + other, stride, j, height)
             s0 = s1 = s2 = s3 = zeros
             ahead = left[0] + (4 + min(j // 4, 3)) * stride  # Each tile fetches one of the next four rows.
