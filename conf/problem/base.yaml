@@ -18,6 +18,18 @@ field: # Z = log a
   cells: null # of the finest field grid along each axis; null is 64, or more if the correlation length needs them
   correlation: null # a formula in the scaled lag (x, y, z) or its norm r, to use instead of Matern's
   clip_eigenvalues: false # if no exact embedding fits, approximate and report the error
+  measurements: null # a table of Z at points, file.csv or file.csv:name, on which to condition the field
+  measurement_std: null # their noise; null is exact
+
+random: {} # inputs by name for `equation`, in place of `field`, such as {k: "Matern(nu=1.5)", wind: "Uniform(5, 10)"}
+equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, control and the inputs
+  diffusion: null # or a list, one an axis; null is 1
+  velocity: null # a list, one an axis
+  reaction: null
+  source: null # null is the control
+  dirichlet: null # a formula, or {part: formula}; null is 0
+  flux: null # {part: formula} for diffusion grad u . n
+python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control`
 
 target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g
 control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y)) # data: where the gradient command evaluates

@@ -9,11 +9,14 @@ from typing import Any
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import Formula
+from ouu_torch.app.formula import Formula, TermFormula
+from ouu_torch.app.laws import Read, random_input
+from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig, RiskConfig
-from ouu_torch.errors import InputError, check_choice
+from ouu_torch.errors import InputError, check_choice, check_type
 
 _FILE = re.compile(r".+\.([A-Za-z]{2,7}\d?|h5)(:[^:/\\]+)?")  # No formula ends in a dot and letters.
+_BASE_FIELD = FieldConfig(0.5, 0.1, 1.0, 0.0, None, None, False)  # What `base` leaves beside an equation.
 
 
 def options(config: Config) -> dict[str, Any]:
@@ -24,14 +27,25 @@ def options(config: Config) -> dict[str, Any]:
 
 
 def problem(config: ProblemConfig) -> ouu.Problem:
+    if config.python is not None:
+        return load_problem(config.python)
     domain = _domain(config)
     read = partial(data, domain=domain, fill=config.fill)
+    terms = {name: value for name, value in vars(config.equation).items() if value is not None}
+    general: dict[str, Any] = {}
+    if terms or config.random:
+        check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
+        random = {name: random_input(name, law, read) for name, law in (config.random or {}).items() if law is not None}
+        known = ["u", "control", *random]
+        equation = ouu.Equation(**{name: _term(name, value, known, read) for name, value in terms.items()})
+        general = {"random": random, "equation": equation}
     bounds = config.bounds
     return ouu.Problem(
         domain,
-        _field(config.field, read("mean", config.field.mean)),
+        None if general and config.field == _BASE_FIELD else _field(config.field, read("mean", config.field.mean)),
         read("target", config.target),
         config.alpha,
+        **general,
         source=read("source", config.source),
         dirichlet=read("dirichlet", config.dirichlet),
         no_flux=_part("no_flux", config.no_flux),
@@ -41,6 +55,21 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         risk=_risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
     )
+
+
+def _term(name: str, value: Any, known: list[str], read: Read) -> Any:
+    """A formula in more than the coordinates is a pointwise function, and anything else is data."""
+    if isinstance(value, dict):
+        return {_part(name, part): _term(name, item, known, read) for part, item in value.items()}
+    if isinstance(value, list):
+        return tuple(_term(name, item, known, read) for item in value)
+    if isinstance(value, str) and not is_path(value):
+        formula = TermFormula(f"problem.equation.{name}", value, known)
+        if set(formula.arguments) - {"x"}:
+            return formula
+        function = read(name, value)
+        return lambda x: function(x)  # type: ignore[operator]
+    return read(name, value)
 
 
 def is_path(value: Any) -> bool:
@@ -79,6 +108,7 @@ def _domain(config: ProblemConfig) -> ouu.Domain:
 def _field(config: FieldConfig, mean: Any) -> ouu.Covariance:
     shared = (config.variance, config.correlation_length, mean)
     grid: dict[str, Any] = {"cells": config.cells, "clip_eigenvalues": config.clip_eigenvalues}
+    grid |= {"measurements": config.measurements, "measurement_std": config.measurement_std}
     if config.correlation is None:
         return ouu.Matern(config.nu, *shared, **grid)
     return ouu.Stationary(Formula("correlation", config.correlation), *shared, **grid)

@@ -102,8 +102,8 @@ def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | Non
         lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
     if result.converged and (result.bias or 0) > result.tolerance:
         lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
-    if result.covariance_error:
-        lines.append(f"  Clipped eigenvalues changed the covariance by up to {result.covariance_error:.1e}.")
+    if result.covariance_error > 1e-9:
+        lines.append(f"  The field's covariance is off by up to {result.covariance_error:.1e}.")
     if comparison:
         heads = ["mean", "std", *(f"{quantile:.0%}" for quantile in comparison.given.quantiles), "alpha term"]
         lines.append(

@@ -1,7 +1,9 @@
 """Formulas in config values, such as "sin(pi*x) * (y < 0.5)". They are interpreted, never executed."""
 
+import inspect
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from ouu_torch.app.postfix import COMPARISONS, FormulaError, Step, postfix
 from ouu_torch.errors import InputError
 from ouu_torch.text import plain
 
+_COMPONENT = "__at"
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "True": 1.0, "False": 0.0}
 _FUNCTIONS: dict[tuple[str, int], Callable[..., Tensor]] = {
     **{(name, 1): getattr(torch, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs")},
@@ -57,16 +60,23 @@ class Formula:
         names = dict(zip("xyz", shifted.unbind(-1), strict=False))
         if "r" in self._symbols:
             names["r"] = shifted.norm(dim=-1)
+        return self._evaluate(names)[0].expand(points.shape[:-1])
+
+    def _evaluate(self, names: dict[str, Tensor]) -> Tensor:
         stack: list[Tensor] = []
         for step in self._steps:
             operands = [stack.pop() for _ in range(step.operands)][::-1]
             stack.append(self._apply(step, operands) if operands else self._value(step, names))
-        return stack.pop()[0].expand(points.shape[:-1])
+        return stack.pop()
+
+    def _compare(self, symbol: str, left: Tensor, right: Tensor) -> Tensor:
+        return _compare(symbol, left, right)
 
     def _value(self, step: Step, names: dict[str, Tensor]) -> Tensor:
-        (symbol,), x = step.symbols, names["x"]
+        (symbol,) = step.symbols
         if symbol in names:
             return names[symbol]
+        x = names["x"]
         if symbol in _CONSTANTS or not symbol.isidentifier():
             return x.new_full((1,) * x.ndim, _CONSTANTS[symbol] if symbol in _CONSTANTS else float(symbol))
         why = f", since the domain is {len(names.keys() & set('xyz'))}-D" if symbol in ("y", "z") else ""
@@ -75,7 +85,7 @@ class Formula:
     def _apply(self, step: Step, operands: list[Tensor]) -> Tensor:
         symbol = step.symbols[0]
         if symbol in COMPARISONS:
-            links = map(_compare, step.symbols, operands, operands[1:])
+            links = map(self._compare, step.symbols, operands, operands[1:])
             return torch.stack(torch.broadcast_tensors(*links)).all(dim=0).double()
         if symbol in _LOGIC:
             return _LOGIC[symbol](*operands).double()
@@ -88,6 +98,46 @@ class Formula:
             f"`{self._name}` = '{plain(self._text)}' {what}. Give a file, a run's folder, or a formula of numbers, "
             f"x, y, z, r, pi, + - * / **, comparisons, and, or, not, {', '.join(name for name, _ in _FUNCTIONS)}."
         )
+
+
+class TermFormula(Formula):
+    """A term of an equation. Beside the coordinates it may use the `known` names, and components such as v[0]."""
+
+    def __init__(self, name: str, text: str, known: Collection[str]) -> None:
+        super().__init__(name, re.sub(r"\[\s*(\d+)\s*\]", rf"{_COMPONENT}\1", text))
+        self._text = text
+        values = {step.symbols[0] for step in self._steps if not step.operands}
+        names = {symbol.partition(_COMPONENT)[0] for symbol in values if symbol.isidentifier()} - _CONSTANTS.keys()
+        for unknown in sorted(names - {*"xyzr", *known}):
+            raise InputError(
+                f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join([*'xyzr', *known])}."
+            )
+        self.arguments = sorted({"x" if symbol in ("x", "y", "z", "r") else symbol for symbol in names})
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, keyword) for name in self.arguments])
+
+    def __call__(self, **arguments: Tensor) -> Tensor:  # type: ignore[override]
+        names = dict(arguments)
+        if "x" in arguments:
+            names |= dict(zip("xyz", arguments["x"].unbind(-1), strict=False))
+        if "r" in self._symbols:
+            names["r"] = arguments["x"].norm(dim=-1)
+        for symbol in self._symbols:
+            vector, is_component, index = symbol.partition(_COMPONENT)
+            if is_component:
+                if arguments[vector].ndim != 2 or int(index) >= arguments[vector].shape[-1]:
+                    raise self._error(f"cannot use {vector}[{index}]")
+                names[symbol] = arguments[vector][..., int(index)]
+        return self._evaluate(names)
+
+    def _value(self, step: Step, names: dict[str, Tensor]) -> Tensor:
+        (symbol,) = step.symbols
+        if symbol in _CONSTANTS or not symbol.isidentifier():
+            return torch.tensor(_CONSTANTS[symbol] if symbol in _CONSTANTS else float(symbol), dtype=torch.float64)
+        return super()._value(step, names)
+
+    def _compare(self, symbol: str, left: Tensor, right: Tensor) -> Tensor:
+        return (_LOGIC | {"==": torch.eq, "!=": torch.ne})[symbol](left, right)
 
 
 def _with_shifts(points: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import secrets
 import signal
 import sys
@@ -73,6 +74,8 @@ def launch(command: str, job: Job, schema: type, config_name: str = "config") ->
         sys.exit(
             fail(ouu.InputError("torchrun serves one training or gradient run at a time, not a sweep or a study."))
         )
+    # Hydra would take these for the name of a config file.
+    sys.argv = [re.sub(r"^problem=(?=.*(\.py$|:))", "problem.python=", word) for word in sys.argv]
     if ranks.RANK > 0:
         _override("hydra.run.dir=.")  # Rank 0 alone makes a folder.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises instead of printing.

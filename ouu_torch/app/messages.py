@@ -19,7 +19,8 @@ def with_keys(message: str, schema: type, command: str) -> str:
         "tolerance": "optimizer.tolerance" if command == "train" else "estimator.tolerance",
         "risk": "problem.risk.name",
     }
-    return re.sub(r"`(\w+)`", lambda match: keys.get(match[1], match[1]), message)
+    keys |= {name: f"problem.{name}" for name in ("source", "dirichlet")}  # The equation has these too.
+    return re.sub(r"`([\w.]+)`", lambda match: keys.get(match[1], match[1]), message)
 
 
 def explain(error: BaseException, schema: type) -> str:

@@ -1,4 +1,7 @@
-"""The types of the config keys. Their values and comments are in conf/."""
+"""The types of the config keys. Their values and comments are in conf/.
+
+Keys that came after the first release have a default here too, so that a user's complete config of then stays complete.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +25,8 @@ class FieldConfig:
     cells: Any = MISSING
     correlation: str | None = MISSING
     clip_eigenvalues: bool = MISSING
+    measurements: Any = None
+    measurement_std: Any = None
 
 
 @dataclass
@@ -34,6 +39,16 @@ class RiskConfig:
 
 
 @dataclass
+class EquationConfig:
+    diffusion: Any = None
+    velocity: Any = None
+    reaction: Any = None
+    source: Any = None
+    dirichlet: Any = None
+    flux: Any = None
+
+
+@dataclass
 class ProblemConfig:
     levels: int = MISSING
     alpha: float = MISSING
@@ -41,7 +56,6 @@ class ProblemConfig:
     target: Any = MISSING
     control: Any = MISSING
     source: Any = MISSING
-    fill: str | None = MISSING
     dirichlet: Any = MISSING
     no_flux: Any = MISSING
     control_region: Any = MISSING
@@ -49,6 +63,10 @@ class ProblemConfig:
     bounds: Any = MISSING
     coefficient_bounds: Any = MISSING
     risk: RiskConfig = field(default_factory=RiskConfig)
+    fill: str | None = None
+    python: str | None = None
+    random: Any = None
+    equation: EquationConfig = field(default_factory=EquationConfig)
     field: FieldConfig = field(default_factory=FieldConfig)
 
 

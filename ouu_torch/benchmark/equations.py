@@ -1,6 +1,7 @@
 """A sample of an advective equation against SuperLU, and of a nonlinear one against a linear one."""
 
 from collections.abc import Callable
+from typing import Any
 
 import scipy.sparse.linalg
 import torch
@@ -13,7 +14,7 @@ from ouu_torch.quantities.state import linear_matrices
 from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.study.convergence import warmed_up
 
-_TERMS: dict[str, dict[str, Callable[..., object]]] = {
+_TERMS: dict[str, dict[str, Any]] = {
     "linear": {},
     "advective": {"velocity": lambda x, wind: (wind - x[..., 0], x[..., 1])},
     "cubic": {"reaction": lambda u: u**3},
@@ -25,7 +26,7 @@ class _Case:
 
     def __init__(self, name: str, levels: int) -> None:
         random = {"k": ouu.Matern()} | ({"wind": ouu.Uniform(5, 10)} if name == "advective" else {})
-        equation = ouu.Equation(diffusion=lambda k: k.exp(), **_TERMS[name])  # type: ignore[arg-type]
+        equation = ouu.Equation(diffusion=lambda k: k.exp(), **_TERMS[name])
         problem = ouu.Problem(ouu.unit_box(2, levels), random=random, equation=equation, target=target)
         self._objective = warmed_up(problem, control, {"device": "cpu", "estimator": "qmc", "cautious": False})
         self._inputs = self._objective.mean.corrections.inputs[levels - 1]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.discretization.upwinding import upwinded_edges
 from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.sparse import SparseMap
 
@@ -34,7 +35,7 @@ class _Geometry(NamedTuple):
 class Transport:
     """Galerkin's method, with upwinding along each edge of each cell.
 
-    With the edge's Péclet number p = s / w̄, its weight grows by s r³, where r = p / (1 + p⁴)^¼. That is O(h⁴) on a
+    With the edge's Péclet number p = s / w̄, its weight grows by θ|s|, where θ = p⁴ / (1 + p⁴). That is O(h⁵) on a
     mesh that resolves the flow. On one that does not it tends to |s|, which is what keeps an M-matrix.
     """
 
@@ -43,10 +44,15 @@ class Transport:
     def matrices(self, coefficients: Coefficients) -> Matrices:
         if len(coefficients.diffusion) == 1 and not coefficients.velocity:
             return Matrices.of_diffusion(self.stiffness, coefficients.diffusion[0])
+        values = coefficients.diffusion + coefficients.velocity
+        needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in values)
+        if coefficients.velocity and not needs_graph and all(x.is_cpu and x.shape[:-2].numel() == 1 for x in values):
+            by_cell = ([x.reshape(x.shape[-2:]) for x in own] for own in coefficients)
+            return Matrices(*upwinded_edges(self.stiffness.mesh.cell_edges, self._geometry_by_cell, *by_cell))
         weights, skew, reference = self._galerkin(coefficients)
         if skew is None:
             return Matrices(self._sum(weights.flatten(-3, -2)))
-        weights = torch.addcmul(weights, skew, _cubed_switch(skew / reference))
+        weights = torch.addcmul(weights, skew.abs(), _switch(skew / reference))
         return Matrices(self._sum(weights.flatten(-3, -2)), self._oriented_sum(skew.flatten(-3, -2)))
 
     def derivative(self, coefficients: Coefficients, slopes: Coefficients, u: Tensor) -> Matrices:
@@ -59,9 +65,9 @@ class Transport:
             _, own_skew, own_reference = self._galerkin(coefficients)
             assert own_skew is not None
             peclet = own_skew / own_reference
-            cube = _cubed_switch(peclet)
-            steepness = 3 * cube / (1 + peclet.square().square())  # p times the slope of r³.
-            weights = weights + skew * (cube + steepness) - reference * peclet * steepness
+            theta = _switch(peclet)
+            steepness = 4 * theta * (1 - theta)  # p θ′(p)
+            weights = weights + skew * peclet.sign() * (theta + steepness) - reference * peclet.abs() * steepness
         # t_i is the derivative of a cell's residual at its vertex i by its mean of u, and so k times that by any u_j.
         vertices = self.stiffness.mesh.dim + 1
         at_first, at_second = (weights + skew) * differences, (skew - weights) * differences
@@ -86,21 +92,28 @@ class Transport:
     def _geometry(self, like: Tensor) -> _Geometry:
         key = like.device, like.dtype
         if key not in self._geometries:
-            mesh = self.stiffness.mesh
-            first, second = vertex_pairs(mesh.dim + 1).T
-            g_i, g_j = (mesh.gradients[ends].swapaxes(0, 1) for ends in (first, second))
-            squares = (
-                np.moveaxis(mesh.points[mesh.cells[:, first]] - mesh.points[mesh.cells[:, second]], (0, 2), (2, 0)) ** 2
-            )
-            size = np.linalg.norm(g_i, axis=0) * np.linalg.norm(g_j, axis=0)
-            share = 2 * (mesh.dim + 1)  # ∫ φ_i V·∇φ_j = V·g_j · volume / (d + 1), in its symmetric and skew halves.
-            parts = (-g_i * g_j, size * squares / squares.sum(axis=0), -(g_i + g_j) / share, (g_i - g_j) / share)
             with torch.inference_mode(False):
-                tensors = (
-                    torch.tensor((mesh.volumes * x)[..., None], device=like.device, dtype=like.dtype) for x in parts
-                )
-                self._geometries[key] = _Geometry(*tensors)
+                arrays = torch.tensor(self._geometry_arrays()[..., None], device=like.device, dtype=like.dtype)
+                self._geometries[key] = _Geometry(*arrays)
         return self._geometries[key]
+
+    def _geometry_arrays(self) -> np.ndarray:
+        """(4, d, P, E)."""
+        mesh = self.stiffness.mesh
+        first, second = vertex_pairs(mesh.dim + 1).T
+        g_i, g_j = (mesh.gradients[ends].swapaxes(0, 1) for ends in (first, second))
+        squares = (mesh.points[mesh.cells[:, first]] - mesh.points[mesh.cells[:, second]]).T ** 2
+        size = np.linalg.norm(g_i, axis=0) * np.linalg.norm(g_j, axis=0)
+        share = 2 * (mesh.dim + 1)  # ∫ φ_i V·∇φ_j = V·g_j · volume / (d + 1), in its symmetric and skew halves.
+        parts = [-g_i * g_j, size * squares / squares.sum(axis=0), -(g_i + g_j) / share, (g_i - g_j) / share]
+        return mesh.volumes * np.stack(parts)
+
+    @cached_property
+    def _geometry_by_cell(self) -> np.ndarray:
+        """(E, P, 4, d), with s along the mesh's own edges."""
+        arrays = self._geometry_arrays()
+        arrays[3] *= np.sign(np.diff(self._ends)).reshape(arrays.shape[2:])
+        return np.ascontiguousarray(arrays.transpose(3, 2, 0, 1))
 
     @cached_property
     def _geometries(self) -> dict[tuple[torch.device, torch.dtype], _Geometry]:
@@ -143,8 +156,6 @@ def _contract(geometry: Tensor, values: list[Tensor]) -> Tensor:
     return total
 
 
-def _cubed_switch(peclet: Tensor) -> Tensor:
-    """r³ = p³ / (1 + p⁴)^¾, by roots, which are far quicker than a power."""
-    square = peclet.square()
-    inverse_root = (1 + square.square()).rsqrt()
-    return peclet * square * inverse_root * inverse_root.sqrt()
+def _switch(peclet: Tensor) -> Tensor:
+    """θ."""
+    return 1 - 1 / (1 + peclet.square().square())

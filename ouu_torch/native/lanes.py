@@ -120,6 +120,14 @@ def _sqrt(_: Any, value: Any) -> Any:
     return _LANES(_LANES), emit
 
 
+@intrinsic
+def _absolute(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "llvm.fabs.v8f64", _VECTOR, args)
+
+    return _LANES(_LANES), emit
+
+
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -147,3 +155,4 @@ load_first: Callable[[np.ndarray, int, int, Any], Any] = _load_first
 store_first: Callable[[np.ndarray, int, int, Any], None] = _store_first
 prefetch: Callable[[np.ndarray, int], None] = _prefetch  # Any offset is safe.
 sqrt: Callable[[Any], Any] = _sqrt
+absolute: Callable[[Any], Any] = _absolute

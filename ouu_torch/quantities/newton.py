@@ -91,7 +91,7 @@ def _iterate(function: _Residual, solver: Solver, u: Tensor) -> tuple[Tensor, Fa
             trial = torch.addcmul(u, damping, step, value=-1)
             value = function(trial, checked=False)
             is_valid = value.sum(-2, keepdim=True).isfinite()
-            following = factored.solve(value.nan_to_num(0.0, 0.0, 0.0))
+            following = factored.solve(value if is_valid.all() else value.nan_to_num(0.0, 0.0, 0.0))
             contraction = _length(following) / length
             accepted = is_valid & (is_done | (picard > 0) | (contraction <= 1 - damping / 4))
             if accepted.all():
@@ -117,7 +117,7 @@ def _iterate(function: _Residual, solver: Solver, u: Tensor) -> tuple[Tensor, Fa
 
 def _length(values: Tensor) -> Tensor:
     """(C, n, B) ↦ (C, 1, B)."""
-    return values.square().sum(-2, keepdim=True).sqrt()
+    return torch.linalg.vector_norm(values, dim=-2, keepdim=True)
 
 
 def _no_convergence(equation: BatchEquation, failed: Tensor, how: str) -> SampleFailure:

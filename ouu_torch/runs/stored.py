@@ -92,6 +92,7 @@ def _field_signature(
         "nu": law.correlation.nu if isinstance(law.correlation, MaternCorrelation) else None,
         "cells": law.cells,
         "clip_eigenvalues": law.clip_eigenvalues,
+        "measurements": None if law.measurements is None else law.measurements.digest,
         "field grids": [
             list(grid.cells) for grid in level_grids(meshes, law, options.field_coarsening, options.edition)
         ],

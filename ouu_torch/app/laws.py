@@ -1,0 +1,71 @@
+"""Random inputs in a config: a call such as "Uniform(5, 10)", or the same as {law: uniform, low: 5, high: 10}."""
+
+import ast
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.app.formula import Formula
+from ouu_torch.errors import InputError
+
+_LAWS = {kind.__name__.lower(): kind for kind in (ouu.Matern, ouu.Stationary, ouu.Normal, ouu.Uniform, ouu.Series)}
+_FIRST_ARGUMENTS = {"series": ("modes", "law"), "stationary": ("correlation",)}
+Read = Callable[[str, object], object]
+"""Turns a config's data, under the name of its key, into the library's."""
+
+
+def random_input(name: str, given: object, read: Read) -> Any:
+    if name in ("y", "z", "r", "pi", "inf"):
+        raise InputError(f"problem.random.{name} has a name that formulas use. Choose another.")
+    try:
+        return _law(given, read)
+    except (SyntaxError, TypeError, ValueError) as error:
+        cause = error if isinstance(error, InputError | TypeError) else "It is no such call."
+        raise InputError(
+            f"problem.random.{name} must be a law with its arguments, such as 'Uniform(5, 10)' or "
+            f"{{law: matern, nu: 1.5}}. The laws are {', '.join(_LAWS)}. {cause}"
+        ) from None
+
+
+def _law(given: object, read: Read) -> Any:
+    if isinstance(given, str):
+        return _evaluated(ast.parse(given.strip(), mode="eval").body, read)
+    if not isinstance(given, dict) or "law" not in given:
+        raise ValueError
+    keywords = dict(given)
+    if "modes" in keywords:  # The law is then that of the series' variables.
+        return _built("series", [], keywords | {"law": _law(keywords["law"], read)}, read)
+    return _built(str(keywords.pop("law")), [], keywords, read)
+
+
+def _evaluated(node: ast.expr, read: Read) -> Any:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        keywords = {str(keyword.arg): _evaluated(keyword.value, read) for keyword in node.keywords}
+        return _built(node.func.id, [_evaluated(argument, read) for argument in node.args], keywords, read)
+    return math.inf if isinstance(node, ast.Name) and node.id == "inf" else ast.literal_eval(node)
+
+
+def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read) -> Any:
+    kind = kind.lower()
+    if kind not in _LAWS:
+        raise ValueError
+    if kind in _FIRST_ARGUMENTS:
+        names = _FIRST_ARGUMENTS[kind]
+        keywords, arguments = dict(zip(names, arguments, strict=False)) | keywords, arguments[len(names) :]
+    if "modes" in keywords:
+        keywords["modes"] = _modes([read("modes", str(mode)) for mode in keywords["modes"]])
+    if kind in ("matern", "stationary") and "mean" in keywords:
+        keywords["mean"] = read("mean", keywords["mean"])
+    if keywords.get("nu") == "inf":
+        keywords["nu"] = math.inf
+    if "correlation" in keywords:
+        arguments.insert(0, Formula("correlation", keywords.pop("correlation")))
+    return _LAWS[kind](*arguments, **keywords)
+
+
+def _modes(functions: list[Any]) -> Callable[[Tensor], Tensor]:
+    return lambda points: torch.stack([function(points) for function in functions], dim=-1)
