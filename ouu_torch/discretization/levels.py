@@ -16,7 +16,7 @@ from ouu_torch.discretization.transport import Transport
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
-from ouu_torch.statement.boundary import Boundary, floating_pieces
+from ouu_torch.statement.boundary import Boundary
 from ouu_torch.statement.setting import Setting
 
 
@@ -30,20 +30,10 @@ class MeshLevel:
     mass: SparseMap
     control_mass: SparseMap
     observed_mass: SparseMap
-    may_float: bool  # Whether a piece of the mesh may be without a Dirichlet condition.
 
     @cached_property
     def transport(self) -> Transport:
         return Transport(self.stiffness)
-
-    @cached_property
-    def floating_pieces(self) -> list[Tensor]:
-        """The nodes of each connected piece that has no fixed one."""
-        return (
-            [torch.from_numpy(nodes) for nodes in floating_pieces(self.mesh, self.stiffness.fixed)]
-            if self.may_float
-            else []
-        )
 
     @cached_property
     def lumped_mass(self) -> Tensor:
@@ -114,11 +104,9 @@ def discretize(setting: Setting) -> Discretization:
             masses if inside is None else mass_matrices(hierarchy, inside)
             for inside in (setting.controlled_cells, setting.observed_cells)
         )
-        stiffness = stiffness_matrices(hierarchy, setting.boundary.fixed, setting.all_edges)
+        stiffness = stiffness_matrices(hierarchy, setting.boundary.fixed, *setting.coupling)
         matrices = zip(hierarchy.meshes, stiffness, masses, control_masses, observed_masses, strict=True)
-        levels = [
-            MeshLevel(number, *own, not setting.conditions.needs_dirichlet) for number, own in enumerate(matrices)
-        ]
+        levels = [MeshLevel(number, *own) for number, own in enumerate(matrices)]
         _built[setting] = Discretization(hierarchy, levels, setting.boundary)
     return _built[setting]
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
+from ouu_torch.discretization.product import laplacian_product
 from ouu_torch.discretization.stiffness import Pattern, Stiffness
 
 
@@ -45,6 +47,12 @@ class Matrices(NamedTuple):
 
     def multiply(self, stiffness: Stiffness, u: Tensor) -> Tensor:
         """A u, for u (..., n, B) or (..., n, 1)."""
+        tensors = [x for x in (u, *self[:3]) if x is not None]
+        needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+        is_plain = all(x.ndim == 2 for x in tensors[1:]) and all(x.shape[-1] == u.shape[-1] for x in tensors)
+        if u.is_cpu and is_plain and not needs_graph:
+            image = laplacian_product(stiffness.differences.T.matrix, stiffness.edges, self.weights, self.skew, u)
+            return image if self.diagonal is None else image.addcmul_(self.diagonal, u)
         differences = stiffness.differences(u)
         image = stiffness.differences.T(self.weights * differences)
         if self.skew is not None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ouu_torch.geometry.hierarchy import Hierarchy
@@ -53,9 +54,10 @@ class Place:
         return SparseMap(self.corners.T.matrix @ scipy.sparse.diags_array(np.tile(self.measures / vertices, vertices)))
 
     @cached_property
-    def lumped(self) -> SparseMap:
-        """The same for an f that is given at the nodes."""
-        return SparseMap(scipy.sparse.diags_array(self.midpoint_rule.matrix.sum(axis=1)))
+    def lumped(self) -> Tensor:
+        """∫ φ_i, (n, 1): the weights of that rule for an f that is given at the nodes."""
+        with torch.inference_mode(False):
+            return torch.from_numpy(self.midpoint_rule.matrix.sum(axis=1)[:, None])
 
 
 def cell_places(hierarchy: Hierarchy) -> list[Place]:

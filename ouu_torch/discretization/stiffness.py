@@ -26,7 +26,7 @@ class Stiffness:
     fixed: np.ndarray
     coarser: "Stiffness | None" = None
     transfer: Transfer | None = None  # From `coarser`.
-    all_edges: bool = False  # Advection couples the nodes across right angles too, where diffusion does not.
+    all_edges: bool = False  # Whether nodes are coupled across right angles too, as by diffusion they are not.
 
     @property
     def edges(self) -> np.ndarray:
@@ -37,6 +37,13 @@ class Stiffness:
     def weights(self) -> SparseMap:
         """W: cells ↦ edges."""
         return self._graph[1]
+
+    @cached_property
+    def cell_edges(self) -> np.ndarray:
+        """Where in `edges` each cell's stand, or −1: (E, P)."""
+        numbers = np.full(len(self.mesh.edges), -1)
+        numbers[self._graph[2]] = np.arange(len(self.edges))
+        return numbers[self.mesh.cell_edges]
 
     @cached_property
     def differences(self) -> SparseMap:
@@ -73,15 +80,24 @@ class Stiffness:
         return Pattern(self.differences, np.flatnonzero(~self.fixed))
 
     @cached_property
-    def _graph(self) -> tuple[np.ndarray, SparseMap]:
+    def _graph(self) -> tuple[np.ndarray, SparseMap, np.ndarray]:
         mesh = self.mesh
-        gradients = mesh.gradients
-        local = np.stack([(gradients[i] * gradients[j]).sum(0) for i, j in vertex_pairs(mesh.dim + 1)])
-        # Right angles give no coupling. Dropping those edges keeps the 5-point stencil on boxes.
-        local[np.abs(local) < 1e-12 * np.abs(local).max(axis=0)] = 0
-        by_edge = SparseMap.from_rows(mesh.cell_edges, (-mesh.volumes * local).T, len(mesh.edges)).T.matrix
+        by_edge = SparseMap.from_rows(mesh.cell_edges, couplings(mesh).T, len(mesh.edges)).T.matrix
         kept = np.flatnonzero((np.diff(by_edge.indptr) > 0) | self.all_edges)
-        return mesh.edges[kept], SparseMap(by_edge[kept])
+        return mesh.edges[kept], SparseMap(by_edge[kept]), kept
+
+
+def couplings(mesh: Mesh) -> np.ndarray:
+    """−∫ ∇φ_i·∇φ_j for each cell's edges, (P, E). Right angles give exactly 0, which keeps the 5-point stencil."""
+    gradients = mesh.gradients
+    local = np.stack([(gradients[i] * gradients[j]).sum(0) for i, j in vertex_pairs(mesh.dim + 1)])
+    local[np.abs(local) < 1e-12 * np.abs(local).max(axis=0)] = 0
+    return -mesh.volumes * local
+
+
+def is_grid(mesh: Mesh) -> bool:
+    """Whether every cell couples its nodes along d edges at right angles only, as those of a box do."""
+    return bool((np.count_nonzero(couplings(mesh), axis=0) == mesh.dim).all())
 
 
 class Pattern:
@@ -112,7 +128,9 @@ class Pattern:
         return SparseMap.from_rows(self.free[self.rows, None], on_diagonal[:, None], self._nodes)
 
 
-def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False) -> list[Stiffness]:
+def stiffness_matrices(
+    hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False, advects: bool = False
+) -> list[Stiffness]:
     """The stiffness on every level, given the finest mesh's fixed nodes.
 
     Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested.
@@ -126,7 +144,8 @@ def stiffness_matrices(hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool 
         return np.bincount(heaviest, minlength=weights.shape[1]) > 0
 
     meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarsen)
-    levels = [Stiffness(meshes[0], masks[0], all_edges=all_edges)]
-    for mesh, mask, transfer in zip(meshes[1:], masks[1:], hierarchy.transfers, strict=True):
-        levels.append(Stiffness(mesh, mask, levels[-1], transfer, all_edges))
+    levels: list[Stiffness] = []
+    for mesh, mask, transfer in zip(meshes, masks, (None, *hierarchy.transfers), strict=True):
+        coarser = levels[-1] if levels else None
+        levels.append(Stiffness(mesh, mask, coarser, transfer, all_edges or (advects and not is_grid(mesh))))
     return levels

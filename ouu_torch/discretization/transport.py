@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.discretization.stiffness import Stiffness, couplings, is_grid
 from ouu_torch.discretization.upwinding import upwinded_edges
 from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.sparse import SparseMap
@@ -37,6 +37,9 @@ class Transport:
 
     With the edge's Péclet number p = s / w̄, its weight grows by θ|s|, where θ = p⁴ / (1 + p⁴). That is O(h⁵) on a
     mesh that resolves the flow. On one that does not it tends to |s|, which is what keeps an M-matrix.
+
+    On a grid, advection takes central differences along the edges that diffusion couples. They are as accurate
+    there, and keep the 5-point stencil, whose factors cost less than half as much.
     """
 
     stiffness: Stiffness
@@ -48,7 +51,7 @@ class Transport:
         needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in values)
         if coefficients.velocity and not needs_graph and all(x.is_cpu and x.shape[:-2].numel() == 1 for x in values):
             by_cell = ([x.reshape(x.shape[-2:]) for x in own] for own in coefficients)
-            return Matrices(*upwinded_edges(self.stiffness.mesh.cell_edges, self._geometry_by_cell, *by_cell))
+            return Matrices(*upwinded_edges(self.stiffness.cell_edges, self._geometry_by_cell, *by_cell))
         weights, skew, reference = self._galerkin(coefficients)
         if skew is None:
             return Matrices(self._sum(weights.flatten(-3, -2)))
@@ -102,11 +105,17 @@ class Transport:
         mesh = self.stiffness.mesh
         first, second = vertex_pairs(mesh.dim + 1).T
         g_i, g_j = (mesh.gradients[ends].swapaxes(0, 1) for ends in (first, second))
-        squares = (mesh.points[mesh.cells[:, first]] - mesh.points[mesh.cells[:, second]]).T ** 2
+        sides = (mesh.points[mesh.cells[:, second]] - mesh.points[mesh.cells[:, first]]).T
+        squares = sides**2
         size = np.linalg.norm(g_i, axis=0) * np.linalg.norm(g_j, axis=0)
         share = 2 * (mesh.dim + 1)  # ∫ φ_i V·∇φ_j = V·g_j · volume / (d + 1), in its symmetric and skew halves.
         parts = [-g_i * g_j, size * squares / squares.sum(axis=0), -(g_i + g_j) / share, (g_i - g_j) / share]
-        return mesh.volumes * np.stack(parts)
+        arrays = mesh.volumes * np.stack(parts)
+        if is_grid(mesh):
+            local = couplings(mesh)
+            arrays[1] = np.where(local > 0, local * squares / squares.sum(axis=0), arrays[1])
+            arrays[2], arrays[3] = 0, -local * sides / 2
+        return arrays
 
     @cached_property
     def _geometry_by_cell(self) -> np.ndarray:
@@ -132,13 +141,15 @@ class Transport:
     @cached_property
     def _sum(self) -> SparseMap:
         """The cells' edges ↦ the mesh's."""
-        mesh = self.stiffness.mesh
-        return SparseMap.from_rows(mesh.cell_edges.T.reshape(-1, 1), 1.0, len(mesh.edges)).T
+        return self._summation(np.ones((len(self._ends), 1)))
 
     @cached_property
     def _oriented_sum(self) -> SparseMap:
-        mesh, signs = self.stiffness.mesh, np.sign(np.diff(self._ends)).astype(float)
-        return SparseMap.from_rows(mesh.cell_edges.T.reshape(-1, 1), signs, len(mesh.edges)).T
+        return self._summation(np.sign(np.diff(self._ends)))
+
+    def _summation(self, signs: np.ndarray) -> SparseMap:
+        edges = self.stiffness.cell_edges.T.reshape(-1, 1)
+        return SparseMap.from_rows(edges.clip(min=0), 1.0 * signs * (edges >= 0), len(self.stiffness.edges)).T
 
     @cached_property
     def _to_nodes(self) -> SparseMap:

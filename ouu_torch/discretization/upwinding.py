@@ -7,26 +7,22 @@ import torch
 from torch import Tensor
 
 from ouu_torch.native.kernel import Kernel, helper
-from ouu_torch.native.lanes import WIDTH, absolute, full, load_first, store_first
+from ouu_torch.native.lanes import WIDTH, absolute, flat, full, load_first, store_first
 
 
 def upwinded_edges(edges: np.ndarray, geometry: np.ndarray, diffusion: list[Tensor], velocity: list[Tensor]) -> Tensor:
     """w and s, (2, edges, B), from cell values (E, 1 or B), by the formulas of `Transport`.
 
-    `edges` (E, P) are the cells' edges, and `geometry` (E, P, 4, d) their four arrays, with s oriented.
+    `edges` (E, P) are the cells' edges, or −1 for none, and `geometry` (E, P, 4, d) their four arrays, with s oriented.
     """
     dim = len(velocity)
     samples = max(values.shape[1] for values in diffusion + velocity)
     # The kernel is compiled for three axes, so that it serves every dimension.
-    a, v = ([_flat(values[min(axis, len(values) - 1)]) for axis in range(3)] for values in (diffusion, velocity))
+    a, v = ([flat(values[min(axis, len(values) - 1)]) for axis in range(3)] for values in (diffusion, velocity))
     result = torch.zeros((2, int(edges.max()) + 1, samples), dtype=torch.float64, device="cpu")
     weights, skew = result.numpy().reshape(2, -1)
     _assemble.parallel(-(-samples // WIDTH), edges, geometry, dim, tuple(a), tuple(v), samples, weights, skew)
     return result.to(diffusion[0].dtype)
-
-
-def _flat(values: Tensor) -> np.ndarray:
-    return values.detach().double().contiguous().numpy().ravel()
 
 
 @Kernel
@@ -49,6 +45,8 @@ def _assemble(
             a = (_value(diffusion[0], at), _value(diffusion[1], at), _value(diffusion[2], at))
             v = (_value(velocity[0], at), _value(velocity[1], at), _value(velocity[2], at))
             for pair in range(edges.shape[1]):
+                if edges[cell, pair] < 0:
+                    continue
                 w = _along(geometry, cell, pair, 0, a, dim) + _along(geometry, cell, pair, 2, v, dim)
                 s = _along(geometry, cell, pair, 3, v, dim)
                 ratio = _along(geometry, cell, pair, 1, a, dim) / s  # 1 / p, which may be infinite.

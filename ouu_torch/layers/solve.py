@@ -136,7 +136,7 @@ class Solve(Layer):
         inputs = {name: _stand_in(values, nodes) for name, values in columns.items()}
         terms, conditions = parse(equation, named, inputs)
         if self._setting is None:
-            self._setting = Setting(self._meshes, conditions, all_edges=terms.couples_all_edges)
+            self._setting = Setting(self._meshes, conditions, coupling=terms.coupling)
         problem = DiscreteProblem(Statement(self._setting, inputs, terms))
         level, fixed = problem.discretization.finest, problem.discretization.boundary_values
         load = terms.gain * level.mass(control)

@@ -5,7 +5,7 @@ import functools
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 import torch
@@ -24,14 +24,26 @@ subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=Fal
 class Kernel:
     """Decorator: a function over NumPy arrays that is compiled on its first call."""
 
+    _all: ClassVar[list["Kernel"]] = []
+
+    @classmethod
+    def loaded(cls) -> int:
+        """How many have been compiled or read from the cache so far, either of which spoils a timing."""
+        return sum(kernel.versions for kernel in cls._all)
+
+    @property
+    def versions(self) -> int:
+        return len(self._compiled.overloads)
+
     def __init__(self, function: Callable[..., Any]) -> None:
+        self._all.append(self)
         try:
             self._compiled = numba.njit(cache=True, **_FLAGS)(function)
         except RuntimeError:  # Neither the package nor the user's cache folder is writable.
             self._compiled = numba.njit(**_FLAGS)(function)
 
     def __call__(self, *args: Any) -> Any:
-        if self._compiled.signatures:
+        if self.versions:
             return self._compiled(*args)
         with event.install_listener("numba:compile", _Notice()):
             return self._compiled(*args)
@@ -45,7 +57,7 @@ class Kernel:
         if count <= grain or torch.get_num_threads() == 1 or _parallel_for() is None:
             self(0, count, *args)
             return
-        if not self._compiled.signatures:
+        if not self.versions:
             self(0, 0, *args)  # Compile here, not in the workers.
         done: list[int] = []
         failures: list[BaseException] = []

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from torch import Tensor
 
 WIDTH = 8
 
@@ -40,6 +41,11 @@ def empty(count: int) -> np.ndarray:
     raw = np.empty((count + 1) * WIDTH)
     skip = -raw.ctypes.data % (8 * WIDTH) // 8
     return raw[skip : skip + count * WIDTH]
+
+
+def flat(tensor: Tensor) -> np.ndarray:
+    """A CPU tensor as kernels take it."""
+    return tensor.detach().double().contiguous().numpy().ravel()
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -92,11 +92,11 @@ def _iterate(function: _Residual, solver: Solver, u: Tensor) -> tuple[Tensor, Fa
             value = function(trial, checked=False)
             is_valid = value.sum(-2, keepdim=True).isfinite()
             following = factored.solve(value if is_valid.all() else value.nan_to_num(0.0, 0.0, 0.0))
-            contraction = _length(following) / length
+            contraction = (_length(following) / length).nan_to_num(0.0)
             accepted = is_valid & (is_done | (picard > 0) | (contraction <= 1 - damping / 4))
             if accepted.all():
                 break
-            damping = torch.where(accepted, damping, damping / (2 * contraction.nan_to_num(1.0).clamp(1, 5)))
+            damping = torch.where(accepted, damping, damping / (2 * contraction.clamp(1, 5)))
         else:
             function(trial)  # Names the term, if one is to blame.
             if not function.is_quasilinear:
@@ -104,20 +104,44 @@ def _iterate(function: _Residual, solver: Solver, u: Tensor) -> tuple[Tensor, Fa
         picard = (picard - 1).clamp(min=0) * ~is_done
         if function.is_quasilinear:
             picard = torch.where(damping < 1 / 64, _PICARD_STEPS, picard)
-        u = trial
-        # Where the next step is far shorter, it is as good as Newton's, and has been paid for.
-        is_quick = contraction < 0.1
-        if is_quick.any():
-            further = torch.addcmul(u, is_quick.to(u.dtype), following, value=-1)
-            further_value = function(further, checked=False)
-            if further_value.sum().isfinite():
-                u, value = further, further_value
+        u, value = _follow_up(function, factored, trial, value, following, contraction, tolerance)
     raise _no_convergence(equation, ~is_done, f"did not converge in {_MAX_ITERATIONS} iterations")
+
+
+def _follow_up(
+    function: _Residual,
+    factored: Factored,
+    u: Tensor,
+    value: Tensor,
+    step: Tensor,
+    contraction: Tensor,
+    tolerance: float,
+) -> tuple[Tensor, Tensor]:
+    """u and R(u) after further steps under the same Jacobian, while they shrink so fast that a new one would not pay.
+
+    The first `step` is known already, and was `contraction` times as long as the one before.
+    """
+    for _ in range(3):
+        is_quick = contraction < 0.1
+        if not is_quick.any():
+            break
+        further = torch.addcmul(u, is_quick.to(u.dtype), step, value=-1)
+        further_value = function(further, checked=False)
+        if not further_value.sum().isfinite():
+            break
+        u, value, length = further, further_value, _length(step)
+        error = (contraction * length / _length(u)).nan_to_num(0.0)
+        # One more pays only if it is likely to spare a factorization.
+        if (error <= tolerance / 4).all() or not (error * contraction**2 <= tolerance).all():
+            break
+        step = factored.solve(value)
+        contraction = (_length(step) / length).nan_to_num(0.0)
+    return u, value
 
 
 def _length(values: Tensor) -> Tensor:
     """(C, n, B) ↦ (C, 1, B)."""
-    return torch.linalg.vector_norm(values, dim=-2, keepdim=True)
+    return (values * values).sum(-2, keepdim=True).sqrt()
 
 
 def _no_convergence(equation: BatchEquation, failed: Tensor, how: str) -> SampleFailure:

@@ -66,7 +66,9 @@ class Budget:
         now = time.perf_counter()
         if self._first_forecast is None:
             self._first_forecast = now
-        settled = last or now > self._first_forecast + _SETTLING_SECONDS
+        has_doubled = any(len(curve) > 1 for curve in estimator.curves.values())
+        is_timed_well = now > self._first_forecast + _SETTLING_SECONDS and (has_doubled or seconds > 100 * _LONG_WAIT)
+        settled = last or is_timed_well
         if seconds > _LONG_WAIT and settled and not self._warned:
             self._warned = True
             warnings.warn(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import torch
 
+from ouu_torch.native.kernel import Kernel
 from ouu_torch.sampling.batches import Batch, Processes
 
 
@@ -31,8 +32,9 @@ class Clock:
             late = self.deadline is not None and started > self.deadline
             if late:
                 break
+            kernels = Kernel.loaded()
             yield batch
-            if not self.reused:
+            if not self.reused and kernels == Kernel.loaded():
                 timings = self._timings.setdefault(batch.level, [])
                 timings[:] = [*timings[-7:], (batch.stop - batch.start, time.perf_counter() - started)]
         if self.deadline is not None and self.agree(late):

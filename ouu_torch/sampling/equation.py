@@ -186,7 +186,7 @@ class BatchEquation:
     def _integrated(self, density: Density, values: Tensor) -> Tensor:
         place = self.place(density.place)
         nodal = (
-            place.lumped(values)
+            values * place.lumped.to(values)
             if self._is_nodal(density)
             else place.corner_rule(values.movedim(0, -3).flatten(-3, -2))
         )

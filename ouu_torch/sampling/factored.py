@@ -21,8 +21,7 @@ class Factored:
     def of(cls, matrices: Matrices, equation: BatchEquation, solver: Solver) -> "Factored":
         """Their tensors broadcast to (C, rows, B)."""
         controls = max(len(x) if x is not None and x.ndim == 3 else 1 for x in matrices)
-        columns = (None if x is None else _columns(x, controls, equation.samples) for x in matrices)
-        folded = Matrices(*columns)  # type: ignore[arg-type]
+        folded = matrices.apply(lambda values: _columns(values, controls, equation.samples))
         _check_unique(folded, equation)
         try:
             return cls(solver.system(folded), controls, equation.samples)
@@ -71,10 +70,10 @@ def _columns(values: Tensor, controls: int, samples: int) -> Tensor:
 
 def _check_unique(matrices: Matrices, equation: BatchEquation) -> None:
     """On a piece without a fixed node, only the diagonal pins the constants. A solver may miss that it does not."""
-    for nodes in equation.level.floating_pieces:
-        samples = matrices.weights.shape[1]
-        diagonal = matrices.weights.new_zeros(1, samples) if matrices.diagonal is None else matrices.diagonal[nodes]
-        is_free = ~(diagonal.detach().abs().amax(0) > 0)
-        if is_free.any():
-            remedy = "Give it a Dirichlet part, or a `reaction` or `flux` that grows with u."
-            raise equation.failure("The state is not unique", int(is_free.nonzero()[0]), remedy)
+    if equation.problem.statement.setting.conditions.needs_dirichlet or equation.level.stiffness.floating is None:
+        return
+    assert matrices.diagonal is not None
+    is_free = ~(equation.level.stiffness.floating(matrices.diagonal.detach().abs()) > 0).all(0)
+    if is_free.any():
+        remedy = "Give it a Dirichlet part, or a `reaction` or `flux` that grows with u."
+        raise equation.failure("The state is not unique", int(is_free.nonzero()[0]), remedy)

@@ -67,6 +67,9 @@ class SystemSampler:
         self.processes = Processes(options.group)
         self.clock = Clock(self.processes, options.device, [len(x.mesh.cells) for x in self.discretization.levels])
         self.inputs = InputSampler(problem, options, split_constant, stored or {})
+        terms = problem.statement.terms
+        # Advection and Newton's method hold more arrays a sample.
+        self._cached_cells = 2**19 if terms.is_linear and not terms.velocity else 2**18
         self._solvers: dict[int, Solver] = {}
         self._keep, self._keeping = keep, False
         self._kept = KeptBatches(options.memory * 1e9)
@@ -103,7 +106,7 @@ class SystemSampler:
         if self.options.device.type == "cpu":
             # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
             unit = 8 * max(1, min(torch.get_num_threads(), 2**24 // (8 * cells)))
-            units = max(1, 2**19 // (cells * unit))
+            units = max(1, self._cached_cells // (cells * unit))
             # An odd multiple: rows a power of two apart would compete for the same cache sets.
             size = unit * (units if units % 2 else units - 1)
         else:

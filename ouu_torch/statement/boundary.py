@@ -89,7 +89,7 @@ class Conditions:
             uses.append(Use("dirichlet", what + remark, mesh.facets[unnamed]))
         if values.requires_grad:
             raise InputError("`dirichlet` values have no gradient. Detach them, or give an Equation a module for them.")
-        if self.needs_dirichlet and (pieces := floating_pieces(mesh, fixed)):
+        if self.needs_dirichlet and (pieces := _floating_pieces(mesh, fixed)):
             what = "The domain" if len(pieces[0]) == len(fixed) else "A piece of the domain"
             remedy = f"Leave a part out of `{self.flux_name}`."
             raise InputError(f"{what} has no Dirichlet boundary, so the state is not unique. {remedy}")
@@ -128,7 +128,7 @@ class Conditions:
         return uses
 
 
-def floating_pieces(mesh: Mesh, fixed: np.ndarray) -> list[np.ndarray]:
+def _floating_pieces(mesh: Mesh, fixed: np.ndarray) -> list[np.ndarray]:
     """The nodes of each connected piece of the mesh that has no fixed one."""
     first, second = mesh.edges.T
     graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (len(fixed),) * 2)

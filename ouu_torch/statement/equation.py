@@ -1,6 +1,7 @@
 """The equation as users write it, and its translation."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -174,14 +175,19 @@ class _Parser:
         return term
 
     def _split_gain(self, source: Term) -> tuple[float, Term]:
-        """gain · control + data, if the source is that."""
-        form = self._symbolic(source, "control")
-        if form is None or (symbol := form(self._probe["x"][:, 0])) is None or symbol.is_exponential:
+        """gain · control + the rest, if the source is that with a constant gain."""
+        if not isinstance(source, Pointwise) or isinstance(source.function, nn.Module) or "control" not in source.names:
+            return 0.0, source
+        symbol = trace(source.with_symbol("control", {name: self._probe[name] for name in self._known}))
+        if symbol is None or symbol.is_exponential:
             return 0.0, source
         gain = torch.as_tensor(symbol.slope, dtype=torch.float64)
-        if gain.numel() > 1 or gain.requires_grad:
+        if gain.ndim or gain.requires_grad:
             return 0.0, source
-        return float(gain), DataTerm(source.name, self._coefficient(source, form, "offset"))
+        if form := self._symbolic(source, "control"):
+            return float(gain), DataTerm(source.name, self._coefficient(source, form, "offset"))
+        rest = partial(source.function, control=torch.zeros((), dtype=torch.float64, device="cpu"))
+        return float(gain), Pointwise(source.name, rest, tuple(name for name in source.names if name != "control"))
 
     def _is_affine_in_state(self, term: Term) -> bool:
         others = {name: self._probe[name] for name in self._known}

@@ -22,7 +22,7 @@ from ouu_torch.statement.laws import (
     check_names,
 )
 from ouu_torch.statement.parts import GivenPart, as_part
-from ouu_torch.statement.residual import CELLS, Density, Terms
+from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
 from ouu_torch.statement.risk import Entropic, Risk
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
 from ouu_torch.statement.statement import Statement
@@ -92,7 +92,7 @@ class Problem(nn.Module):
         self._clamp = Clamp.parse("coefficient_bounds", *as_pair("coefficient_bounds", coefficient_bounds))
         if field is not None and random is None and equation is None:
             self.random = self.equation = None
-            conditions, all_edges = Conditions.parse(dirichlet, no_flux, named), False
+            conditions, coupling = Conditions.parse(dirichlet, no_flux, named), Coupling()
         else:
             has_values = not isinstance(dirichlet, int | float) or dirichlet != 0
             short = {"field": field, "source": source, "no_flux": no_flux, "dirichlet": has_values or None}
@@ -100,7 +100,7 @@ class Problem(nn.Module):
             check_names({} if random is None else random)
             self.random, self.equation = nn.ModuleDict(random), Equation() if equation is None else equation
             terms, conditions = parse(self.equation, named, as_inputs(dict(self.random), named))
-            all_edges = terms.couples_all_edges
+            coupling = terms.coupling
             for name in self.random.keys() - terms.depends:
                 warnings.warn(
                     f"No term takes the random input {name!r}, so it is left out.", InputWarning, stacklevel=2
@@ -111,7 +111,7 @@ class Problem(nn.Module):
             None if control_region is None else as_part(control_region),
             None if observed_region is None else as_part(observed_region),
             as_bounds(bounds, named),
-            all_edges,
+            coupling,
         )
         _check_data(self._statement())
 

@@ -12,6 +12,13 @@ CELLS = 0
 """A term's place is the cells, or else a number from 1 on: first the flux parts, then the Dirichlet parts."""
 
 
+class Coupling(NamedTuple):
+    """What decides the pattern of the matrices."""
+
+    all_edges: bool = False  # Nodes are coupled across right angles too, on any mesh.
+    advects: bool = False
+
+
 class Density(NamedTuple):
     """It adds sign · ∫ term φ_i over its place to the residual: +1 for a reaction, −1 for a source or a flux."""
 
@@ -79,8 +86,8 @@ class Terms:
         return first if isinstance(first, Lognormal) and not others else None
 
     @property
-    def couples_all_edges(self) -> bool:
-        return bool(self.velocity) or self.by_axis or any("u" in term.depends for term in self.diffusion)
+    def coupling(self) -> Coupling:
+        return Coupling(self.by_axis or any("u" in term.depends for term in self.transport), bool(self.velocity))
 
     def refined(self, transfer: Transfer) -> "Terms":
         return replace(

@@ -14,13 +14,13 @@ from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Data, as_data
 from ouu_torch.statement.domain import Meshes
 from ouu_torch.statement.parts import Part, cell_mask
+from ouu_torch.statement.residual import Coupling
 
 
 class Setting:
     """The arguments in their one form, and what they mean on the finest mesh. It never changes.
 
     Attributes:
-        all_edges: whether the matrices couple nodes across right angles too, as plain diffusion does not.
         controlled_cells, observed_cells: masks (E,), or None for all.
         controlled_nodes: the nodes of the controlled cells, (n,).
         nodal_bounds: lower and upper (n,), both 0 where nothing is controlled; None if there are no bounds.
@@ -33,9 +33,9 @@ class Setting:
         control_region: Part | None = None,
         observed_region: Part | None = None,
         bounds: tuple[Data, Data] | None = None,
-        all_edges: bool = False,
+        coupling: Coupling = Coupling(),
     ) -> None:
-        self.all_edges = all_edges
+        self.coupling = coupling
         self.meshes, self.conditions, self.bounds = meshes, conditions, bounds
         self.control_region, self.observed_region = control_region, observed_region
         named = meshes.finest
@@ -53,7 +53,7 @@ class Setting:
         transfer = meshes.hierarchy.transfers[-1]
         bounds = self.bounds and (self.bounds[0].refined(transfer), self.bounds[1].refined(transfer))
         return Setting(
-            meshes, self.conditions.refined(transfer), self.control_region, self.observed_region, bounds, self.all_edges
+            meshes, self.conditions.refined(transfer), self.control_region, self.observed_region, bounds, self.coupling
         )
 
 

@@ -105,7 +105,7 @@ class _Factors:
         loads, nodes, columns = load.shape
         state = torch.empty((loads, nodes, self.samples), dtype=torch.float64, device="cpu")
         tasks = _groups(self.samples) * loads
-        arrays = (self.values, self.triangles, transposed, _flat(load), state.numpy().ravel())
+        arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.numpy().ravel())
         substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
         return state.to(load.dtype)
 
@@ -117,8 +117,4 @@ def _groups(samples: int) -> int:
 def _flat_entries(matrices: Matrices) -> list[np.ndarray]:
     """w, s and d, each with a column for every sample, or empty."""
     samples = matrices.weights.shape[1]
-    return [np.empty(0) if x is None else _flat(x.expand(-1, samples)) for x in matrices[:3]]
-
-
-def _flat(tensor: Tensor) -> np.ndarray:
-    return tensor.double().contiguous().numpy().ravel()
+    return [np.empty(0) if x is None else lanes.flat(x.expand(-1, samples)) for x in matrices[:3]]

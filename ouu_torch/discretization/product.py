@@ -1,0 +1,52 @@
+"""Σ_j c_ij (u_i − u_j) in one pass over the nodes, for batches on the CPU that need no graph."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ouu_torch.native.kernel import Kernel
+from ouu_torch.native.lanes import WIDTH, flat, full, load_first, store_first
+
+
+def laplacian_product(
+    incidence: scipy.sparse.csr_array, edges: np.ndarray, weights: Tensor, skew: Tensor | None, u: Tensor
+) -> Tensor:
+    """For u (..., n, B), w and s (edges, B), and the `incidence` Dᵀ of the `edges`."""
+    image = torch.empty(u.shape, dtype=torch.float64, device="cpu")
+    graph = (incidence.indptr, incidence.indices, incidence.data, edges)
+    arrays = (flat(weights), np.empty(0) if skew is None else flat(skew), flat(u), image.numpy().ravel())
+    nodes, samples = u.shape[-2:]
+    _product.parallel(nodes, *graph, *arrays, u.shape[:-2].numel(), samples, grain=1 + 8192 // samples)
+    return image.to(u.dtype)
+
+
+@Kernel
+def _product(
+    begin: int,
+    end: int,
+    starts: np.ndarray,
+    own_edges: np.ndarray,
+    signs: np.ndarray,
+    edges: np.ndarray,
+    weights: np.ndarray,
+    skew: np.ndarray,
+    u: np.ndarray,
+    image: np.ndarray,
+    blocks: int,
+    samples: int,
+) -> None:
+    zero, nodes = full(0.0), len(starts) - 1
+    for block in range(blocks):
+        for node in range(begin, end):
+            for sample in range(0, samples, WIDTH):
+                rest, origin = samples - sample, block * nodes * samples + sample
+                here, total = load_first(u, origin + node * samples, rest, zero), zero
+                for k in range(starts[node], starts[node + 1]):
+                    edge = own_edges[k]
+                    coupling = load_first(weights, edge * samples + sample, rest, zero)
+                    if len(skew):
+                        coupling += full(signs[k]) * load_first(skew, edge * samples + sample, rest, zero)
+                    other = edges[edge, 0] + edges[edge, 1] - node
+                    total += coupling * (here - load_first(u, origin + other * samples, rest, zero))
+                store_first(image, origin + node * samples, rest, total)
