@@ -53,7 +53,10 @@ def write_config(folder: Path, config: DictConfig) -> None:
         return os.path.abspath(os.path.expanduser(value)) if build.is_path(value) else value
 
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    program = plain["problem"].get("python")
     plain["problem"] = absolute(plain["problem"])
+    if program and ".py" not in program:  # A module's dots are no file's.
+        plain["problem"]["python"] = program
     if vector := plain["estimator"]["generating_vector"]:
         plain["estimator"]["generating_vector"] = os.path.abspath(os.path.expanduser(vector))
     write_atomically(folder / "config.yaml", OmegaConf.to_yaml(plain | {"resume": None, "overwrite": False}).encode())

@@ -35,6 +35,7 @@ class _Study:
             self._options |= {key: value for key, value in ouu.PAPER.items() if f"estimator.{key}" not in typed}
         field = config.problem.field
         is_papers = (field.variance, field.correlation_length, self._problem.domain.dim) == (0.1, 1, 2)
+        is_papers = is_papers and self._problem.equation is None
         self._paper = convergence.published(field.nu) if is_papers else None
 
     def fields(self) -> dict[str, Any]:
@@ -92,8 +93,8 @@ class _Study:
         """Of the configured method, not the paper's. Tolerances are shares of one sample's deviation."""
         config, rows = self._config, []
         options = build.options(config)
-        for variance in (0.1, 1.0):
-            field = replace(config.problem.field, variance=variance)
+        for variance in (0.1, 1.0) if self._problem.equation is None else (None,):
+            field = config.problem.field if variance is None else replace(config.problem.field, variance=variance)
             problem = build.problem(replace(config.problem, levels=config.study.error_bar_levels, field=field))
             pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
             pilot.estimator.extend(pilot.sampler.finest, 1024)

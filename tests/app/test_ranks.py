@@ -39,7 +39,9 @@ def assert_same_as_one_process(folder, arguments, tmp_path):
     assert result(folder)["evaluations"] == result(tmp_path / "one")["evaluations"]
 
 
-@pytest.mark.parametrize(("ranks", "extra"), [(2, "problem.risk.name=mean_variance"), (3, "seed=0")])
+@pytest.mark.parametrize(
+    ("ranks", "extra"), [(2, "problem.risk.name=mean_variance"), (3, "seed=0"), (2, "problem=wind")]
+)
 @pytest.mark.slow
 def test_ranks_give_the_result_of_one_process(ranks, extra, tmp_path):
     process = spawn("train", *RUN, extra, cwd=tmp_path, launcher=torchrun(ranks))

@@ -212,6 +212,17 @@ def test_memory_does_not_grow_with_the_samples(variance):
     assert peaks[1] < 1.05 * peaks[0]
 
 
+def test_nor_does_it_for_a_nonlinear_equation():
+    equation = ouu.Equation(lambda k: k.exp(), (1.0, 2.0), lambda u: u**3)
+    task, peaks = ouu.Problem(ouu.unit_box(2, 4), random={"k": ouu.Matern()}, equation=equation, target=1.0), []
+    for samples in (16, 80):
+        layer = ouu.ExpectedLoss(task, samples=samples, estimator="qmc")
+        with PeakMemory() as memory:
+            layer(random(len(task.points)).requires_grad_()).backward()
+        peaks.append(memory.peak)
+    assert peaks[1] < 1.05 * peaks[0]
+
+
 def test_nothing_outlives_a_step_or_waits_for_the_garbage_collector(make):
     def integrands():
         return sum(issubclass(type(x), (Corrections, Quantity)) for x in gc.get_objects())

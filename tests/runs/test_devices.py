@@ -90,3 +90,19 @@ def test_layers_follow_to(device, sampler):
         return torch.cat([x.flatten().cpu() for x in torch.autograd.grad(total, [control, *layers.parameters()])])
 
     assert torch.allclose(gradients(device), gradients("cpu"), atol=1e-9)
+
+
+def test_a_general_equation_equals_the_cpus(device):
+    inputs = {"k": ouu.Matern(), "c": ouu.Normal(1, 0.1, 2), "s": ouu.Series(lambda x: x, ouu.Uniform(0, 1))}
+    equation = ouu.Equation(
+        lambda k, u: k.exp() + u**2,
+        (lambda c: c[..., 0], 2.0),
+        lambda u, control: u * control**2 / 100,
+        lambda s, control: s + control,
+        {"left": lambda c: c[..., 1]},
+        {"right": lambda u: -u},
+    )
+    task = ouu.Problem(ouu.unit_box(2, 2), random=inputs, equation=equation, target=0.5, alpha=1e-2)
+    there, here = (ouu.minimize(task, 1e-2, device=name, cautious=False) for name in (device, "cpu"))
+    assert there.mean_state.device.type == device
+    assert torch.allclose(there.control.cpu(), here.control, atol=1e-5)
