@@ -31,7 +31,8 @@ def assert_accepts(function, released):
                 default,
             )
     new = by_name.keys() - {name for name, _, _ in released}
-    assert all(by_name[name].default is not inspect.Parameter.empty for name in new)
+    required = [x for x in map(by_name.get, new) if x.default is x.empty and x.kind != x.VAR_KEYWORD]
+    assert required == []
 
 
 @pytest.mark.parametrize("name", SURFACE["names"])
