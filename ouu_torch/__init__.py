@@ -3,11 +3,12 @@
 The names below are the public interface. The submodules are not: they may change in any release.
 """
 
+from ouu_torch.discretization.level_mesh import LevelMesh
 from ouu_torch.errors import ConvergenceWarning, Error, InputError, InputWarning, NumericalError
+from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
 from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
-from ouu_torch.layers.level_mesh import LevelMesh
 from ouu_torch.layers.loss import ExpectedLoss
 from ouu_torch.layers.solve import Solve
 from ouu_torch.runs.compare import Comparison, Spread, compare
@@ -15,6 +16,8 @@ from ouu_torch.runs.estimate import Estimate, estimate
 from ouu_torch.runs.minimize import Optimum, minimize
 from ouu_torch.runs.results import Progress
 from ouu_torch.sampling.options import PAPER
+from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Wells
+from ouu_torch.statement.constraint import Constraint
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
 from ouu_torch.statement.equation import Equation
@@ -25,8 +28,11 @@ from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk
 
 __all__ = [
     "PAPER",
+    "Basis",
     "CVaR",
     "Comparison",
+    "Constraint",
+    "ConstraintValue",
     "ConvergenceWarning",
     "Covariance",
     "Domain",
@@ -45,7 +51,9 @@ __all__ = [
     "MeanVariance",
     "Normal",
     "NumericalError",
+    "OnBoundary",
     "Optimum",
+    "PerCell",
     "Problem",
     "Progress",
     "RandomField",
@@ -55,6 +63,7 @@ __all__ = [
     "Spread",
     "Stationary",
     "Uniform",
+    "Wells",
     "box",
     "compare",
     "estimate",

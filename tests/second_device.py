@@ -29,6 +29,8 @@ class _Constructors(TorchFunctionMode):
         kwargs = kwargs or {}
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") in (META, "meta"):
             return function(*args, **{**kwargs, "device": CPU}).to(META)
+        if function is torch.Tensor.new_tensor and args[0].is_meta:
+            return torch.tensor(args[1], dtype=args[0].dtype).to(META)
         if function is torch.Tensor.tolist:
             return args[0].cpu().tolist()
         return function(*args, **kwargs)

@@ -31,18 +31,29 @@ equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; form
   flux: null # {part: formula} for diffusion grad u . n
 python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control`
 
-target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g
+actuator: # what the control consists of
+  name: nodal # nodal | per_cell | boundary | basis | wells
+  part: null # boundary: the part whose flux or Dirichlet value takes the control
+  functions: null # basis: a list of data
+  points: null # wells: their places, such as [[0.2, 0.5], [0.8, 0.5]]
+  radius: null # wells: one number, or one a well
+
+target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g, or null for none
+loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, points: [...]}, summed
+cost: null # a formula in control, x, y, z, integrated or summed over the coefficients; or a list of their prices
+sparsity: 0.0 # weight of the control's L1 norm
+constraints: {} # by name, each {function: formula, points: [...], at_most: 0, and a probability or a risk}
 control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y)) # data: where the gradient command evaluates
 source: null # data: a fixed right-hand side beside the control
 dirichlet: 0.0 # data, or {part: data}
 no_flux: null # part of the boundary
 control_region: null # part of the domain; null is all
 observed_region: null # part of the domain; null is all
-bounds: [null, null] # data: the control's lower and upper bound
+bounds: [null, null] # data: the control's lower and upper bound, or a list of one a coefficient
 fill: null # nearest: where a data file does not reach, take its nearest value
 coefficient_bounds: [null, null] # numbers to which a is clamped
 
-risk: # of the tracking error
+risk: # of the tracking error plus the loss
   name: mean # mean | mean_variance | entropic | cvar
   weight: 10.0 # mean_variance: of the variance
   aversion: 10.0 # entropic; needs a lower coefficient bound

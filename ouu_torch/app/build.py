@@ -9,11 +9,17 @@ from typing import Any
 from torch import Tensor
 
 import ouu_torch as ouu
+from ouu_torch.app import goals
 from ouu_torch.app.formula import Formula, TermFormula
 from ouu_torch.app.laws import Read, random_input
 from ouu_torch.app.program import load_problem
-from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig, RiskConfig
+from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
 from ouu_torch.errors import InputError, check_choice, check_type
+from ouu_torch.files.data.arrays import read_coefficients
+from ouu_torch.statement.actuation import Combination
+from ouu_torch.statement.actuators import Actuator
+from ouu_torch.statement.problem import statement_of
+from ouu_torch.text import plain, read_bytes
 
 _FILE = re.compile(r".+\.([A-Za-z]{2,7}\d?|h5)(:[^:/\\]+)?")  # No formula ends in a dot and letters.
 _BASE_FIELD = FieldConfig(0.5, 0.1, 1.0, 0.0, None, None, False)  # What `base` leaves beside an equation.
@@ -39,22 +45,45 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         known = ["u", "control", *random]
         equation = ouu.Equation(**{name: _term(name, value, known, read) for name, value in terms.items()})
         general = {"random": random, "equation": equation}
-    bounds = config.bounds
+    bounds, actuator, random = config.bounds, _actuator(config.actuator, read), general.get("random", {})
+    read_control = _coefficients if isinstance(actuator, ouu.Basis | ouu.Wells) else read
     return ouu.Problem(
         domain,
         None if general and config.field == _BASE_FIELD else _field(config.field, read("mean", config.field.mean)),
-        read("target", config.target),
+        None if config.target is None else read("target", config.target),
         config.alpha,
         **general,
+        actuator=actuator,
+        loss=goals.loss(config.loss, random),
+        cost=goals.cost(config.cost),
+        sparsity=config.sparsity,
+        constraints=goals.constraints(config.constraints, random, config.risk),
         source=read("source", config.source),
         dirichlet=read("dirichlet", config.dirichlet),
         no_flux=_part("no_flux", config.no_flux),
         control_region=_part("control_region", config.control_region),
         observed_region=_part("observed_region", config.observed_region),
-        bounds=[read("bounds", bound) for bound in bounds] if isinstance(bounds, list) else bounds,
-        risk=_risk(config.risk),
+        bounds=[read_control("bounds", bound) for bound in bounds] if isinstance(bounds, list) else bounds,
+        risk=goals.risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
     )
+
+
+def control(name: str, value: Any, problem: ouu.Problem, fill: str | None) -> Any:
+    """A config's value for a control of this problem."""
+    if isinstance(statement_of(problem).setting.actuation, Combination):
+        return _coefficients(name, value)
+    return data(name, value, problem.domain, fill)
+
+
+def _coefficients(name: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not is_path(value):
+        raise InputError(f"`{name}` must be a number, a list of the actuator's coefficients, or a run's folder.")
+    path = Path(value).expanduser()
+    path = path / "result.npz" if path.is_dir() else path
+    return read_coefficients(read_bytes(path), plain(path, limit=1000))
 
 
 def _term(name: str, value: Any, known: list[str], read: Read) -> Any:
@@ -81,7 +110,7 @@ def data(name: str, value: Any, domain: ouu.Domain, fill: str | None = None) -> 
     """A string is a file or a formula, and a dict gives data by part; anything else passes through."""
     if isinstance(value, dict):
         return {_part(name, part): data(name, item, domain, fill) for part, item in value.items()}
-    if isinstance(value, list) or (value is None and name in ("target", "control", "initial", "mean")):
+    if isinstance(value, list) or (value is None and name in ("control", "initial", "mean")):
         raise InputError(f"`{name}` must be a number, a formula, a file or a run's folder, not {value}.")
     if not is_path(value):
         return Formula(name, value) if isinstance(value, str) else value
@@ -114,15 +143,16 @@ def _field(config: FieldConfig, mean: Any) -> ouu.Covariance:
     return ouu.Stationary(Formula("correlation", config.correlation), *shared, **grid)
 
 
-def _risk(config: RiskConfig) -> ouu.Risk | None:
-    risks = {
-        "mean": None,
-        "mean_variance": ouu.MeanVariance(config.weight),
-        "entropic": ouu.Entropic(config.aversion),
-        "cvar": ouu.CVaR(config.quantile, config.smoothing),
-    }
-    check_choice("risk", config.name, risks)
-    return risks[config.name]
+def _actuator(config: ActuatorConfig, read: Read) -> Actuator | None:
+    check_choice("problem.actuator.name", config.name, ("nodal", "per_cell", "boundary", "basis", "wells"))
+    if config.name == "boundary":
+        return ouu.OnBoundary(_part("part", config.part))
+    if config.name == "basis":
+        check_type("functions", config.functions, list, '[1, x, "sin(pi*x)"]')
+        return ouu.Basis([read("functions", function) for function in config.functions])
+    if config.name == "wells":
+        return ouu.Wells(config.points, config.radius)
+    return ouu.PerCell() if config.name == "per_cell" else None
 
 
 def _part(name: str, value: Any) -> Any:

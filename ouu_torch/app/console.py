@@ -14,9 +14,12 @@ from tqdm import tqdm
 
 import ouu_torch as ouu
 from ouu_torch.app import messages, ranks
-from ouu_torch.errors import format_duration
+from ouu_torch.app.result_figures import COMPARED
+from ouu_torch.errors import format_duration, format_point
+from ouu_torch.statement.actuation import Combination
 from ouu_torch.statement.statement import Statement
 
+_MAX_ROWS = 25
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
 
 
@@ -80,7 +83,8 @@ def parts(statement: Statement) -> list[dict[str, Any]]:
     ]
 
 
-def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, used: list[dict[str, Any]]) -> str:
+def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
+    used, has_coefficients = parts(statement), isinstance(statement.setting.actuation, Combination)
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
@@ -104,18 +108,48 @@ def summary(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | Non
         lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
     if result.covariance_error > 1e-9:
         lines.append(f"  The field's covariance is off by up to {result.covariance_error:.1e}.")
+    if has_coefficients:
+        lines += _coefficients(result)
+    lines += _constraints(result, comparison)
     if comparison:
-        heads = ["mean", "std", *(f"{quantile:.0%}" for quantile in comparison.given.quantiles), "alpha term"]
-        lines.append(
-            f"  {f'Tracking error, {len(comparison.given.errors)} samples':30}" + "".join(f"{x:>11}" for x in heads)
-        )
-        for label, spread in {
-            "this control": comparison.given,
-            "ignoring the uncertainty": comparison.deterministic,
-        }.items():
+        heads = ["mean", "std", *(f"{quantile:.0%}" for quantile in comparison.given.quantiles), "control cost"]
+        lines.append(f"  {f'Loss, {len(comparison.given.errors)} samples':30}" + "".join(f"{x:>13}" for x in heads))
+        for name, label in COMPARED.items():
+            spread = getattr(comparison, name)
             values = (spread.mean, spread.std, *spread.quantiles.values(), spread.control_cost)
-            lines.append(f"    {label:28}" + "".join(f"{x:11.4g}" for x in values))
+            lines.append(f"    {label:28}" + "".join(f"{x:13.4g}" for x in values))
     return "\n".join(lines)
+
+
+def _coefficients(result: ouu.Estimate | ouu.Optimum) -> list[str]:
+    places = [format_point(point) if point else "" for point in result.control_points.tolist()]
+    width = max(map(len, places))
+    rows = [f"{k:3}  {place:{width}}{x:14.6g}" for k, (place, x) in enumerate(zip(places, result.control, strict=True))]
+    return _table("Wells" if width else "Coefficients", rows, "control.csv")
+
+
+def _constraints(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> list[str]:
+    rows = []
+    for number, own in enumerate(result.constraints):
+        width = len(own.label(own.value.numel() - 1))
+        columns = (own.value, own.rmse, own.at_most, own.multiplier, own.holds)
+        for k, (value, rmse, at_most, multiplier, holds) in enumerate(
+            zip(*(x.flatten() for x in columns), strict=True)
+        ):
+            row = f"{own.label(k):{width}}  {value:.6g} +- {rmse:.1e} <= {at_most:g}"
+            if own.probability is not None:
+                row = f"{own.label(k):{width}}  P(<= {at_most:g}) = {value:.4f} +- {rmse:.4f} >= {own.probability:g}"
+            row += f"  {'holds' if holds else 'FAILS'}, multiplier {multiplier:<8.4g}"
+            if comparison:
+                other = comparison.deterministic.constraints[number].value.flatten()[k]
+                row += f" ({COMPARED['deterministic']}: {other:.4g})"
+            rows.append(row.rstrip())
+    return _table("Constraints", rows, "result.json")
+
+
+def _table(title: str, rows: list[str], file: str) -> list[str]:
+    shown = rows if len(rows) <= _MAX_ROWS else [*rows[:_MAX_ROWS], f"and {len(rows) - _MAX_ROWS} more in {file}"]
+    return [f"  {'' if k else title:13}{row}" for k, row in enumerate(shown)]
 
 
 def locations(folder: Path) -> str:

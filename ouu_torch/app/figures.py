@@ -1,7 +1,7 @@
 """Pictures of nodal values in one to three dimensions, and of the levels' variances."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -19,38 +19,56 @@ from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.parts import Use
 
+Panel = Callable[[Figure, Any], None]
+"""Draws into a place of the figure's grid."""
 
-def fields(named: NamedMesh, values: Mapping[str, Tensor], conditions: Sequence[Use] = ()) -> Figure:
-    """One panel for each of the named nodal values; in 3-D, one for each plane through the centre too.
+
+def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: Sequence[Use] = ()) -> Figure:
+    """One panel for each of the named values at nodes or on cells; in 3-D, one for each plane through the centre.
 
     Any boundary `conditions` get a last panel.
     """
-    nodes, simplices, dim = named.mesh.points, named.mesh.cells, named.mesh.dim
-    letters = "".join("xyz"[axis] for axis in named.axes[:dim])
+    nodes, dim = named.mesh.points, named.mesh.dim
+    letters = axis_letters(named)
     rows, columns = 3 if dim == 3 else 1, len(values) + bool(conditions)
     figure = Figure(figsize=(4.2 * columns, 3.1 * rows + 0.6 * bool(conditions)), layout="constrained")
     layout = figure.add_gridspec(rows, columns)
-    for column, (name, tensor) in enumerate(values.items()):
-        nodal = tensor.detach().cpu().numpy()
-        panels = [figure.add_subplot(layout[row, column]) for row in range(rows)]
-        panels[0].set_title(name)
-        if dim == 1:
-            order = np.argsort(nodes[:, 0])
-            panels[0].plot(nodes[order, 0], nodal[order])
-            _label_axes(panels[0], letters, nodes)
-        elif dim == 2:
-            _colour(panels[0], nodes, simplices, nodal, _palette(name, nodal), letters)
+    for column, (name, shown) in enumerate(values.items()):
+        if isinstance(shown, Tensor):
+            panels = [figure.add_subplot(layout[row, column]) for row in range(rows)]
+            _field(panels, named, name, shown.detach().cpu().numpy())
         else:
-            for axis, panel in enumerate(panels):
-                height = (nodes[:, axis].min() + nodes[:, axis].max()) / 2
-                plane, triangles, cut = _section(nodes, simplices, nodal, axis, height)
-                _colour(panel, plane, triangles, cut, _palette(name, nodal), letters.replace(letters[axis], ""))
-                panel.set_title(f"{name}, {letters[axis]} = {format_point([height]).strip('()')}")
+            shown(figure, layout[:, column])
     if conditions:
         panel = figure.add_subplot(layout[:, -1], projection="3d" if dim == 3 else None)
         _conditions(panel, nodes, conditions)
-        _label_axes(panel, letters, nodes)
+        label_axes(panel, letters, nodes)
     return figure
+
+
+def axis_letters(named: NamedMesh) -> str:
+    return "".join("xyz"[axis] for axis in named.axes[: named.mesh.dim])
+
+
+def _field(panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray) -> None:
+    nodes, simplices, letters = named.mesh.points, named.mesh.cells, axis_letters(named)
+    if len(values) != len(nodes):  # Each cell gets corners of its own.
+        nodes, values = nodes[simplices.ravel()], values.repeat(simplices.shape[1])
+        simplices = np.arange(simplices.size).reshape(simplices.shape)
+    panels[0].set_title(name)
+    if named.mesh.dim == 1:
+        ends = np.take_along_axis(simplices, np.argsort(nodes[simplices, 0]), axis=1)
+        order = ends[np.argsort(nodes[ends[:, 0], 0])].ravel()
+        panels[0].plot(nodes[order, 0], values[order])
+        label_axes(panels[0], letters, nodes)
+    elif named.mesh.dim == 2:
+        _colour(panels[0], nodes, simplices, values, _palette(name, values), letters)
+    else:
+        for axis, panel in enumerate(panels):
+            height = (nodes[:, axis].min() + nodes[:, axis].max()) / 2
+            plane, triangles, cut = _section(nodes, simplices, values, axis, height)
+            _colour(panel, plane, triangles, cut, _palette(name, values), letters.replace(letters[axis], ""))
+            panel.set_title(f"{name}, {letters[axis]} = {format_point([height]).strip('()')}")
 
 
 def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
@@ -85,7 +103,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
     panel.set_title("boundary conditions")
 
 
-def _label_axes(panel: Any, letters: str, points: np.ndarray) -> None:
+def label_axes(panel: Any, letters: str, points: np.ndarray) -> None:
     """Map coordinates are written in full, and few enough to stay apart."""
     for name, letter, coordinate in zip("xyz", letters, points.T, strict=False):
         panel.set(**{f"{name}label": letter, f"{name}lim": (coordinate.min(), coordinate.max())})
@@ -107,21 +125,6 @@ def variances(levels: Sequence[ouu.Level]) -> Figure:
         panel.legend(fontsize="small")
     else:
         panel.text(0.5, 0.5, "All variances are zero.", ha="center")
-    return figure
-
-
-def tails(comparison: ouu.Comparison) -> Figure:
-    """The share of samples whose tracking error exceeds each value."""
-    figure = Figure(figsize=(5.5, 3.6), layout="constrained")
-    panel = figure.subplots()
-    for label, spread in {
-        "this control": comparison.given,
-        "ignoring the uncertainty": comparison.deterministic,
-    }.items():
-        panel.ecdf(spread.errors.numpy(), complementary=True, label=label)
-    panel.set(xlabel="tracking error", ylabel="share of samples above it", yscale="log")
-    panel.legend()
-    panel.grid(alpha=0.3)
     return figure
 
 
@@ -164,7 +167,7 @@ def _colour(
         image: Any = panel.pcolormesh(x, y, grid, shading="nearest", **palette)
     else:
         image = panel.tripcolor(points[:, 0], points[:, 1], values, triangles=triangles, shading="gouraud", **palette)
-    _label_axes(panel, labels, points)
+    label_axes(panel, labels, points)
     formatter = panel.figure.colorbar(image, ax=panel, shrink=0.85).formatter
     if isinstance(formatter, matplotlib.ticker.ScalarFormatter):
         formatter.set_powerlimits((-2, 4))

@@ -8,7 +8,7 @@ import filelock
 
 from ouu_torch.errors import InputError
 
-_RESULTS = ("result.*", "study.json", "checkpoint*.pt")
+_RESULTS = ("result.*", "control.csv", "study.json", "checkpoint*.pt")
 
 
 @contextlib.contextmanager

@@ -76,10 +76,11 @@ class Formula:
         (symbol,) = step.symbols
         if symbol in names:
             return names[symbol]
-        x = names["x"]
         if symbol in _CONSTANTS or not symbol.isidentifier():
+            x = names["x"]
             return x.new_full((1,) * x.ndim, _CONSTANTS[symbol] if symbol in _CONSTANTS else float(symbol))
-        why = f", since the domain is {len(names.keys() & set('xyz'))}-D" if symbol in ("y", "z") else ""
+        dim = len(names.keys() & set("xyz"))
+        why = f", since the domain is {dim}-D" if dim and symbol in ("y", "z") else ""
         raise self._error(f"cannot use '{plain(symbol)}'{why}")
 
     def _apply(self, step: Step, operands: list[Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ from ouu_torch.app.schema import Config
 
 
 def _compute(config: Config, problem: ouu.Problem, arguments: dict[str, Any]) -> ouu.Estimate:
-    control = build.data("control", config.problem.control, problem.domain, config.problem.fill)
+    control = build.control("control", config.problem.control, problem, config.problem.fill)
     return ouu.estimate(problem, control, config.estimator.tolerance, **arguments)
 
 

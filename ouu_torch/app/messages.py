@@ -20,6 +20,7 @@ def with_keys(message: str, schema: type, command: str) -> str:
         "risk": "problem.risk.name",
     }
     keys |= {name: f"problem.{name}" for name in ("source", "dirichlet")}  # The equation has these too.
+    keys["points"] = "estimator.points"  # Wells have them too.
     return re.sub(r"`([\w.]+)`", lambda match: keys.get(match[1], match[1]), message)
 
 
@@ -43,7 +44,7 @@ def explain(error: BaseException, schema: type) -> str:
     key, types = str(cause.full_key), config_keys(schema)
     if isinstance(cause, MissingMandatoryValue):
         return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
-    if types.get(key.rpartition(".")[0]) is Any:
+    if any(kind is Any and key.startswith(f"{group}.") for group, kind in types.items()):
         return f"To give a new part a value, write ++{key}=<value>."
     if key not in types:
         return unknown_key(key, schema)

@@ -17,12 +17,15 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.app import build, figures
 from ouu_torch.app.board import Board
+from ouu_torch.app.result_figures import comparison_figure, solution_figure
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.nests import mapped
 from ouu_torch.quantities.state import State, solve
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.actuation import AtNodes, InCells
 from ouu_torch.statement.residual import CELLS
 from ouu_torch.statement.statement import Statement
 
@@ -68,22 +71,40 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def write_result(
-    folder: Path, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None, parts: list[dict[str, Any]]
+    folder: Path,
+    statement: Statement,
+    result: ouu.Estimate | ouu.Optimum,
+    comparison: ouu.Comparison | None,
+    parts: list[dict[str, Any]],
 ) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     public = {name: value for name, value in vars(result).items() if not name.startswith("_")}
     arrays: dict[str, Any] = {name: x.cpu().numpy() for name, x in public.items() if isinstance(x, Tensor)}
+    if isinstance(statement.setting.actuation, AtNodes):
+        del arrays["control_field"], arrays["control_points"]  # They repeat the control and the nodes.
+    elif not isinstance(statement.setting.actuation, InCells):
+        write_atomically(folder / "control.csv", _control_table(statement, result).encode())
     np.savez(buffer := io.BytesIO(), **arrays)
     write_atomically(folder / "result.npz", buffer.getvalue())
     result.write_vtu(folder / "result.vtu")
-    scalars = {name: value for name, value in public.items() if name not in arrays}
+    scalars = _scalars(result)
     levels = [dataclasses.asdict(level) for level in scalars.pop("levels")]
     if comparison:
-        scalars["comparison"] = {
-            name: {key: value for key, value in vars(spread).items() if not isinstance(value, Tensor)}
-            for name, spread in vars(comparison).items()
-        }
+        scalars["comparison"] = {name: _scalars(spread) for name, spread in vars(comparison).items()}
     write_json(folder / "result.json", {**scalars, "parts": parts, "levels": levels})
+
+
+def _scalars(result: ouu.Estimate | ouu.Optimum | ouu.Spread) -> dict[str, Any]:
+    """All that is public and no tensor, with the constraints as lists."""
+    scalars = {name: x for name, x in vars(result).items() if not name.startswith("_") and not isinstance(x, Tensor)}
+    return scalars | {"constraints": [mapped(Tensor.tolist, vars(own)) for own in result.constraints]}
+
+
+def _control_table(statement: Statement, result: ouu.Estimate | ouu.Optimum) -> str:
+    """One row a well, coefficient or node of the boundary."""
+    letters = ["xyz"[axis] for axis in statement.finest.axes[: result.control_points.shape[1]]]
+    rows = torch.column_stack([result.control_points, result.control]).tolist()
+    return "".join(",".join(map(str, row)) + "\n" for row in [[*letters, "control"], *rows])
 
 
 def write_figure(path: Path, figure: Figure, board: Board) -> None:
@@ -99,21 +120,17 @@ def write_figures(
     options: Mapping[str, Any],
     board: Board,
 ) -> None:
-    values = {"control": result.control}
-    if isinstance(result, ouu.Optimum):
-        values |= {"mean state": result.mean_state, "state's standard deviation": result.std_state}
-    else:
-        values["gradient"] = result.gradient
     problem = DiscreteProblem(statement)
-    data = {"target": _target(problem), "a sample of the coefficient": _diffusion(problem, result, options)}
+    data = {} if statement.target is None else {"target": _target(problem)}
+    data["a sample of the coefficient"] = _diffusion(problem, result, options)
     named = statement.finest
     conditions = statement.setting.boundary.uses
-    write_figure(folder / "solution.png", figures.fields(named, values), board)
+    write_figure(folder / "solution.png", solution_figure(statement, result), board)
     write_figure(folder / "data.png", figures.fields(named, data, conditions), board)
     write_figure(folder / "variances.png", figures.variances(result.levels), board)
     (folder / "comparison.png").unlink(missing_ok=True)  # Of the run that this one continues.
     if comparison:
-        write_figure(folder / "comparison.png", figures.tails(comparison), board)
+        write_figure(folder / "comparison.png", comparison_figure(comparison), board)
 
 
 def _target(problem: DiscreteProblem) -> Tensor:
@@ -126,7 +143,7 @@ def _diffusion(problem: DiscreteProblem, result: ouu.Estimate | ouu.Optimum, opt
     """One sample under the result's control, along the first axis, at the nodes: the mean of the cells around each."""
     sampler = SystemSampler(problem, Options.parse({**options, "device": "cpu"}))
     generation = sampler.generation(problem, 0, sampler.finest)
-    corrections = Corrections.of(State(), sampler, generation, result.control.cpu()[None])
+    corrections = Corrections.of(State(problem.discretization), sampler, generation, result.control.cpu()[None])
     inputs, batch = corrections.inputs[sampler.finest], Batch(sampler.finest, False, sampler.options.shifts, 0, 1)
     (samples,) = sampler.on_meshes(batch, generation, [inputs.parameters], [inputs.forcing])
     cells = samples.equation.place(CELLS).midpoints

@@ -65,8 +65,7 @@ def run(command: str, compute: Compute, given: DictConfig, folder: Path) -> int:
                     statement, result, config.compare, QUANTILES, config.optimizer.tolerance, options
                 )
             events = recorder.board
-            parts = console.parts(statement)
-            output.write_result(folder, result, comparison, parts)
+            output.write_result(folder, statement, result, comparison, console.parts(statement))
             output.write_figures(folder, statement, result, comparison, options, events)
-    print(console.summary(result, comparison, parts), console.locations(folder), sep="\n")
+    print(console.summary(statement, result, comparison), console.locations(folder), sep="\n")
     return 0 if result.converged else launch.UNCONVERGED

@@ -49,6 +49,15 @@ class EquationConfig:
 
 
 @dataclass
+class ActuatorConfig:
+    name: str = "nodal"
+    part: Any = None
+    functions: Any = None
+    points: Any = None
+    radius: Any = None
+
+
+@dataclass
 class ProblemConfig:
     levels: int = MISSING
     alpha: float = MISSING
@@ -66,6 +75,11 @@ class ProblemConfig:
     fill: str | None = None
     python: str | None = None
     random: Any = None
+    actuator: ActuatorConfig = field(default_factory=ActuatorConfig)
+    loss: Any = None
+    cost: Any = None
+    sparsity: float = 0.0
+    constraints: Any = None
     equation: EquationConfig = field(default_factory=EquationConfig)
     field: FieldConfig = field(default_factory=FieldConfig)
 
@@ -121,6 +135,7 @@ class StudyParts:
     max_single_level_cost: float = MISSING
     seeds: int = MISSING
     error_bar_levels: int = MISSING
+    samples: int = 50_000
 
 
 @dataclass

@@ -19,7 +19,7 @@ from ouu_torch.app.schema import StudyConfig
 from ouu_torch.errors import check_choice, check_integer, check_number
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.statement.problem import statement_of
-from ouu_torch.study import convergence, error_bars
+from ouu_torch.study import chances, convergence, error_bars
 
 
 class _Study:
@@ -28,7 +28,7 @@ class _Study:
     def __init__(self, config: StudyConfig, folder: Path, board: Board) -> None:
         self._config, self._folder, self._board = config, folder, board
         self._problem = build.problem(config.problem)
-        self._control = build.data("control", config.problem.control, self._problem.domain, config.problem.fill)
+        self._control = build.control("control", config.problem.control, self._problem, config.problem.fill)
         self._options: dict[str, Any] = build.options(config) | {"estimator": "mlqmc"}
         if config.study.paper:
             typed = resume.overridden_keys()
@@ -43,8 +43,10 @@ class _Study:
             ouu.estimate(self._problem, self._control, 3e-5, **self._options),
             statement_of(self._problem),
         )
-        target = statement.required_target.at_nodes(statement.finest)
-        panels = {"target": target, "control": result.control, "gradient": result.gradient}
+        panels = {} if statement.target is None else {"target": statement.target.at_nodes(statement.finest)}
+        panels["control"] = result.control_field
+        if len(result.gradient) == len(result.points):
+            panels["gradient"] = result.gradient
         self._draw("fields", figures.fields(statement.finest, panels))
         return {name: getattr(result, name) for name in ("objective", "gradient_norm", "rmse", "bias", "converged")}
 
@@ -105,6 +107,13 @@ class _Study:
                 rows.append({"variance": variance, **row})
         return rows
 
+    def chances(self) -> dict[str, Any]:
+        config = self._config
+        options = build.options(config)
+        return chances.failures(
+            self._problem, config.optimizer.tolerance, config.study.seeds, config.study.samples, options
+        )
+
     @cached_property
     def _multilevel(self) -> SampleObjective:
         return self._warm_up()
@@ -130,6 +139,8 @@ def _summary(part: str, data: Any) -> list[str]:
         return [line, *([data["theorem"]["case"]] if "theorem" in data else [])]
     if part == "error_bars":
         return [f"true RMSE over requested: at most {max(row['true_over_requested'] for row in data):.2f}"]
+    if part == "chances":
+        return [f"within two error bars: {data['seeds_within_two_error_bars']} of {len(data['true'])} seeds"]
     return []
 
 
@@ -137,8 +148,8 @@ def _summary(part: str, data: Any) -> list[str]:
 def _job(raw: DictConfig, folder: Path) -> int:
     config: StudyConfig = launch.typed(raw, StudyConfig)
     for part in config.study.parts:
-        check_choice("parts", part, ("fields", "levels", "variances", "costs", "error_bars"))
-    for name in ("finest_points", "seeds", "error_bar_levels"):
+        check_choice("parts", part, ("fields", "levels", "variances", "costs", "error_bars", "chances"))
+    for name in ("finest_points", "seeds", "samples", "error_bar_levels"):
         check_integer(name, getattr(config.study, name), 1)
     for name in ("max_cost", "max_single_level_cost"):
         check_number(name, getattr(config.study, name), 0)

@@ -14,7 +14,7 @@ from ouu_torch.app.schema import Config
 
 def _compute(config: Config, problem: ouu.Problem, arguments: dict[str, Any]) -> ouu.Optimum:
     optimizer = config.optimizer
-    initial = build.data("initial", optimizer.initial, problem.domain, config.problem.fill)
+    initial = build.control("initial", optimizer.initial, problem, config.problem.fill)
     return ouu.minimize(
         problem, optimizer.tolerance, initial=initial, max_evaluations=optimizer.max_evaluations, **arguments
     )

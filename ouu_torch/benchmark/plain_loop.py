@@ -11,17 +11,17 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.benchmark.peers import factor_superlu
 from ouu_torch.benchmark.problems import control, paper_problem
-from ouu_torch.discretization.problem import Target
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
+from ouu_torch.quantities.losses import LossInputs
 from ouu_torch.runs.budget import Budget
 from ouu_torch.statement.problem import SHORT_FORM_FIELD as FIELD
 from ouu_torch.statement.residual import CELLS
 from ouu_torch.study.convergence import warmed_up
 
 
-class PlainLoop(Corrections[Target]):
+class PlainLoop(Corrections[LossInputs]):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
@@ -51,14 +51,15 @@ class PlainLoop(Corrections[Target]):
         stiffness, mass = own.stiffness, own.mass.matrix
         interpolation = self.sampler.inputs.fields[FIELD].interpolation(level, CELLS, own.mesh.centroids)
         factor, free = factor_superlu(stiffness.matrix(interpolation.matrix @ field.ravel())), ~stiffness.fixed
-        load, target = inputs.forcing.load.numpy().ravel(), inputs.own.load.numpy().ravel()
+        assert inputs.own.target is not None
+        load, target = inputs.forcing.load.numpy().ravel(), inputs.own.target.load.numpy().ravel()
         state, adjoint = np.zeros((2, len(free)))
         state[free] = factor.solve(load[free])
         adjoint[free] = factor.solve((mass @ state - target)[free])
         return adjoint
 
 
-def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, MultilevelMean[Target]]:
+def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, MultilevelMean[LossInputs]]:
     """The loop's seconds without set-up, and its estimate."""
     ours = warmed_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
     started = time.perf_counter()

@@ -1,36 +1,231 @@
 """The control on every level, as a load and as a field, and the way back from a derivative to the gradient.
 
 A coarse level gets a fixed linear image of the control, so the multilevel gradient is the exact derivative of the
-multilevel objective. Both images are made from the moments b_i = ∫ z φ_i, restricted. A derivative by b is a field
-of nodal values, and prolonging it gives the L² gradient.
+multilevel objective. That image is made from the moments G z, restricted, where G is the Gram matrix of the
+control's norm. A derivative by the moments is the level's gradient, and prolonging it gives that in the norm G.
 """
 
-from dataclasses import dataclass
+import math
+import weakref
+from abc import ABC, abstractmethod
+from functools import cached_property
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.levels import Discretization, MeshLevel
-from ouu_torch.discretization.mass import solve_mass
+from ouu_torch.discretization.basis import BasisValues, bump_values, function_values
+from ouu_torch.discretization.ladder import Ladder
+from ouu_torch.discretization.levels import Discretization, discretize
+from ouu_torch.discretization.mass import coarsened_masses, facet_mass, mass_matrices, solve_mass
+from ouu_torch.sparse import SparseMap
+from ouu_torch.statement.actuation import Actuation, AlongBoundary, AtNodes, InCells, OfBumps, OfFunctions
+from ouu_torch.statement.residual import CELLS
+from ouu_torch.statement.setting import Setting
 
 
-@dataclass(frozen=True, eq=False)
-class ControlMaps:
-    discretization: Discretization
+class ControlSpace(ABC):
+    """Controls are (C, m). On level ℓ a control has k_ℓ values, and on the finest those are its own m."""
+
+    ladder: Ladder
+
+    def __init__(self, discretization: Discretization, actuation: Actuation) -> None:
+        self._discretization, self._actuation = discretization, actuation
+        self._finest = discretization.finest.number
+        self._at: dict[tuple[int, int], SparseMap] = {}
+
+    @property
+    def gram(self) -> SparseMap:
+        return self.ladder.grams[-1]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """G's row sums (m,), with which ‖z‖₁ = Σ weights · |z|."""
+        with torch.inference_mode(False):
+            return torch.from_numpy(self.gram.matrix.sum(axis=1))
+
+    def norm(self, values: Tensor) -> float:
+        """Of a control or a gradient (C, m); the largest, for a batch."""
+        return math.sqrt(max(0.0, float(self.ladder.squared_norm(-1, values.detach()[..., None]).max())))
+
+    def riesz(self, derivative: Tensor) -> Tensor:
+        """G⁻¹ derivative (..., m, B), and zero where nothing is controlled."""
+        if self.gram.matrix.nnz <= len(self.weights):
+            return derivative * _inverse(self.weights[:, None]).to(derivative)
+        return solve_mass(self.gram, derivative, self._discretization.finest.mesh.dim)
 
     def moments(self, controls: Tensor) -> list[Tensor]:
-        """b on each level, (C, n, 1), for controls (C, nodes)."""
-        return self.discretization.hierarchy.restrict(self.discretization.finest.control_mass(controls[..., None]))
+        """On each level, (C, k_ℓ, 1)."""
+        return self.ladder.restrict(self.gram(controls[..., None]))
 
-    def field(self, level: MeshLevel, controls: Tensor, moments: Tensor) -> Tensor:
-        """What terms get as `control`, (C, n, 1): z itself on the finest level, and below it local means of z."""
-        if level is self.discretization.finest:
-            controlled = torch.from_numpy(level.control_mass.matrix.diagonal() > 0)
-            return (controls * controlled.to(controls.device))[..., None]
-        return moments / level.lumped_mass.to(moments)
+    def load(self, controls: Tensor) -> Tensor:
+        """∫ z φ_i on the finest mesh, (C, n, 1)."""
+        moments, spread = self.gram(controls[..., None]), self.spread(self._finest)
+        return moments if spread is None else spread(moments)
 
-    def by_moments(self, level: MeshLevel, by_field: Tensor) -> Tensor:
-        """A derivative by `field` (C, n, B), as one by the moments."""
-        if level is self.discretization.finest:
-            return solve_mass(level.control_mass, by_field, level.mesh.dim)
-        return by_field / level.lumped_mass.to(by_field)
+    def by_load(self, level: int, derivative: Tensor) -> Tensor:
+        """A derivative by a level's load (C, n, B), as one by its moments."""
+        spread = self.spread(level)
+        return derivative if spread is None else spread.T(derivative)
+
+    def values(self, level: int, controls: Tensor, moments: Tensor) -> Tensor:
+        """(C, k_ℓ, 1): z itself on the finest level, and below it local means of z."""
+        if level == self._finest:
+            return (controls * self._actuation.controlled.to(controls.device))[..., None]
+        return moments * self._inverse_masses[level].to(moments)
+
+    def by_values(self, level: int, derivative: Tensor) -> Tensor:
+        """A derivative by `values` (C, k_ℓ, B), as one by the moments."""
+        if level == self._finest:
+            return self.riesz(derivative)
+        return derivative * self._inverse_masses[level].to(derivative)
+
+    def at(self, level: int, place: int) -> SparseMap:
+        """A level's `values` ↦ the field at the sites of a place."""
+        if (level, place) not in self._at:
+            self._at[level, place] = self._field_at(level, place)
+        return self._at[level, place]
+
+    @abstractmethod
+    def spread(self, level: int) -> SparseMap | None:
+        """A level's moments ↦ its load, or None if they are the load."""
+
+    @abstractmethod
+    def _field_at(self, level: int, place: int) -> SparseMap: ...
+
+    @cached_property
+    @abstractmethod
+    def _inverse_masses(self) -> list[Tensor]:
+        """By which the moments of each coarse level become means, (k_ℓ, 1)."""
+
+
+class _FieldSpace(ControlSpace):
+    """Beneath the finest level, the control has nodal values."""
+
+    def _ladder(self, masses: list[SparseMap], gram: SparseMap, from_nodes: SparseMap) -> Ladder:
+        """For the `masses` of the coarse levels, and the map of the finest mesh's nodal values to a control."""
+        prolongations = list(self._discretization.nodal.prolongations)
+        if prolongations:
+            prolongations[-1] = SparseMap(from_nodes.matrix @ prolongations[-1].matrix)
+        return Ladder([*masses[: self._finest], gram], prolongations)
+
+    def _control_masses(self) -> list[SparseMap]:
+        discretization, inside = self._discretization, self._actuation.inside
+        return discretization.nodal.grams if inside is None else mass_matrices(discretization.hierarchy, inside)
+
+    def _field_at(self, level: int, place: int) -> SparseMap:
+        return self._discretization.places(place)[level].midpoints
+
+    @cached_property
+    def _inverse_masses(self) -> list[Tensor]:
+        return [_inverse(level.lumped_mass) for level in self._discretization.levels[:-1]]
+
+
+class NodalSpace(_FieldSpace):
+    def __init__(self, discretization: Discretization, actuation: AtNodes) -> None:
+        super().__init__(discretization, actuation)
+        self.ladder = Ladder(self._control_masses(), discretization.nodal.prolongations)
+
+    def spread(self, level: int) -> None:
+        return None
+
+    def _field_at(self, level: int, place: int) -> SparseMap:
+        at_sites, inside = super()._field_at(level, place), self._actuation.inside
+        if (level, place) != (self._finest, CELLS) or inside is None:
+            return at_sites
+        return SparseMap(scipy.sparse.diags_array(1.0 * inside) @ at_sites.matrix)
+
+
+class CellSpace(_FieldSpace):
+    def __init__(self, discretization: Discretization, actuation: InCells) -> None:
+        super().__init__(discretization, actuation)
+        self._cells = discretization.places(CELLS)[-1]
+        gram = SparseMap(scipy.sparse.diags_array(self._cells.measures * actuation.controlled.numpy()))
+        self.ladder = self._ladder(self._control_masses(), gram, self._cells.midpoints)
+
+    def spread(self, level: int) -> SparseMap | None:
+        return self._cells.midpoints.T if level == self._finest else None
+
+    def _field_at(self, level: int, place: int) -> SparseMap:
+        if level < self._finest:
+            return super()._field_at(level, place)
+        if place == CELLS:
+            return SparseMap(scipy.sparse.eye_array(len(self._cells.measures)))
+        means = scipy.sparse.diags_array(1 / self._cells.lumped[:, 0].numpy()) @ self._cells.midpoint_rule.matrix
+        return SparseMap(super()._field_at(level, place).matrix @ means)
+
+
+class BoundarySpace(_FieldSpace):
+    def __init__(self, discretization: Discretization, actuation: AlongBoundary) -> None:
+        super().__init__(discretization, actuation)
+        self._pick = actuation.sites.interpolation
+        mass = facet_mass(discretization.finest.mesh, actuation.facets)
+        gram = SparseMap(self._pick.matrix @ mass.matrix @ self._pick.T.matrix)
+        self.ladder = self._ladder(coarsened_masses(discretization.hierarchy, mass), gram, self._pick)
+
+    def spread(self, level: int) -> SparseMap | None:
+        return self._pick.T if level == self._finest else None
+
+    def _field_at(self, level: int, place: int) -> SparseMap:
+        at_sites = super()._field_at(level, place)
+        return at_sites if level < self._finest else SparseMap(at_sites.matrix @ self._pick.T.matrix)
+
+    @cached_property
+    def _inverse_masses(self) -> list[Tensor]:
+        with torch.inference_mode(False):
+            return [_inverse(torch.from_numpy(gram.matrix.sum(axis=1)[:, None])) for gram in self.ladder.grams[:-1]]
+
+
+class CoefficientSpace(ControlSpace):
+    """Every level has the m coefficients themselves, and its own image of the basis."""
+
+    def __init__(self, discretization: Discretization, actuation: Actuation, basis: BasisValues) -> None:
+        super().__init__(discretization, actuation)
+        self._basis = basis
+        identity = SparseMap(scipy.sparse.eye_array(len(actuation.points)))
+        self.ladder = Ladder([identity] * (self._finest + 1), [identity] * self._finest)
+        self._loads = discretization.hierarchy.descend(
+            SparseMap(basis.loads), lambda transfer, fine: SparseMap(transfer.prolongation.T.matrix @ fine.matrix)
+        )
+
+    def spread(self, level: int) -> SparseMap:
+        return self._loads[level]
+
+    def _field_at(self, level: int, place: int) -> SparseMap:
+        own = self._discretization.places(place)[level]
+        if level < self._finest:
+            return SparseMap(own.coarsening.matrix @ self.at(level + 1, place).matrix)
+        return SparseMap(self._basis.on_cells if place == CELLS else own.midpoints.matrix @ self._basis.at_nodes)
+
+    @cached_property
+    def _inverse_masses(self) -> list[Tensor]:
+        return [self.weights[:, None]] * self._finest
+
+
+_built: weakref.WeakKeyDictionary[Setting, ControlSpace] = weakref.WeakKeyDictionary()
+
+
+def control_space(setting: Setting) -> ControlSpace:
+    """Like the discretization, it is shared for as long as the setting lives."""
+    if setting not in _built:
+        with torch.inference_mode(False), torch.no_grad():
+            _built[setting] = _build(discretize(setting), setting.actuation)
+    return _built[setting]
+
+
+def _build(discretization: Discretization, actuation: Actuation) -> ControlSpace:
+    if isinstance(actuation, AtNodes):
+        return NodalSpace(discretization, actuation)
+    if isinstance(actuation, InCells):
+        return CellSpace(discretization, actuation)
+    if isinstance(actuation, AlongBoundary):
+        return BoundarySpace(discretization, actuation)
+    if isinstance(actuation, OfBumps):
+        return CoefficientSpace(discretization, actuation, bump_values(actuation, discretization.finest))
+    assert isinstance(actuation, OfFunctions)
+    return CoefficientSpace(discretization, actuation, function_values(actuation, discretization.finest))
+
+
+def _inverse(masses: Tensor) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.where(masses > 0, 1 / masses, 0.0)

@@ -9,26 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.ladder import Ladder
 from ouu_torch.discretization.mass import mass_matrices
-from ouu_torch.discretization.places import Place, cell_places, facet_places, node_places
+from ouu_torch.discretization.places import Place, all_node_places, cell_places, facet_places, node_places
 from ouu_torch.discretization.stiffness import Stiffness, stiffness_matrices
 from ouu_torch.discretization.transport import Transport
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.boundary import Boundary
+from ouu_torch.statement.residual import CELLS, NODES
 from ouu_torch.statement.setting import Setting
 
 
 @dataclass(frozen=True, eq=False)
 class MeshLevel:
-    """Level ℓ = `number`. The three mass matrices are over the domain, the control region and the observed one."""
+    """Level ℓ = `number`. The two mass matrices are over the domain and over the observed region."""
 
     number: int
     mesh: Mesh
     stiffness: Stiffness
     mass: SparseMap
-    control_mass: SparseMap
     observed_mass: SparseMap
 
     @cached_property
@@ -56,6 +57,12 @@ class Discretization:
     def finest(self) -> MeshLevel:
         return self.levels[-1]
 
+    @cached_property
+    def nodal(self) -> Ladder:
+        """Of nodal values, with the norm of L²."""
+        prolongations = [transfer.prolongation for transfer in self.hierarchy.transfers]
+        return Ladder([level.mass for level in self.levels], prolongations)
+
     def prolongation(self, level: int) -> SparseMap:
         """Nodal values from the level below to `level`."""
         return self.hierarchy.transfers[level - 1].prolongation
@@ -66,8 +73,10 @@ class Discretization:
         if number > len(fluxes):
             return self._dirichlet_places[number - len(fluxes)]
         if number not in self._places:
-            hierarchy = self.hierarchy
-            self._places[number] = facet_places(hierarchy, fluxes[number - 1]) if number else cell_places(hierarchy)
+            if number in (CELLS, NODES):
+                self._places[number] = (cell_places if number == CELLS else all_node_places)(self.hierarchy)
+            else:
+                self._places[number] = facet_places(self.hierarchy, fluxes[number - 1])
         return self._places[number]
 
     def averaged_down(self, number: int, finest: Callable[[Place], Tensor]) -> list[Tensor]:
@@ -100,12 +109,9 @@ def discretize(setting: Setting) -> Discretization:
     if setting not in _built:
         hierarchy = setting.meshes.hierarchy.deepened
         masses = mass_matrices(hierarchy)
-        control_masses, observed_masses = (
-            masses if inside is None else mass_matrices(hierarchy, inside)
-            for inside in (setting.controlled_cells, setting.observed_cells)
-        )
+        observed_masses = masses if setting.observed_cells is None else mass_matrices(hierarchy, setting.observed_cells)
         stiffness = stiffness_matrices(hierarchy, setting.boundary.fixed, *setting.coupling)
-        matrices = zip(hierarchy.meshes, stiffness, masses, control_masses, observed_masses, strict=True)
+        matrices = zip(hierarchy.meshes, stiffness, masses, observed_masses, strict=True)
         levels = [MeshLevel(number, *own) for number, own in enumerate(matrices)]
         _built[setting] = Discretization(hierarchy, levels, setting.boundary)
     return _built[setting]
@@ -114,5 +120,5 @@ def discretize(setting: Setting) -> Discretization:
 def _averaged_down(places: list[Place], finest: Tensor) -> list[Tensor]:
     values = [finest]
     for place in reversed(places[:-1]):
-        values.append(place.coarsened(values[-1]))
+        values.append(place.coarsening(values[-1]))
     return values[::-1]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.places import Place
 from ouu_torch.geometry.hierarchy import Hierarchy
-from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh, measures
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites, degree_two_rule
 from ouu_torch.geometry.transfer import Transfer
@@ -27,8 +27,21 @@ def mass_matrix(mesh: Mesh, inside: np.ndarray | None = None) -> SparseMap:
     return SparseMap(upper + upper.T)
 
 
+def facet_mass(mesh: Mesh, facets: np.ndarray) -> SparseMap:
+    """M_ij = ∫ φ_i φ_j over the `facets` (F, d)."""
+    vertices = facets.shape[1]
+    sums = SparseMap.from_rows(facets, 1.0, len(mesh.points)).matrix
+    shares = measures(mesh.points, facets) / (vertices * (vertices + 1))
+    return SparseMap(sums.T @ scipy.sparse.diags_array(shares) @ sums + scipy.sparse.diags_array(sums.T @ shares))
+
+
 def mass_matrices(hierarchy: Hierarchy, inside: np.ndarray | None = None) -> list[SparseMap]:
-    """The mass matrix over the finest cells `inside`, and on each coarser level PᵀMP.
+    """Over the finest cells `inside`, on every level."""
+    return coarsened_masses(hierarchy, mass_matrix(hierarchy.finest.mesh, inside))
+
+
+def coarsened_masses(hierarchy: Hierarchy, finest: SparseMap) -> list[SparseMap]:
+    """A mass matrix of the finest mesh, and on each coarser level PᵀMP.
 
     A coarse norm is then that of the prolonged values, even if the coarse mesh has another outline.
     """
@@ -36,7 +49,7 @@ def mass_matrices(hierarchy: Hierarchy, inside: np.ndarray | None = None) -> lis
     def coarsen(transfer: Transfer, fine: SparseMap) -> SparseMap:
         return SparseMap(transfer.prolongation.T.matrix @ fine.matrix @ transfer.prolongation.matrix)
 
-    return hierarchy.descend(mass_matrix(hierarchy.finest.mesh, inside), coarsen)
+    return hierarchy.descend(finest, coarsen)
 
 
 def squared_norm(mass: SparseMap, values: Tensor) -> Tensor:

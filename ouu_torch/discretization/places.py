@@ -24,9 +24,10 @@ class Place:
     measures: np.ndarray  # (m,)
     from_finer: SparseMap | Transfer | None  # Averages the values of the same place on the level above.
 
-    def coarsened(self, finer_values: Tensor) -> Tensor:
+    @property
+    def coarsening(self) -> SparseMap:
         assert self.from_finer is not None
-        return (self.from_finer.cell_mean if isinstance(self.from_finer, Transfer) else self.from_finer)(finer_values)
+        return self.from_finer.cell_mean if isinstance(self.from_finer, Transfer) else self.from_finer
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -65,6 +66,14 @@ def cell_places(hierarchy: Hierarchy) -> list[Place]:
     return [
         Place(Sites.centroids(named), named.mesh.volumes, transfer)
         for named, transfer in zip(hierarchy.named, transfers, strict=True)
+    ]
+
+
+def all_node_places(hierarchy: Hierarchy) -> list[Place]:
+    means = [*(_row_means(transfer.prolongation.T.matrix) for transfer in hierarchy.transfers), None]
+    return [
+        Place(Sites.nodes(named), np.ones(len(named.mesh.points)), own)
+        for named, own in zip(hierarchy.named, means, strict=True)
     ]
 
 

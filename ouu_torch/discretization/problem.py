@@ -8,13 +8,14 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.control import ControlMaps
+from ouu_torch.discretization.control import ControlSpace, control_space
+from ouu_torch.discretization.level_mesh import LevelMesh
 from ouu_torch.discretization.levels import Discretization, discretize
 from ouu_torch.discretization.mass import integrate, integrate_facets
 from ouu_torch.statement.data import Constant, Data
 from ouu_torch.statement.laws import Expansion, GaussianField
 from ouu_torch.statement.probe import module_tensors
-from ouu_torch.statement.residual import CELLS, Density
+from ouu_torch.statement.residual import CELLS, NODES, Density
 from ouu_torch.statement.statement import Statement
 from ouu_torch.statement.terms import DataTerm, Lognormal, Pointwise, Term, TermTensors
 
@@ -43,8 +44,15 @@ class DiscreteProblem:
         return discretize(self.statement.setting)
 
     @cached_property
-    def control_maps(self) -> ControlMaps:
-        return ControlMaps(self.discretization)
+    def control_space(self) -> ControlSpace:
+        return control_space(self.statement.setting)
+
+    def level_mesh(self, level: int, like: Tensor) -> LevelMesh:
+        """As users' functions see it, on the device and in the dtype of `like`."""
+        key = level, like.device, like.dtype
+        if key not in self._level_meshes:
+            self._level_meshes[key] = LevelMesh(self.discretization, level, like)
+        return self._level_meshes[key]
 
     @cached_property
     def fixed_load(self) -> Tensor | None:
@@ -56,14 +64,16 @@ class DiscreteProblem:
     def targets(self) -> list[Target]:
         """Integrated on the finest mesh."""
         statement, mass = self.statement, self.discretization.finest.observed_mass
-        target, inside = statement.required_target, statement.setting.observed_cells
+        target, inside = statement.target, statement.setting.observed_cells
+        assert target is not None
         load, norm = self._remember("target", target, lambda: integrate(target, statement.finest, mass, inside))
         return [Target(own, norm.reshape(-1, 1)) for own in self.discretization.hierarchy.restrict(_columns(load))]
 
     @cached_property
     def nodal_targets(self) -> list[Target]:
         """Taken at each level's nodes."""
-        finest = _columns(self.statement.required_target.at_nodes(self.statement.finest))
+        assert self.statement.target is not None
+        finest = _columns(self.statement.target.at_nodes(self.statement.finest))
         values = self.discretization.hierarchy.inject(finest)
         loads = [level.observed_mass(g) for level, g in zip(self.discretization.levels, values, strict=True)]
         return [Target(load, (g * load).sum(-2)) for g, load in zip(values, loads, strict=True)]
@@ -83,9 +93,11 @@ class DiscreteProblem:
     def input_tensors(self) -> dict[str, dict[int, list[Tensor]]]:
         """At the places where a function takes it: a Gaussian field's mean (m, 1), or a series' modes (m, modes)."""
         tensors: dict[str, dict[int, list[Tensor]]] = {name: {} for name in self.statement.inputs}
+        taken = [(NODES, functional.depends) for functional in self.statement.functionals]
         for place, term in self.statement.terms.placed():
-            functions = [member for member in term.members() if isinstance(member, Pointwise)]
-            for name in {name for member in functions for name in member.depends} & tensors.keys():
+            taken += [(place, member.depends) for member in term.members() if isinstance(member, Pointwise)]
+        for place, names in taken:
+            for name in names & tensors.keys():
                 source = self.statement.inputs[name]
                 if isinstance(source, GaussianField):
                     tensors[name][place] = self.field_mean(name, place)
@@ -98,6 +110,10 @@ class DiscreteProblem:
         if (name, place) not in self._means:
             self._means[name, place] = self._averaged(name, self.statement.fields[name].mean, place)
         return self._means[name, place]
+
+    @cached_property
+    def _level_meshes(self) -> dict[tuple[int, torch.device, torch.dtype], LevelMesh]:
+        return {}
 
     @cached_property
     def _means(self) -> dict[tuple[str, int], list[Tensor]]:

@@ -30,12 +30,12 @@ class Corrections(Generic[Own]):
     def of(
         cls, quantity: Quantity[Own], sampler: SystemSampler, generation: Generation, controls: Tensor
     ) -> "Corrections[Own]":
-        """At the `controls` (C, nodes)."""
+        """At the `controls` (C, m)."""
         inputs = level_inputs(quantity, generation, controls, sampler.options)
         return cls(quantity, sampler, generation, inputs, len(controls))
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> Values:
-        batches = self.sampler.batches(level, coupled, start, stop, self.controls)
+        batches = self.sampler.batches(level, coupled, start, stop, self.controls * self.quantity.rows)
         inputs = [self.inputs[number] for number in batches.span.levels]
         names: list[str] = []
 
@@ -49,11 +49,11 @@ class Corrections(Generic[Own]):
 
     def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, Own]]:
         """This process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
-        for batch in self.sampler.batches(level, coupled, 0, count, self.controls):
+        for batch in self.sampler.batches(level, coupled, 0, count, self.controls * self.quantity.rows):
             yield from self._on_meshes(batch, [self.inputs[number] for number in batch.levels])
 
     def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
-        return self.quantity.squared_error(self.sampler.discretization.levels[level], deviations)
+        return self.quantity.squared_error(level, deviations)
 
     def cost(self, level: int, coupled: bool) -> float:
         cells = [len(own.mesh.cells) for own in self.sampler.discretization.levels]
@@ -73,6 +73,6 @@ class Corrections(Generic[Own]):
         if not batch.coupled:
             return sums[0]
         coarse, fine = sums
-        for name in self.quantity.nodal & coarse.keys():
-            coarse[name] = self.sampler.discretization.prolongation(batch.level)(coarse[name])
+        for name in self.quantity.ladders.keys() & coarse.keys():
+            coarse[name] = self.quantity.ladders[name].prolongations[batch.level - 1](coarse[name])
         return {name: fine[name] - coarse[name] for name in fine}

@@ -1,38 +1,62 @@
-"""Every sample of the loss, for what is no plain mean: a risk's threshold, and quantiles."""
+"""Every sample of the losses, for what is no plain mean: a risk's threshold, and quantiles."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import Target
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.quantities.state import solve
-from ouu_torch.quantities.tracking import tracking_error
+from ouu_torch.quantities.losses import Fit, Losses, LossInputs
+from ouu_torch.sampling.batches import Processes
+from ouu_torch.statement.constraint import Quantile
+from ouu_torch.statement.risk import Regret
+from ouu_torch.statement.statement import Statement
 
 _CHUNK = 2**14  # Samples. A function of them may have a long leading axis.
 
 
+@dataclass(frozen=True, eq=False)
 class SampledLosses:
-    """This process's `values` of Q (C, samples) with their signed multilevel weights: two numbers a sample."""
+    """This process's `values` (rows, samples), with their signed multilevel `weights` (samples,)."""
 
+    values: Tensor
+    weights: Tensor
+    processes: Processes
+
+    @classmethod
     @torch.no_grad()
-    def __init__(self, tracking: Corrections[Target], counts: Mapping[int, int]) -> None:
+    def of(cls, corrections: Corrections[LossInputs], counts: Mapping[int, int]) -> "SampledLosses":
+        assert isinstance(corrections.quantity, Losses)
         values, weights = [], []
         for level, count in counts.items():
-            for samples, target in tracking.walk(level, level > min(counts), count):
-                losses, _ = tracking_error(samples, solve(samples).state, target)
+            for samples, own in corrections.walk(level, level > min(counts), count):
+                values.append(corrections.quantity.values(samples, own))
                 sign = 1 if samples.level.number == level else -1
-                values.append(losses)
-                weights.append(torch.full_like(losses[0], sign * samples.batch.weight(count)))
-        self._processes = tracking.sampler.processes
-        self.values, self._weights = torch.cat(values, -1), torch.cat(weights)
+                weights.append(torch.full_like(values[-1][0], sign * samples.batch.weight(count)))
+        return cls(torch.cat(values, -1), torch.cat(weights), corrections.sampler.processes)
 
     def average(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        chunks = zip(self.values.split(_CHUNK, -1), self._weights.split(_CHUNK), strict=True)
+        chunks = zip(self.values.split(_CHUNK, -1), self.weights.split(_CHUNK), strict=True)
         own = torch.stack([function(losses) @ weights for losses, weights in chunks]).sum(0)
-        return self._processes.sum([own])[0]
+        return self.processes.sum([own])[0]
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        negated_low, high = self._processes.max(torch.stack([-self.values.amin(-1), self.values.amax(-1)]))
+        negated_low, high = self.processes.max(torch.stack([-self.values.amin(-1), self.values.amax(-1)]))
         return -negated_low, high
+
+    def fit(self, statement: Statement, sizes: list[int], limits: Tensor) -> Fit:
+        """Of the statement's measures, each of which has as many rows as `sizes` says."""
+        thresholds, is_quantile = [], []
+        regrets: list[Regret] = []
+        for measure, rows in zip(statement.measures, self.values.split(sizes), strict=True):
+            of_mean = rows.new_zeros(len(rows)), torch.positive
+            threshold, regret = of_mean if measure is None else measure.fit(replace(self, values=rows))
+            thresholds.append(threshold)
+            regrets.append(regret)
+            is_quantile.append(torch.full_like(threshold, isinstance(measure, Quantile), dtype=torch.bool))
+
+        def by_rows(excess: Tensor) -> Tensor:
+            return torch.cat([regret(own) for regret, own in zip(regrets, excess.split(sizes), strict=True)])
+
+        return Fit(torch.cat(thresholds), by_rows, torch.cat(is_quantile), limits)

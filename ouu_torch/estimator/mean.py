@@ -13,7 +13,10 @@ from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.quantities.base import Own
 from ouu_torch.sampling.clock import OutOfTime
 from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.constraint import Quantile
 from ouu_torch.statement.statement import Statement
+
+_TAIL_SAMPLES = 15
 
 
 @dataclass(frozen=True)
@@ -44,16 +47,15 @@ class MultilevelMean(Generic[Own]):
 
     def __getitem__(self, name: str) -> Tensor:
         """The estimate of one of the quantity's values. That of a field is on the finest mesh."""
-        means = self.estimator.mean(name)
-        if name in self.corrections.quantity.nodal:
-            return self.sampler.discretization.hierarchy.telescope(means)
+        means, ladders = self.estimator.mean(name), self.corrections.quantity.ladders
+        if name in ladders:
+            return ladders[name].telescope(means)
         first, *others = means.values()
         return sum(others, first)
 
     def norm(self, values: Tensor, level: int = -1) -> float:
         """Of values like the measured ones, (C, ...); the largest, for a batch."""
-        mesh_level = self.sampler.discretization.levels[level]
-        squares = self.corrections.quantity.squared_norm(mesh_level, values.detach()[..., None])
+        squares = self.corrections.quantity.squared_norm(level, values.detach()[..., None])
         return math.sqrt(max(0.0, float(squares.max())))
 
     def levels(self) -> list[Level]:
@@ -103,7 +105,8 @@ def warm_up(sampler: SystemSampler, statement: Statement) -> dict[int, int]:
     """The first N_ℓ on the levels that the estimator uses.
 
     Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
-    the first level, which carries the bulk of the variance, and everywhere if the tail is heavy.
+    the first level, which carries the bulk of the variance, and everywhere if the tail is heavy. A probability
+    needs some samples beyond its quantile on every level.
     """
     first = sampler.inputs.coarsest if sampler.options.multilevel else sampler.finest
     levels = range(first, sampler.finest + 1)
@@ -114,4 +117,7 @@ def warm_up(sampler: SystemSampler, statement: Statement) -> dict[int, int]:
     heaviness = sum(field.law.variance for field in statement.fields.values()) * (
         1 if sampler.inputs.split_constant else 4
     )
-    return {level: count * 2 ** min(4, int(heaviness)) for level, count in counts.items()}
+    tails = [1 - own.probability for own in statement.measures if isinstance(own, Quantile)]
+    rarest = min((min(tail, 1 - tail) for tail in tails), default=math.inf)
+    least = 2 ** math.ceil(math.log2(max(1, _TAIL_SAMPLES / (rarest * sampler.options.shifts))))
+    return {level: max(least, count * 2 ** min(4, int(heaviness))) for level, count in counts.items()}

@@ -19,7 +19,7 @@ def mean_and_deviation(state: Corrections[None], counts: Mapping[int, int]) -> t
     for level, count in counts.items():
         *coarse, fine = _on_both_meshes(state, level, level > min(counts), count)
         corrections[level] = fine - discretization.prolongation(level).vector(coarse[0]) if coarse else fine
-    mean, deviation = discretization.hierarchy.telescope(corrections)
+    mean, deviation = discretization.nodal.telescope(corrections)
     return mean, deviation.clamp(min=0)
 
 

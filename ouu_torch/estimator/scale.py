@@ -1,4 +1,4 @@
-"""The default tolerance: a fixed share of the adjoint's size."""
+"""The default tolerance: a fixed share of the size of J's gradient."""
 
 import math
 import sys
@@ -8,43 +8,66 @@ from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.objective import constraint_limits
+from ouu_torch.estimator.penalty import smooth_gradient
+from ouu_torch.quantities.losses import Losses
 from ouu_torch.quantities.state import control_gradient, solve
-from ouu_torch.quantities.tracking import Tracking, tracking_error
 from ouu_torch.sampling.equation import SampleFailure
 from ouu_torch.sampling.generation import PILOT
 from ouu_torch.sampling.systems import SystemSampler
 
 _SHARE = 4.5e-4  # It gives 1e-5 on the paper's problem.
+_TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which few of the samples count.
 _NODES = 1500  # Of a mesh that is fine enough to tell a size.
 _POINTS = 2
 
 
 def default_tolerances(problem: DiscreteProblem, sampler: SystemSampler, idle: Tensor, given: Tensor) -> list[float]:
-    """A share of √E‖q‖² at no control, `idle`, and at the `given` one. There may be no solution at the first."""
-    try:
-        return _tolerances(problem, sampler, torch.stack([idle, given]))
-    except SampleFailure:
-        return _tolerances(problem, sampler, given[None]) * 2
-
-
-def _tolerances(problem: DiscreteProblem, sampler: SystemSampler, controls: Tensor) -> list[float]:
-    """For each of the controls (C, nodes), from a few samples on a coarse level."""
+    """At no control, `idle`, and at the `given` one. There may be no solution at the first."""
     if sampler.options.edition == 1:
-        return [1e-5] * len(controls)
-    small = [level.number for level in sampler.discretization.levels if len(level.mesh.points) <= _NODES]
-    level = max(small, default=0)
-    tracking = Tracking(problem, sampler.options)
-    pilot = Corrections.of(tracking, sampler, sampler.generation(problem, PILOT, level), controls)
-    adjoints = targets = torch.zeros(len(controls), dtype=torch.float64, device=controls.device)
-    for samples, target in pilot.walk(level, False, _POINTS):
-        solution = solve(samples)
-        _, by_state = tracking_error(samples, solution.state, target)
-        adjoint = control_gradient(samples.equation, solution, by_state)
-        of_target = control_gradient(samples.equation, solution, target.load.to(by_state).expand_as(by_state))
-        weight = samples.batch.weight(_POINTS)
-        adjoints = adjoints + weight * tracking.squared_norm(samples.level, adjoint.double()).sum(-1)
-        targets = targets + weight * tracking.squared_norm(samples.level, of_target.double()).sum(-1)
-    adjoints, targets = sampler.processes.sum([adjoints, targets])
+        return [1e-5, 1e-5]
+    try:
+        at_idle = _tolerance(problem, sampler, idle)
+    except SampleFailure:
+        return [_tolerance(problem, sampler, given)] * 2
+    return [at_idle, at_idle if torch.equal(idle, given) else _tolerance(problem, sampler, given)]
+
+
+def _tolerance(problem: DiscreteProblem, sampler: SystemSampler, control: Tensor) -> float:
+    """A share of √E‖q‖², from a few samples on a coarse level, or of the penalty's gradient if that is larger."""
+    statement, ladder = problem.statement, problem.control_space.ladder
+    level = max((own.number for own in sampler.discretization.levels if len(own.mesh.points) <= _NODES), default=0)
+    losses = Losses(problem, sampler.options)
+    pilot = Corrections.of(losses, sampler, sampler.generation(problem, PILOT, level), control[None])
+    means, squares, of_target = (control.new_zeros(size) for size in (losses.rows, losses.rows, 1))
+    for samples, own in pilot.walk(level, False, _POINTS):
+        values, weight = losses.evaluate(samples, own), samples.batch.weight(_POINTS)
+        means = means + weight * values["loss"].sum(-1)
+        squares = squares + weight * ladder.squared_norm(level, values["adjoint"].double()).sum(-1)
+        if own.target is not None:
+            solution = solve(samples)
+            load = own.target.load.to(solution.state).expand_as(solution.state)
+            gradient = control_gradient(samples.equation, solution, load)
+            of_target = of_target + weight * ladder.squared_norm(level, gradient.double()).sum(-1)
+    means, squares, of_target = sampler.processes.sum([means, squares, of_target])
+    distances = (means[1:] - constraint_limits(losses, problem).to(means)).abs() / squares[1:].sqrt()
+    size = max(math.sqrt(squares[0]), _penalty_size(problem, control, distances))
+    has_tails = any(limit.measure is not None for limit in statement.limits)
     # Where the state meets the target unaided, q is what rounding leaves of two equal terms.
-    rounding = 10 * sampler.solver(sampler.finest).accuracy * math.sqrt(targets[0])
-    return [max(_SHARE * math.sqrt(square), rounding, sys.float_info.min**0.5) for square in adjoints.tolist()]
+    rounding = 10 * sampler.solver(sampler.finest).accuracy * math.sqrt(of_target)
+    return max((_TAIL_SHARE if has_tails else _SHARE) * size, rounding, sys.float_info.min**0.5)
+
+
+def _penalty_size(problem: DiscreteProblem, control: Tensor, distances: Tensor) -> float:
+    """Of the cost's gradient. If constraints alone drive the control, of the penalty at their `distances`."""
+    statement, space = problem.statement, problem.control_space
+    if statement.target is not None or statement.loss is not None:
+        return (
+            0.0
+            if statement.cost is None
+            else space.norm(smooth_gradient(problem, control[None]) - statement.alpha * control)
+        )
+    ones = statement.setting.controlled.to(control)[None]
+    distance = max(distances[distances.isfinite()].tolist(), default=0.0)
+    further = statement.setting.within_bounds(control + distance / space.norm(ones) * ones)
+    return max(space.norm(smooth_gradient(problem, further)), statement.sparsity * space.norm(ones))

@@ -106,13 +106,13 @@ class Estimator:
     def rmse(self) -> float:
         return math.sqrt(sum(map(self.variance, self.counts)))
 
-    def scalar_rmse(self, name: str) -> float:
-        """The RMSE of the scalar quantity `name`; the largest, for a batch."""
+    def scalar_rmse(self, name: str) -> Tensor:
+        """Of each of the numbers that make up the quantity `name`."""
         means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
         shifts = means[0].shape[-1]
         if shifts == 1:  # Nothing is random.
-            return 0.0
-        return math.sqrt(self._student(shifts) * sum(float(mean.var(-1).max()) / shifts for mean in means))
+            return torch.zeros_like(means[0][..., 0])
+        return (self._student(shifts) * torch.stack(means).var(-1).sum(0) / shifts).sqrt()
 
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))

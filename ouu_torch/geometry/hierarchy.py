@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -93,14 +93,6 @@ class Hierarchy:
     def inject(self, values: Tensor) -> list[Tensor]:
         """Nodal values (..., n, B) at the nodes of every level."""
         return self.descend(values, lambda transfer, fine: transfer.injection(fine))
-
-    def telescope(self, corrections: Mapping[int, Tensor]) -> Tensor:
-        """The sum, on the finest mesh, of nodal values (..., n_ℓ) on consecutive levels up to it."""
-        first, *others = sorted(corrections)
-        total = corrections[first]
-        for level in others:
-            total = self.transfers[level - 1].prolongation.vector(total) + corrections[level]
-        return total
 
 
 def resolution(mesh: Mesh) -> tuple[int, ...]:

@@ -8,28 +8,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.mass import squared_norm
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.penalty import penalty
 from ouu_torch.layers.base import broadcast, refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.nests import tensors_in
 from ouu_torch.statement.data import Nodal, as_data
+from ouu_torch.statement.statement import Statement
 
 
 class ExpectedLoss(MultilevelLayer):
-    """J(z) = ρ(½‖u − g‖²) + (α/2)‖z‖² on frozen samples; see `MultilevelLayer` for the arguments.
+    """The problem's J(z) on frozen samples; see `MultilevelLayer` for the arguments.
 
     `rmse`, `levels` and `adapt` concern the L² gradient, as in training; `objective_rmse` is J's own.
-    The problem's bounds are not imposed: clamp or squash the control before the layer.
+    Bounds and constraints are not imposed: clamp the control before the layer, and penalize an `Expectation`.
     """
 
     objective_rmse: float | None = None
 
     def forward(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Tensor:
-        """Controls (..., nodes) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
+        """Controls (..., m) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
         return self._run(control, target, alpha)
 
     def _is_quadratic(self) -> bool:
@@ -37,7 +38,10 @@ class ExpectedLoss(MultilevelLayer):
 
     def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
         super()._observe(estimate)
-        self.objective_rmse = estimate.estimator.scalar_rmse("loss")
+        self.objective_rmse = float(estimate.estimator.scalar_rmse("loss").max())
+
+    def _restated(self, statement: Statement) -> Statement:
+        return statement.with_goal(statement.loss, statement.risk)
 
     def _estimate(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Estimation:
         statement = self._statement()
@@ -56,27 +60,31 @@ class ExpectedLoss(MultilevelLayer):
             targets = replace(targets, values=targets.values.expand(*shape, -1))
         broadcast(control=shape, alpha=weight.shape)
         problem = DiscreteProblem(replace(statement, target=targets))
+        problem.statement.check_objective()
         flat = controls.expand(*shape, -1).reshape(-1, controls.shape[-1])
-        objective = SampleObjective(problem, self._sampler(problem), flat, self._counts, self._generation)
-        penalty = weight / 2 * squared_norm(problem.discretization.finest.control_mass, controls)
-        return Estimation(objective, lambda: _risk(objective).reshape(shape) + penalty)
+        objective = self._objective(problem, flat)
+        return Estimation(objective, lambda: _risk(objective).reshape(shape) + penalty(problem, controls, weight))
 
 
 def _risk(objective: SampleObjective) -> Tensor:
     """ρ(Q), (C,), with the cheapest graph that reaches all its inputs."""
-    risk, inputs = objective.risk, objective.mean.corrections.inputs
-    if (risk < -objective.rounding).any():
+    risk, inputs, problem = objective.risk, objective.mean.corrections.inputs, objective.problem
+    if problem.statement.loss is None and (risk < -objective.rounding).any():
         warnings.warn(
             "The estimate of the tracking error is negative: level differences outweigh it at this control. "
             "Add samples with adapt().",
             ConvergenceWarning,
             stacklevel=2,
         )
-    statement, finest = objective.problem.statement, inputs[max(inputs)].forcing
+    statement, finest = problem.statement, inputs[max(inputs)].forcing
     others = tensors_in([(own.parameters, own.forcing.boundary, own.own) for own in inputs.values()])
     if finest.control is None and statement.terms.gain and not any(tensor.requires_grad for tensor in others):
-        by_load = objective.mean["adjoint"] / statement.terms.gain
-        risk = _KnownGradient.apply(risk.detach(), finest.load, lambda: by_load)
+        if problem.control_space.spread(max(inputs)) is None:
+            by_load = objective.mean["adjoint"] / statement.terms.gain
+            risk = _KnownGradient.apply(risk.detach(), finest.load, lambda: by_load)
+        elif problem.fixed_load is None or not problem.fixed_load.requires_grad:
+            by_control = problem.control_space.gram.vector(objective.mean["adjoint"])
+            risk = _KnownGradient.apply(risk.detach(), objective.controls[..., None], lambda: by_control)
     return risk if statement.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
 
 

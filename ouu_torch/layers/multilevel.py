@@ -22,7 +22,6 @@ from ouu_torch.runs.budget import Budget
 from ouu_torch.sampling.field_source import FieldGrids
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
-from ouu_torch.statement.data import as_data
 from ouu_torch.statement.probe import Probe, check_no_captured_gradients
 from ouu_torch.statement.problem import Problem, statement_of
 from ouu_torch.statement.statement import Statement
@@ -135,6 +134,10 @@ class MultilevelLayer(Layer):
         """Whether the quantity integrates the constant part of Z itself."""
         return False
 
+    def _restated(self, statement: Statement) -> Statement:
+        """With only those of the problem's goals that this layer computes."""
+        return statement.with_goal(None, statement.risk)
+
     def _forward(self, control: Tensor, *args: object) -> Tensor:
         estimate, output = self._estimate(control, *args)
         self._observe(estimate)
@@ -150,24 +153,37 @@ class MultilevelLayer(Layer):
             self.levels, self.rmse = mean.levels(), mean.estimator.rmse
 
     def _statement(self) -> Statement:
-        statement = statement_of(self.problem)
+        statement = self._restated(statement_of(self.problem))
         if torch.is_grad_enabled():
             check_no_captured_gradients(statement.terms, Probe(statement.finest.mesh.centroids[:2], statement.inputs))
         return stored.as_of(self._options.edition, statement)
 
     def _controls(self, control: Tensor, statement: Statement) -> Tensor:
-        """Checked, as (..., nodes) in float64."""
+        """Checked, as (..., m) in float64."""
         check_floating("control", control)
         if control.device != self._placement.device:
             raise InputError(f"`control` is on {control.device} and the layer on {self._placement.device}. Use .to().")
-        return as_data("control", control, statement.finest, batch=True).at_nodes(statement.finest)
+        actuation = statement.setting.actuation
+        return actuation.at(actuation.data("control", control, batch=True))
 
     def _mean(self, quantity: Quantity[Own], problem: DiscreteProblem, controls: Tensor) -> MultilevelMean[Own]:
-        """Of `quantity` at the controls (..., nodes), which are flattened to one axis."""
+        """Of `quantity` at the controls (..., m), which are flattened to one axis."""
         sampler = self._sampler(problem)
         generation = sampler.generation(problem, self._generation, min(self._counts))
         flat = controls.reshape(-1, controls.shape[-1])
         return MultilevelMean(Corrections.of(quantity, sampler, generation, flat), self._counts)
+
+    def _objective(self, problem: DiscreteProblem, controls: Tensor, gradients: bool = True) -> SampleObjective:
+        """At the controls (C, m)."""
+        sampler = self._sampler(problem)
+        objective = SampleObjective(problem, sampler, controls, self._counts, self._generation, gradients=gradients)
+        for own in objective.losses.functionals:
+            if torch.is_grad_enabled() and own.trial.requires_grad:
+                raise InputError(
+                    f"`{own.functional.name}` captures a tensor that requires a gradient, and would lose it. Make it "
+                    "an nn.Module that owns the tensor."
+                )
+        return objective
 
     def _warm_up(self) -> dict[int, int]:
         statement = self._statement()
@@ -186,7 +202,7 @@ class MultilevelLayer(Layer):
             if built is not None and built.subject != subject:
                 grids = {name: FieldGrids(None, own.layouts) for name, own in grids.items()}
             # A loop that resamples at every step would fill its memory with factors for nothing.
-            keep: Keep = "if repeated" if problem.statement.risk is None else "always"
+            keep: Keep = "if repeated" if not problem.statement.has_risks else "always"
             options = replace(self._options, device=device, dtype=dtype)
             built = self._built = _Built(SystemSampler(problem, options, split, keep, grids), subject, variant)
         return built.sampler

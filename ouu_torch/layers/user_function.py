@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.discretization.levels import Discretization
+from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
-from ouu_torch.layers.level_mesh import LevelMesh
 from ouu_torch.quantities.base import Quantity, Values
 from ouu_torch.quantities.state import solve
 from ouu_torch.sampling.batches import Batch
@@ -30,13 +29,12 @@ class UserFunction(Quantity[FunctionInputs]):
         arguments: Sequence[object],
         nodal: bool,
         batch: torch.Size,
-        discretization: Discretization,
+        problem: DiscreteProblem,
         like: Tensor,
     ) -> None:
         self._function, self._arguments, self._batch = function, arguments, batch
-        self.nodal = frozenset({"value"} if nodal else ())
-        self._discretization, self._like = discretization, like
-        self._meshes: dict[int, LevelMesh] = {}
+        self.ladders = {"value": problem.discretization.nodal} if nodal else {}
+        self._problem, self._like = problem, like
         self._wants_gradients = torch.is_grad_enabled()
         self._shape: torch.Size | None = None
         self._first_values: dict[int, tuple[Batch, Tensor]] = {}
@@ -61,20 +59,19 @@ class UserFunction(Quantity[FunctionInputs]):
         return {"value": values}
 
     def _call(self, state: Tensor, level: int, inputs: FunctionInputs) -> Tensor:
-        if level not in self._meshes:
-            self._meshes[level] = LevelMesh(self._discretization, level, self._like)
-        arguments = (state, self._meshes[level], *(inputs.arguments.get(k, x) for k, x in enumerate(self._arguments)))
+        mesh = self._problem.level_mesh(level, self._like)
+        arguments = (state, mesh, *(inputs.arguments.get(k, x) for k, x in enumerate(self._arguments)))
         in_backward = torch.is_grad_enabled()
         with torch.set_grad_enabled(self._wants_gradients):
             if isinstance(self._function, nn.Module):
                 values = torch.func.functional_call(self._function, inputs.parameters, arguments)
             else:
                 values = self._function(*arguments)
-        _check_values(values, state, bool(self.nodal), hidden_gradients=not in_backward)
+        _check_values(values, state, bool(self.ladders), hidden_gradients=not in_backward)
         return values
 
     def _check_repeatable(self, values: Tensor, level: int, batch: Batch) -> None:
-        shape = values.shape[: -2 if self.nodal else -1]
+        shape = values.shape[: -2 if self.ladders else -1]
         if self._shape not in (None, shape):
             raise InputError("`function` returns another shape on each level. For a field, pass `nodal`=True.")
         self._shape = shape

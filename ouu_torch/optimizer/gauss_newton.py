@@ -1,63 +1,113 @@
-"""The preconditioner for any equation: the Gauss–Newton Hessian of the nominal problem."""
+"""The Gauss–Newton Hessian SᵀLS of the nominal problem, where S takes a change of the control to that of the state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-import torch
 from torch import Tensor
 
-from ouu_torch.optimizer.preconditioner import MAX_NODES, Preconditioner
 from ouu_torch.quantities.linearization import Linearization, NominalEquation
+from ouu_torch.statement.actuation import Combination
 
 
-class GaussNewton(Preconditioner):
-    """H = αM + SᵀS with S = L^½ A⁻¹ B: A is the Jacobian, L the observed mass, lumped, and B = Pᵀ β M.
+class Sensitivity(ABC):
+    """S, on the host. Its arguments may have a second axis."""
 
-    β is the load that a unit of control brings. Then T w = H⁻¹ (√α M^½ w₁ + Sᵀ w₂) has T Tᵀ = H⁻¹. It is the
-    least-squares solution z of S z ≈ w₂ and z ≈ y = M^(−½) w₁ / √α, which is z = y − β P p / √α with
+    metric: scipy.sparse.csr_array  # L
 
-        L u − √α Aᵀ p = L^½ w₂,    √α A u + (Pᵀ β M β P) p = √α B y.
-    """
+    @abstractmethod
+    def apply(self, change: np.ndarray) -> np.ndarray: ...
 
-    def __init__(self, nominal: NominalEquation, control: Tensor, free: Tensor, damping: float) -> None:
-        problem = nominal.problem
-        level, (matrix, response) = _resolving_level(nominal, control, damping * problem.statement.alpha)
-        super().__init__(problem, free, damping, level)
-        for prolongation in self._prolongations:
-            response = prolongation.matrix @ response
-        self._response = torch.as_tensor(response[:, None], device=free.device) * free[:, None]
-        unknowns = self._unknowns
-        observed = problem.discretization.levels[level].observed_mass.matrix.sum(axis=1)[unknowns]
-        self._observed_root = np.sqrt(observed)
-        shifted = self._root * matrix[unknowns][:, unknowns]
-        blocks = [[shifted, self._coarse_mass(response)], [scipy.sparse.diags_array(-observed), shifted.T]]
-        self._factor = scipy.sparse.linalg.splu(scipy.sparse.block_array(blocks, format="csc"))
+    @abstractmethod
+    def transposed(self, load: np.ndarray) -> np.ndarray: ...
 
-    def apply(self, w: Tensor) -> Tensor:
-        y = self._whitened(w[:, :1])
-        forcing = self._restricted(self._response * self._mass(y))[:, 0]
-        wanted = self._observed_root * w[: len(self._unknowns), 1].cpu().numpy()
-        _, p = self._factor.solve(np.concatenate([forcing, -wanted])).reshape(2, -1)
-        return (y - self._response * self._prolonged(p[:, None]))[:, 0] * self.free / self._root
+    @abstractmethod
+    def factor(self, compliance: np.ndarray, metric: scipy.sparse.csr_array) -> "Inverse":
+        """(I + S D Sᵀ L)⁻¹, for the diagonal D = `compliance` and L = `metric`."""
 
-    def transposed(self, derivative: Tensor) -> Tensor:
-        d = (derivative * self.free)[:, None] / self._root
-        coarse = self._restricted(self._response * d)[:, 0]
-        of_forcing, of_wanted = self._factor.solve(np.concatenate([0 * coarse, coarse]), "T").reshape(2, -1)
-        first = self._whitened_transposed(d - self._mass(self._response * self._prolonged(of_forcing[:, None])))
-        second = np.zeros((len(d), 1))
-        second[: len(coarse), 0] = self._observed_root * of_wanted
-        return torch.cat([first, torch.as_tensor(second, device=d.device)], dim=1)
+    def hessian(self, change: np.ndarray) -> np.ndarray:
+        return self.transposed(self.metric @ self.apply(change))
+
+    def largest(self, weights: np.ndarray) -> float:
+        """About the largest eigenvalue of SᵀLS over the diagonal `weights`, by a few steps of the power method."""
+        change, size = 1.0 * (weights > 0), 0.0
+        for _ in range(4):
+            change = self.hessian(change / np.sqrt(weights @ change**2)) / np.where(weights > 0, weights, np.inf)
+            if not (size := float(np.sqrt(weights @ change**2))):
+                break
+        return size
 
 
-def _resolving_level(nominal: NominalEquation, control: Tensor, alpha: float) -> tuple[int, Linearization]:
-    """The first on which the shortest waves have S² well below α, or the last that SuperLU can afford."""
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+
+class SparseSensitivity(Sensitivity):
+    """S = A⁻¹B. Then y = (I + S D Sᵀ L)⁻¹ r solves A y + B D Bᵀ p = A r and Aᵀp = L y."""
+
+    def __init__(self, linearization: Linearization) -> None:
+        self._matrix, self._response, self.metric = linearization
+        self._spread = self._response.T.tocsr()
+        self._factor = scipy.sparse.linalg.splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.01)
+
+    def apply(self, change: np.ndarray) -> np.ndarray:
+        return np.asarray(self._factor.solve(self._response @ change))
+
+    def transposed(self, load: np.ndarray) -> np.ndarray:
+        return np.asarray(self._spread @ self._factor.solve(load, "T"))
+
+    def factor(self, compliance: np.ndarray, metric: scipy.sparse.csr_array) -> Inverse:
+        coupling = self._response @ scipy.sparse.diags_array(compliance) @ self._spread
+        balance = np.sqrt(coupling.max() / metric.max()) if coupling.max() > 0 and metric.max() > 0 else 1.0
+        blocks = [[self._matrix, coupling / balance], [-balance * metric, self._matrix.T]]
+        factor = scipy.sparse.linalg.splu(scipy.sparse.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", 1e-6)
+
+        def inverse(residual: np.ndarray) -> np.ndarray:
+            load = np.concatenate([self._matrix @ residual, np.zeros_like(residual)])
+            return np.asarray(factor.solve(load)[: len(residual)])
+
+        return inverse
+
+
+class DenseSensitivity(Sensitivity):
+    """For a few coefficients: any `root` R with RᵀR = SᵀLS, in place of S. It may have no rows."""
+
+    def __init__(self, root: np.ndarray) -> None:
+        self._root, self.metric = root, scipy.sparse.csr_array(np.eye(len(root)))
+
+    def apply(self, change: np.ndarray) -> np.ndarray:
+        return self._root @ change
+
+    def transposed(self, load: np.ndarray) -> np.ndarray:
+        return self._root.T @ load
+
+    def factor(self, compliance: np.ndarray, metric: scipy.sparse.csr_array) -> Inverse:
+        matrix = np.eye(len(self._root)) + (self._root * compliance) @ self._root.T @ metric
+        return lambda residual: np.linalg.solve(matrix, residual)
+
+
+def sensitivity(nominal: NominalEquation, control: Tensor, alpha: float, max_nodes: int) -> Sensitivity:
+    """At `control`, on a level of at most `max_nodes` nodes that resolves all that is large beside α."""
+    statement, count = nominal.problem.statement, len(control)
+    if statement.target is None and statement.loss is None:
+        return DenseSensitivity(np.empty((0, count)))
     levels = nominal.problem.discretization.levels
-    for level, above in zip(levels, [*levels[1:], None], strict=True):
+    last = max((level.number for level in levels if len(level.mesh.points) <= max_nodes), default=0)
+    if isinstance(statement.setting.actuation, Combination):
+        hessian = SparseSensitivity(nominal.linearized(last, control)).hessian(np.eye(count))
+        curvatures, axes = scipy.linalg.eigh(hessian)
+        return DenseSensitivity((axes * np.sqrt(curvatures.clip(min=0))).T)
+    for level in levels[0 if alpha else last : last + 1]:
         linearization = nominal.linearized(level.number, control)
-        free = ~level.stiffness.fixed
-        stiffness = np.abs(linearization.matrix.diagonal()) / level.lumped_mass[:, 0].numpy()
-        resolves = free.any() and (alpha**0.5 * stiffness >= 8 * np.abs(linearization.response))[free].all()
-        if above is None or resolves or 2 * len(above.mesh.points) > MAX_NODES[level.mesh.dim]:
+        if not level.stiffness.fixed.all() and _resolves(linearization, level.lumped_mass[:, 0].numpy(), alpha):
             break
-    return level.number, linearization
+    return SparseSensitivity(linearization)
+
+
+def _resolves(linearization: Linearization, masses: np.ndarray, alpha: float) -> bool:
+    """Whether the shortest waves have SᵀLS well below α."""
+    matrix, response, metric = linearization
+    states = abs(response).sum(axis=1) / np.abs(matrix.diagonal())
+    return bool((64 * states**2 * metric.sum(axis=1).max() <= alpha * masses.max()).all())

@@ -3,42 +3,44 @@
 import math
 
 import torch
-from torch import Tensor
 
 from ouu_torch.estimator.objective import SampleObjective
 
 
 class Iterate:
-    """A snapshot of `objective`. Under bounds, `norm` leaves out the nodes that they hold.
+    """A snapshot of `objective`, under the multipliers that it is weighted with.
 
     Attributes:
-        derivative: ∂J/∂z = M (E q + αz), (nodes,).
-        free: the nodes that no bound holds, (nodes,).
-        room: the most that J's tangent, and so a convex J, can fall within the bounds.
+        derivative: of the Lagrangian without the L1 term, (m,). It is the Gram matrix times the gradient.
+        norm: of the least gradient that the bounds and the L1 term allow.
+        distance: `norm`, or what the constraints' violation amounts to if that is more.
+        is_feasible: whether a descent has brought the constraints as near to their aims as it should.
+        unmet: the worst of the constraints' components that no step can meet, if there is one.
     """
 
+    is_feasible = True
+    unmet: int | None = None
+
     def __init__(self, objective: SampleObjective) -> None:
-        setting, gradient = objective.problem.statement.setting, objective.gradient
-        mass = objective.problem.discretization.finest.control_mass
+        statement, space = objective.problem.statement, objective.problem.control_space
         self.objective, self.control = objective, objective.controls[0]
         self.value, self.rmse = float(objective.value), objective.estimator.rmse
-        self.derivative = mass.vector(gradient[0])
-        self.free = setting.controlled_nodes.to(gradient.device)
-        self.room = math.inf
-        if setting.nodal_bounds is None:
-            self.norm = objective.mean.norm(gradient)
-            return
-        lower, upper = (bound.to(gradient.device) for bound in setting.nodal_bounds)
-        held_below = (self.control <= lower) & (self.derivative >= 0)
-        held_above = (self.control >= upper) & (self.derivative <= 0)
-        self.free = self.free & ~held_below & ~held_above
-        corner = torch.where(self.derivative > 0, lower, upper)
-        self.room = float((self.derivative * (self.control - corner))[self.free].sum().nan_to_num(math.inf))
-        # Bounds hold at the nodes, so their optimality condition is in terms of the lumped mass.
-        lumped = mass.vector(torch.ones_like(self.control))
-        self._squares = torch.where(self.free, self.derivative**2 / lumped, 0.0)
-        self.norm = math.sqrt(self._squares.sum())
+        gradient = objective.gradient
+        if statement.limits:
+            gradient = gradient + objective.losses.weighting.multipliers @ objective.adjoints[1:]
+        self.derivative = space.gram.vector(gradient[0])
+        self.norm = space.norm(gradient) if statement.is_smooth else self._least_norm()
+        self.distance = self.norm
 
-    def norm_within(self, nodes: Tensor) -> float:
-        """Under bounds, the part of `norm` that lies on `nodes`."""
-        return math.sqrt(self._squares[nodes].sum())
+    def _least_norm(self) -> float:
+        """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
+        problem, control = self.objective.problem, self.control
+        weights = problem.control_space.weights.to(control)
+        kink = problem.statement.sparsity * weights
+        rising = self.derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
+        falling = self.derivative + torch.where(control > 0, kink, -kink)
+        if problem.statement.setting.box is not None:
+            lower, upper = (bound.to(control.device) for bound in problem.statement.setting.box)
+            rising, falling = rising.where(control < upper, 0.0), falling.where(control > lower, 0.0)
+        descent = torch.maximum(-rising, falling).relu()
+        return math.sqrt(torch.where(weights > 0, descent**2 / weights, 0.0).sum())

@@ -1,4 +1,4 @@
-"""A change of variables z = T w under which the Hessian of J is nearly the identity."""
+"""A change of variables z = T w under which the Hessian of a smooth J is nearly the identity."""
 
 from abc import ABC, abstractmethod
 
@@ -7,65 +7,48 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.optimizer.gauss_newton import Sensitivity
 
-MAX_NODES = {1: 10**6, 2: 70_000, 3: 6_000}  # Of the mesh that SuperLU factors here.
+MAX_NODES = {1: 10**6, 2: 70_000, 3: 6_000}  # Of the mesh that SuperLU factors once, for a preconditioner.
 
 
 class Preconditioner(ABC):
-    """T Tᵀ ≈ H⁻¹ on the `free` nodes, for H = αM plus the tracking error's Hessian in the nominal problem.
+    """T Tᵀ ≈ H⁻¹, for the penalty's Hessian plus that of the loss in the nominal problem.
 
-    That part is smooth, so it is inverted on the host, on the coarsest mesh that resolves it: the `level`. T is
-    then a fixed linear map, which is all that L-BFGS needs. `damping` multiplies α, which shortens the steps along
-    the modes that the PDE hardly sees.
+    That part is smooth, so it is inverted on the host, on the coarsest mesh that resolves it. T is then a fixed
+    linear map, which is all that L-BFGS needs.
     """
-
-    def __init__(self, problem: DiscreteProblem, free: Tensor, damping: float, level: int) -> None:
-        discretization = problem.discretization
-        self.free, self.damping = free, damping
-        self._root = (damping * problem.statement.alpha) ** 0.5
-        self._mass = discretization.finest.control_mass
-        lumped = torch.as_tensor(self._mass.matrix.sum(axis=1), device=free.device)
-        self._inverse_lumped = torch.where(free, 1 / lumped, 0.0)[:, None]
-        self._prolongations = [transfer.prolongation for transfer in discretization.hierarchy.transfers[level:]]
-        self._unknowns = np.flatnonzero(~discretization.levels[level].stiffness.fixed)
 
     @abstractmethod
     def apply(self, w: Tensor) -> Tensor:
-        """T w: (nodes, 2) ↦ (nodes,)."""
+        """T w, (m,)."""
 
     @abstractmethod
     def transposed(self, derivative: Tensor) -> Tensor:
-        """Tᵀ d: (nodes,) ↦ (nodes, 2)."""
+        """Tᵀ d, for d (m,)."""
 
-    def _whitened(self, w: Tensor) -> Tensor:
-        """M^(−½) w on the free nodes, (nodes, k): one Newton step from the lumped mass."""
-        y = self._inverse_lumped.sqrt() * w
-        return 1.5 * y - 0.5 * self._inverse_lumped * self._mass(y)
 
-    def _whitened_transposed(self, v: Tensor) -> Tensor:
-        return self._inverse_lumped.sqrt() * (1.5 * v - 0.5 * self._mass(self._inverse_lumped * v))
+class LeastSquares(Preconditioner):
+    """For H = Λ + SᵀLS with the diagonal Λ = `stiffness`, and L lumped: T w = H⁻¹ (Λ^½ w₁ + Sᵀ L^½ w₂)."""
 
-    def _coarse_mass(self, scale: np.ndarray) -> scipy.sparse.csr_array:
-        """Pᵀ S M S P on the level's unknowns, for the diagonal S = `scale` (nodes,) on the free nodes."""
-        diagonal = scipy.sparse.diags_array(self.free.cpu().numpy() * scale)
-        mass = diagonal @ self._mass.matrix @ diagonal
-        for prolongation in reversed(self._prolongations):
-            mass = prolongation.T.matrix @ mass @ prolongation.matrix
-        return mass.tocsr()[self._unknowns][:, self._unknowns]
+    def __init__(self, sensitivity: Sensitivity, stiffness: np.ndarray) -> None:
+        self._sensitivity, self._root = sensitivity, np.sqrt(stiffness)
+        self._compliance = 1 / np.where(stiffness > 0, stiffness, np.inf)
+        self._lumped = sensitivity.metric.sum(axis=1)
+        self._inverse = sensitivity.factor(
+            self._compliance, scipy.sparse.csr_array(scipy.sparse.diags_array(self._lumped))
+        )
 
-    def _restricted(self, load: Tensor) -> np.ndarray:
-        """Pᵀ load on the level's unknowns, (unknowns, k)."""
-        for prolongation in reversed(self._prolongations):
-            load = prolongation.T(load)
-        return load.cpu().numpy()[self._unknowns]
+    def apply(self, w: Tensor) -> Tensor:
+        first, second = np.split(w.cpu().numpy(), [len(self._root)])
+        free = self._compliance * self._root * first
+        wanted = second / np.sqrt(np.where(self._lumped > 0, self._lumped, np.inf))
+        load = self._lumped * self._inverse(wanted - self._sensitivity.apply(free))
+        return torch.as_tensor(free + self._compliance * self._sensitivity.transposed(load), device=w.device)
 
-    def _prolonged(self, values: np.ndarray) -> Tensor:
-        """P values, (nodes, k)."""
-        nodes = self._prolongations[0].matrix.shape[1] if self._prolongations else len(self.free)
-        coarse = np.zeros((nodes, values.shape[1]))
-        coarse[self._unknowns] = values
-        result = torch.as_tensor(coarse, device=self.free.device)
-        for prolongation in self._prolongations:
-            result = prolongation(result)
-        return result
+    def transposed(self, derivative: Tensor) -> Tensor:
+        d = derivative.cpu().numpy()
+        state = self._inverse(self._sensitivity.apply(self._compliance * d))
+        newton = self._compliance * (d - self._sensitivity.transposed(self._lumped * state))
+        both = np.concatenate([self._root * newton, np.sqrt(self._lumped) * state])
+        return torch.as_tensor(both, device=derivative.device)

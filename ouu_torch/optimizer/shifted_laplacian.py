@@ -18,29 +18,43 @@ class ShiftedLaplacian(Preconditioner):
 
         T w = Re (I − (M + i√α K)⁻¹ M) M^(−½) w / √α
 
-    gives T Tᵀ = H⁻¹ on any mesh. `coarsest` is the first level that may serve for the solve.
+    gives T Tᵀ = H⁻¹ on any mesh. `damping` multiplies α, and `coarsest` is the first level that may serve.
     """
 
-    def __init__(self, problem: DiscreteProblem, free: Tensor, damping: float = 1.0, coarsest: int = 0) -> None:
-        level = _resolving_level(problem, math.sqrt(damping * problem.statement.alpha), coarsest)
-        super().__init__(problem, free, damping, level)
-        laplacian = problem.discretization.levels[level].stiffness.matrix(_typical_coefficient(problem, level))
-        shifted = self._coarse_mass(np.ones(len(free))) + 1j * self._root * laplacian
+    def __init__(self, problem: DiscreteProblem, device: torch.device, damping: float = 1.0, coarsest: int = 0) -> None:
+        discretization, space = problem.discretization, problem.control_space
+        self._root = math.sqrt(damping * problem.statement.alpha)
+        level = _resolving_level(problem, self._root, coarsest)
+        stiffness = discretization.levels[level].stiffness
+        self._mass, self._prolongations = space.gram, space.ladder.prolongations[level:]
+        self._controlled = problem.statement.setting.controlled.to(device)
+        self._inverse_lumped = torch.where(self._controlled, 1 / space.weights.to(device), 0.0)[:, None]
+        self._is_unknown = ~stiffness.fixed
+        mass = space.ladder.grams[level].matrix[self._is_unknown][:, self._is_unknown]
+        shifted = mass + 1j * self._root * stiffness.matrix(_typical_coefficient(problem, level))
         self._factor = scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     def apply(self, w: Tensor) -> Tensor:
-        y = self._whitened(w)
-        return (y - self._smooth(self._mass(y) * self.free[:, None]))[:, 0] * self.free / self._root
+        y = self._inverse_lumped.sqrt() * w
+        y = 1.5 * y - 0.5 * self._inverse_lumped * self._mass(y)  # M^(−½) w, by one Newton step from the lumped mass.
+        return (y - self._smooth(self._mass(y)))[:, 0] * self._controlled / self._root
 
     def transposed(self, derivative: Tensor) -> Tensor:
-        d = torch.stack([derivative * self.free, torch.zeros_like(derivative)], dim=1)
-        v = d - self._mass(self._smooth(d, conjugate=True) * self.free[:, None])
-        return self._whitened_transposed(v) / self._root
+        d = torch.stack([derivative * self._controlled, torch.zeros_like(derivative)], dim=1)
+        v = d - self._mass(self._smooth(d, conjugate=True))
+        return self._inverse_lumped.sqrt() * (1.5 * v - 0.5 * self._mass(self._inverse_lumped * v)) / self._root
 
     def _smooth(self, load: Tensor, conjugate: bool = False) -> Tensor:
         """P (M + i√α K)⁻¹ Pᵀ load, for real and imaginary parts (nodes, 2)."""
-        solution = self._factor.solve(self._restricted(load) @ np.array([1, 1j]))
-        return self._prolonged(np.stack([solution.real, -solution.imag if conjugate else solution.imag], axis=1))
+        for prolongation in reversed(self._prolongations):
+            load = prolongation.T(load)
+        solution = np.zeros(len(load), complex)
+        solution[self._is_unknown] = self._factor.solve(load.cpu().numpy()[self._is_unknown] @ np.array([1, 1j]))
+        parts = np.stack([solution.real, -solution.imag if conjugate else solution.imag], axis=1)
+        values = torch.as_tensor(parts, device=load.device)
+        for prolongation in self._prolongations:
+            values = prolongation(values)
+        return values
 
 
 def _typical_coefficient(problem: DiscreteProblem, level: int) -> np.ndarray:

@@ -1,26 +1,24 @@
 """The outer loop: when to descend, when to add samples, and when to believe the end."""
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.limits import Limits, first_estimate
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.optimizer.descent import Descent
-from ouu_torch.optimizer.gauss_newton import GaussNewton
 from ouu_torch.optimizer.iterate import Iterate
-from ouu_torch.optimizer.preconditioner import Preconditioner
-from ouu_torch.optimizer.shifted_laplacian import ShiftedLaplacian
-from ouu_torch.quantities.linearization import NominalEquation
+from ouu_torch.optimizer.lbfgs import Lbfgs
+from ouu_torch.optimizer.method import Method
+from ouu_torch.optimizer.proximal import ProximalNewton
 from ouu_torch.sampling.clock import OutOfTime
-from ouu_torch.sampling.equation import SampleFailure
 from ouu_torch.sampling.systems import SystemSampler
 from ouu_torch.statement.risk import TooFewSamples
 
@@ -30,12 +28,11 @@ _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until then.
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
 _MAX_STALLS = 3
-_MAX_DAMPING = 1e12
 
 
 @dataclass
 class Counters:
-    """All that training remembers, but for the control and a descent under way."""
+    """All that training remembers, but for the control and what its method keeps."""
 
     counts: dict[int, int]
     generation: int = 0
@@ -43,7 +40,6 @@ class Counters:
     evaluations: int = 0
     fresh: bool = True  # No step has been fitted to these samples.
     strictness: float = 1.0  # Shrinks the final RMSE whenever fresh samples refute the end.
-    damping: float = 1.0  # Of the preconditioner, while bounds cut its steps short.
     failures: int = 0  # Of the sample objective.
     largest_value: float = 0.0  # Of J. If its minimum is zero, nothing else says what a small decrease is.
     stalls: int = 0  # Of the line search, in a row.
@@ -65,9 +61,7 @@ class Training:
     ) -> None:
         self._problem, self._sampler, self.counters = problem, sampler, counters
         self.tolerance, self._max_evaluations, self._limits = goal.tolerance, goal.max_evaluations, goal.limits
-        self._descent: Descent | None = None
-        self._preconditioner: Preconditioner | None = None
-        self._linearized_at: Tensor | None = None
+        self._method: Method = (Lbfgs if problem.statement.is_smooth else ProximalNewton)(problem, sampler)
         self.iterate, self.reason = first_estimate(
             partial(self._evaluate_safely, control), counters.counts, goal.limits
         )
@@ -78,7 +72,7 @@ class Training:
         return _FINAL_RMSE * self.tolerance * self.counters.strictness
 
     def advance(self) -> None:
-        """Take one L-BFGS iteration, or else adapt the samples and test for the end."""
+        """Take one iteration, or else adapt the samples and test for the end."""
         evaluations = self.counters.evaluations
         if evaluations >= self._max_evaluations:
             self._give_up(f"{evaluations} evaluations did not suffice. Raise `max_evaluations` or `tolerance`.")
@@ -89,7 +83,7 @@ class Training:
                 with self._limits.until():
                     self._step()
             except OutOfTime:
-                self._descent = None  # Its line search was broken off.
+                self._method.end()  # Its line search was broken off.
                 self._give_up(self._limits.spent)
         for level in self.iterate.objective.mean.levels():
             self.counters.curves.setdefault(level.level, {}).update(level.variance_by_samples)
@@ -107,39 +101,38 @@ class Training:
             "control": self.iterate.control,
             "tolerance": self.tolerance,
             "counters": asdict(self.counters),
-            "descent": None if self._descent is None else self._descent.state_dict(),
+            **self._method.state_dict(),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` whose control and counters this was made with."""
-        counters, descent = self.counters, state["descent"]
+        counters = self.counters
         counters.evaluations -= 1  # The first run had counted this control.
         if state["tolerance"] != self.tolerance:  # Missing a new tolerance refutes nothing.
             counters.fresh, counters.strictness = False, 1.0
-        if descent is not None and not self.finished:
-            device = self.iterate.free.device
-            preconditioner = self._precondition(
-                descent["free"].to(device), descent["damping"], descent["origin"].to(device)
-            )
-            self._descent = Descent(self.iterate, preconditioner, descent)
+        if not self.finished:
+            self.iterate = self._method.restore(state, self.iterate)
 
     def _step(self) -> None:
         try:
-            if self._descent is None:
-                self._survey()
+            if self._method.is_descending:
+                self._descend()
             else:
-                self._descend(self._descent)
+                self._survey()
         except TooFewSamples:
             self._recover()
 
     def _survey(self) -> None:
         """Add the samples that the next descent needs, and end here if fresh ones pass the test."""
         counters = self.counters
-        needed = _RMSE_SHARE * self.iterate.norm
+        if self.iterate.unmet is not None:
+            self._face_infeasibility(self.iterate.unmet)
+            return
+        needed = _RMSE_SHARE * self.iterate.distance
         self.reason = self._refine(needed if needed > 3 * self.final_rmse else self.final_rmse)
         self.reason = self.reason or self.iterate.objective.mean.too_fine(self.final_rmse)
         iterate = self.iterate
-        if counters.fresh and iterate.rmse <= self.final_rmse:
+        if counters.fresh and iterate.rmse <= self.final_rmse and self._violation(iterate) is None:
             excess = self._excess(iterate)
             if excess <= 1:
                 self._stop(None)
@@ -148,39 +141,45 @@ class Training:
                 share = min(1.0, iterate.rmse / self.final_rmse) if iterate.rmse else 1.0
                 counters.strictness *= share * max(1 / 8, 0.7 / excess)
                 self.reason = self._refine(self.final_rmse)
-        self._descent = Descent(
-            self.iterate, self._precondition(self.iterate.free, counters.damping, self.iterate.control)
-        )
+        self._method.begin(self.iterate)
 
-    def _descend(self, descent: Descent) -> None:
+    def _descend(self) -> None:
         counters, start = self.counters, self.iterate
-        evaluations_before = counters.evaluations
-        try:
-            self.iterate = iterate = descent.step(start, partial(self._evaluate_beside, start))
-        except SampleFailure:  # The step left the controls for which the equation has a solution.
-            counters.damping, self._descent = 10 * descent.preconditioner.damping, None
-            if counters.damping > _MAX_DAMPING:
-                raise
+        self.iterate, progressed = self._method.step(start, partial(self._evaluate_beside, start))
+        if not self._method.is_descending:
             return
-        stalled = iterate.value >= start.value
-        counters.stalls = counters.stalls + 1 if stalled else 0
-        counters.iterations += not stalled
+        iterate = self.iterate
+        counters.stalls = 0 if progressed else counters.stalls + 1
+        counters.iterations += progressed
         counters.fresh = False
         accurate = iterate.rmse <= 1.5 * self.final_rmse  # It drifts a little with the control.
-        done = stalled or (self._excess(iterate) <= _FINAL_DESCENT if accurate else iterate.norm <= iterate.rmse)
-        outdated = descent.is_outdated(iterate)
-        if outdated and counters.evaluations > evaluations_before + 1:  # The bounds cut the full step short.
-            counters.damping = 10 * descent.preconditioner.damping
+        if accurate:
+            done = iterate.is_feasible and self._excess(iterate) <= _FINAL_DESCENT
         else:
-            counters.damping = max(1.0, counters.damping / 2)
-        if done or outdated:
-            self._descent = None
+            done = iterate.distance <= iterate.rmse
+        if progressed and not done and iterate.unmet is None:
+            return
+        self._method.end()
         if counters.stalls >= _MAX_STALLS:
-            self._stop("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
-        elif done and self.reason:
+            self._give_up("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
+        elif self.reason:
             self._give_up(self.reason)
-        elif done and accurate:
+        elif accurate and iterate.unmet is None:
             self._draw_fresh_samples()
+
+    def _face_infeasibility(self, worst: int) -> None:
+        """Stop, unless the violation may be an error of sampling that some more samples can settle."""
+        counters, constraints = self.counters, Constraints(self.iterate.objective)
+        more = {level: 4 * count for level, count in counters.counts.items()}
+        is_clear = constraints.excess[worst] > 3 * constraints.bar[worst] or self._problem.statement.is_certain
+        if is_clear or counters.failures >= 3 or self._limits.refusal(more, more):
+            self._stop(
+                f"No control was found that meets the constraints. The worst: {constraints.describe(worst)} "
+                "Loosen it or the `bounds`, or if the problem is not convex, try another `initial` control."
+            )
+            return
+        counters.counts, counters.failures = more, counters.failures + 1
+        self.iterate = self._evaluate_safely(self.iterate.control, more)
 
     def _give_up(self, reason: str) -> None:
         """A budget has ended. A control that passes the test on the samples so far still gets its confirmation."""
@@ -191,12 +190,14 @@ class Training:
             except OutOfTime:
                 self._stop(f"{reason} The gradient and its RMSE meet the test; fresh samples have yet to confirm it.")
                 return
-            self._descent = None
+            self._method.end()
         shortfall = self._shortfall(self.iterate)
         self._stop(None if shortfall is None else f"{reason} {shortfall}")
 
     def _shortfall(self, iterate: Iterate) -> str | None:
         """What is missing of the test for the end."""
+        if violation := self._violation(iterate):
+            return violation
         if iterate.norm > self.tolerance:
             return f"The gradient's norm is {iterate.norm:.2g}, and must fall to {self.tolerance:.2g}."
         if iterate.rmse > _FINAL_RMSE * self.tolerance:
@@ -205,20 +206,22 @@ class Training:
             return f"The gradient and its RMSE are small enough, but J could still fall by {_GAP * excess**2:.2%}."
         return None
 
+    def _violation(self, iterate: Iterate) -> str | None:
+        """A sentence on the worst constraint that does not hold within its error bar."""
+        constraints = Constraints(iterate.objective)
+        if constraints.holds.all():
+            return None
+        severity = (constraints.excess / constraints.bar).where(~constraints.holds, -math.inf)
+        return constraints.describe(int(severity.argmax()))
+
     def _excess(self, iterate: Iterate) -> float:
         """How many times too large the gradient is, by its norm or else by the decrease that it promises."""
         by_norm = iterate.norm / self.tolerance
         if by_norm > 1:
             return by_norm
-        if self._descent is None:
-            preconditioner = self._precondition(iterate.free, 1.0, iterate.control)
-        else:
-            preconditioner = self._precondition(self._descent.preconditioner.free, 1.0, self._descent.origin)
-        newton_decrease = float(preconditioner.transposed(iterate.derivative * iterate.free).square().sum()) / 2
-        gap = min(newton_decrease, iterate.room)
+        gap = self._method.gap(iterate)
         floor = float(iterate.objective.rounding) or 1e-9 * self.counters.largest_value
-        by_gap = math.sqrt(gap / (_GAP * abs(iterate.value) + floor)) if gap else 0.0
-        return max(by_norm, by_gap)
+        return max(by_norm, math.sqrt(gap / (_GAP * abs(iterate.value) + floor or sys.float_info.min)))
 
     def _draw_fresh_samples(self) -> None:
         counters = self.counters
@@ -230,36 +233,34 @@ class Training:
             raise
         counters.fresh = True
 
-    def _evaluate(self, control: Tensor, counts: Mapping[int, int]) -> Iterate:
+    def _evaluate(self, control: Tensor, counts: Mapping[int, int]) -> SampleObjective:
         counters = self.counters
         counters.evaluations += 1
-        iterate = Iterate(SampleObjective(self._problem, self._sampler, control[None], counts, counters.generation))
-        counters.largest_value = max(counters.largest_value, iterate.value)
-        return iterate
+        objective = SampleObjective(self._problem, self._sampler, control[None], counts, counters.generation)
+        counters.largest_value = max(counters.largest_value, abs(float(objective.value)))
+        return objective
 
-    def _evaluate_beside(self, neighbour: Iterate, control: Tensor) -> Iterate:
+    def _evaluate_beside(self, neighbour: Iterate, control: Tensor) -> SampleObjective:
         """Raises if the sample objective shows itself to be unbounded below, as level differences allow."""
-        statement, iterate = self._problem.statement, self._evaluate(control, self.counters.counts)
-        if len(self.counters.counts) > 1:
-            step, mean = control - neighbour.control, iterate.objective.mean
-            length = mean.norm(step[None])
-            curvature = float((iterate.derivative - neighbour.derivative) @ step)
-            # The true J is never negative, and for the mean of a linear problem its curvature is at least α.
-            flat = (
-                statement.risk is None
-                and statement.terms.is_affine_in_control
-                and curvature < length * (statement.alpha / 2 * length - mean.noise)
-            )
-            negative = float(iterate.objective.risk) < -1e-6 * abs(neighbour.value)
+        statement, space = self._problem.statement, self._problem.control_space
+        objective = self._evaluate(control, self.counters.counts)
+        if len(self.counters.counts) > 1 and statement.loss is None:
+            step = control - neighbour.control
+            length = space.norm(step[None])
+            curvature = float(space.gram.vector(objective.gradient - neighbour.objective.gradient)[0] @ step)
+            # A tracking error is never negative, and for its mean in a linear problem J's curvature is at least α.
+            least = length * (statement.alpha / 2 * length - objective.mean.noise)
+            flat = statement.risk is None and statement.is_quadratic and curvature < least
+            negative = float(objective.risk) < -1e-6 * abs(neighbour.value)
             if flat or negative:
                 raise TooFewSamples
-        return iterate
+        return objective
 
     def _evaluate_safely(self, control: Tensor, counts: Mapping[int, int]) -> Iterate:
         """Drops the coarsest level until the risk is valid, as it always is on one level alone."""
         while True:
             try:
-                return self._evaluate(control, {level: counts[level] for level in self.counters.counts})
+                return self._method.assess(self._evaluate(control, {x: counts[x] for x in self.counters.counts}))
             except TooFewSamples:
                 self._drop_level()
 
@@ -267,7 +268,7 @@ class Training:
         """From the last good iterate: first with more samples, and every other time with a level less."""
         counters, finest = self.counters, self._sampler.finest
         counters.failures += 1
-        self._descent = None
+        self._method.end()
         if counters.failures % 2 == 0 and len(counters.counts) > 1:
             self._drop_level()
         else:
@@ -280,36 +281,16 @@ class Training:
         del self.counters.counts[min(self.counters.counts)]
 
     def _refine(self, rmse: float) -> str | None:
+        """More samples change the multipliers, and so what the RMSE is of."""
         objective = self.iterate.objective
         reason = objective.refine(rmse, self._limits)
         if objective.estimator.counts != self.counters.counts:
-            self.counters.counts = dict(objective.estimator.counts)
             self.counters.evaluations += 1
-            self.iterate = Iterate(objective)
+        while objective.estimator.counts != self.counters.counts:
+            self.counters.counts = dict(objective.estimator.counts)
+            self.iterate = self._method.assess(objective)
+            reason = reason or objective.refine(rmse, self._limits)
         return reason
-
-    def _precondition(self, free: Tensor, damping: float, control: Tensor) -> Preconditioner:
-        """Linearized at `control`. The last one serves again if nothing that it depends on has changed."""
-        statement, kept = self._problem.statement, self._preconditioner
-        same_place = statement.terms.is_affine_in_control or control is self._linearized_at
-        if kept is not None and same_place and kept.damping == damping and torch.equal(free, kept.free):
-            return kept
-        observes_all = statement.setting.observed_cells is None or self._sampler.options.edition == 1
-        if (
-            statement.terms.lognormal
-            and statement.terms.is_affine_in_control
-            and abs(statement.terms.gain) == 1
-            and observes_all
-        ):
-            self._preconditioner = ShiftedLaplacian(self._problem, free, damping, self._sampler.inputs.coarsest)
-        else:
-            self._preconditioner = GaussNewton(self._nominal, control, free, damping)
-        self._linearized_at = control
-        return self._preconditioner
-
-    @cached_property
-    def _nominal(self) -> NominalEquation:
-        return NominalEquation(self._problem.statement)
 
     def _stop(self, reason: str | None) -> None:
         self.finished, self.reason = True, reason

@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from ouu_torch.discretization.levels import MeshLevel
+from ouu_torch.discretization.ladder import Ladder
 from ouu_torch.sampling.equation import Forcing
 from ouu_torch.sampling.generation import Generation, Parameters
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.systems import BatchOnMesh
-from ouu_torch.sparse import SparseMap
 
 Own = TypeVar("Own")
 Values = dict[str, Tensor]
@@ -34,8 +34,11 @@ class Quantity(ABC, Generic[Own]):
     measured = "value"
     """The name of the value whose error counts."""
 
-    nodal: frozenset[str] = frozenset()
-    """The names of the values that are fields."""
+    ladders: Mapping[str, Ladder] = MappingProxyType({})
+    """By name, the spaces of the values that differ from level to level, as fields do."""
+
+    rows = 1
+    """How many loads a sample solves for under one control."""
 
     @abstractmethod
     def own_inputs(self, level: int) -> Own:
@@ -44,39 +47,36 @@ class Quantity(ABC, Generic[Own]):
     @abstractmethod
     def evaluate(self, samples: BatchOnMesh, own: Own) -> Values: ...
 
-    def squared_error(self, level: MeshLevel, deviations: Mapping[str, Tensor]) -> Tensor:
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
         """(C, R), from the deviations of R shifts from their mean."""
         return self.squared_norm(level, deviations[self.measured])
 
-    def squared_norm(self, level: MeshLevel, values: Tensor) -> Tensor:
-        """Of values like the measured ones, (C, ..., k) ↦ (C, k). In L² for a field, and otherwise Euclidean."""
-        weighted = self.mass(level)(values) if self.measured in self.nodal else values
-        return (values * weighted).reshape(len(values), -1, values.shape[-1]).sum(1)
-
-    def mass(self, level: MeshLevel) -> SparseMap:
-        return level.mass
+    def squared_norm(self, level: int, values: Tensor) -> Tensor:
+        """Of values like the measured ones, (C, ..., k) ↦ (C, k). In their ladder's norm, or else Euclidean."""
+        if self.measured in self.ladders:
+            return self.ladders[self.measured].squared_norm(level, values)
+        return values.square().reshape(len(values), -1, values.shape[-1]).sum(1)
 
 
 def level_inputs(
     quantity: Quantity[Own], generation: Generation, controls: Tensor, options: Options
 ) -> dict[int, LevelInputs[Own]]:
-    """For controls (C, nodes), on the generation's levels."""
+    """For controls (C, m), on the generation's levels."""
     problem = generation.problem
-    discretization, terms = problem.discretization, problem.statement.terms
-    moments, boundary = problem.control_maps.moments(controls), discretization.boundary_values
+    discretization, space, gain = problem.discretization, problem.control_space, problem.statement.terms.gain
+    boundary = discretization.boundary_values
     if boundary is not None and options.edition == 1:
         boundary = discretization.hierarchy.inject(boundary[-1])
     # The finest level's load is made first, so that a gradient by it reaches all that the others are made of.
-    loads = moments
-    if terms.gain != 1 or problem.fixed_load is not None:
-        fixed = 0.0 if problem.fixed_load is None else problem.fixed_load.to(controls.device)
-        loads = discretization.hierarchy.restrict(terms.gain * moments[-1] + fixed)
+    load = gain * space.load(controls)
+    loads = discretization.hierarchy.restrict(
+        load if problem.fixed_load is None else load + problem.fixed_load.to(load)
+    )
+    moments = space.moments(controls) if "control" in problem.statement.depends else None
     inputs = {}
     for level, parameters in generation.parameters.items():
-        field = None
-        if "control" in terms.depends:
-            field = options.place(problem.control_maps.field(discretization.levels[level], controls, moments[level]))
+        control = None if moments is None else options.place(space.values(level, controls, moments[level]))
         values = None if boundary is None else options.place(boundary[level])
-        forcing = Forcing(options.place(loads[level]), values, field)
+        forcing = Forcing(options.place(loads[level]), values, control)
         inputs[level] = LevelInputs(parameters, forcing, quantity.own_inputs(level))
     return inputs

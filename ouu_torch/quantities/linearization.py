@@ -7,8 +7,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.control import CoefficientSpace
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.quantities.base import level_inputs
+from ouu_torch.quantities.functional import StateFunctional
 from ouu_torch.quantities.newton import residual
 from ouu_torch.quantities.state import State, solve
 from ouu_torch.sampling.batches import Batch
@@ -19,8 +21,11 @@ from ouu_torch.statement.statement import Statement
 
 
 class Linearization(NamedTuple):
-    matrix: scipy.sparse.csr_array  # ∂R/∂u, (n, n)
-    response: np.ndarray  # β (n,): a smooth change δz of the control acts as the source β δz.
+    """A δu = B δz on one level, where the rows of the fixed nodes say that δu is the change of their values."""
+
+    matrix: scipy.sparse.csr_array  # A, (n, n)
+    response: scipy.sparse.csr_array  # B, (n, m). It is exact for coefficients, and for smooth changes of a field.
+    metric: scipy.sparse.csr_array  # L, (n, n): the loss's Hessian by u, or one that is like it and not indefinite.
 
 
 class NominalEquation:
@@ -30,27 +35,75 @@ class NominalEquation:
         self._generation = self._sampler.generation(self.problem, 0, 0)
 
     def linearized(self, level: int, control: Tensor) -> Linearization:
-        """At the state that `control` (nodes,) gives on that level."""
-        inputs = level_inputs(State(), self._generation, control.cpu()[None], self._sampler.options)[level]
+        """At the state that `control` (m,) gives on that level."""
+        quantity = State(self.problem.discretization)
+        inputs = level_inputs(quantity, self._generation, control.cpu()[None], self._sampler.options)[level]
         batch = Batch(level, False, 1, 0, 1)
         (samples,) = self._sampler.on_meshes(batch, self._generation, [inputs.parameters], [inputs.forcing])
         state, jacobian = solve(samples)
-        response = np.full(state.shape[1], self.problem.statement.terms.gain)
-        if inputs.forcing.control is not None:
-            change = _residual_slope(samples.equation, inputs.forcing.control, state) / samples.level.lumped_mass
-            response = response - np.where(samples.level.stiffness.fixed, 0.0, change[0, :, 0].numpy())
-        return Linearization(jacobian.system.matrices.to_scipy(samples.level.stiffness), response)
+        stiffness = samples.level.stiffness
+        matrix = jacobian.system.matrices.to_scipy(stiffness)
+        pivots = stiffness.fixed * np.abs(matrix.diagonal())  # Rows of like size keep a factorization stable.
+        matrix = _scaled(~stiffness.fixed, matrix) + scipy.sparse.diags_array(pivots)
+        response = _scaled(pivots + ~stiffness.fixed, self._response(samples.equation, state))
+        return Linearization(matrix.tocsr(), response, self._metric(samples.equation, state))
+
+    def _response(self, equation: BatchEquation, state: Tensor) -> scipy.sparse.csr_array:
+        space, level, terms = self.problem.control_space, equation.level.number, self.problem.statement.terms
+        loads, gain = self._loads(level), terms.gain * ~equation.level.stiffness.fixed
+        if "control" not in terms.depends:
+            return _scaled(gain, loads)
+        count = loads.shape[1]
+        is_exact = isinstance(space, CoefficientSpace)
+        directions = torch.as_tensor(np.eye(count) if is_exact else np.ones((1, count)))
+        slopes = _slopes(equation, state, space.values(level, directions, space.moments(directions)[level]))
+        if is_exact:
+            return _scaled(gain, loads) + scipy.sparse.csr_array(slopes)
+        totals = loads.sum(axis=1)
+        return _scaled(gain + slopes[:, 0] / np.where(totals > 0, totals, np.inf), loads)
+
+    def _loads(self, level: int) -> scipy.sparse.csr_array:
+        """z ↦ ∫ z φ_i. Beneath the finest level a lumped mass is as good, and couples fewer nodes."""
+        space, transfers = self.problem.control_space, self.problem.discretization.hierarchy.transfers
+        loads = scipy.sparse.diags_array(space.weights.numpy()) if transfers[level:] else space.gram.matrix
+        if (spread := space.spread(len(transfers))) is not None:
+            loads = spread.matrix @ loads
+        for transfer in reversed(transfers[level:]):
+            loads = transfer.prolongation.T.matrix @ loads
+        return scipy.sparse.csr_array(loads)
+
+    def _metric(self, equation: BatchEquation, state: Tensor) -> scipy.sparse.csr_array:
+        """A user's loss weighs the mass by the row sums of its Hessian, which is exact for ∫ u²."""
+        statement, level = self.problem.statement, equation.level
+        metric = level.observed_mass.matrix * (statement.target is not None)
+        if statement.loss is None:
+            return metric
+        loss = StateFunctional(statement.loss, self.problem, state)
+        with torch.enable_grad():
+            u = state.clone().requires_grad_()
+            slope = loss.derivatives(equation, u, loss.tensors).by_state
+            if not slope.requires_grad:
+                return metric
+            (sums,) = torch.autograd.grad(slope.sum(), u, materialize_grads=True)
+        roots = scipy.sparse.diags_array((sums[0] / level.lumped_mass).nan_to_num(0, 0).relu().sqrt()[:, 0].numpy())
+        return (metric + roots @ level.mass.matrix @ roots).tocsr()
 
 
-def _residual_slope(equation: BatchEquation, control: Tensor, state: Tensor) -> Tensor:
-    """∂R/∂z · 1, where the Dirichlet values follow z. Two reverse passes make this forward derivative."""
+def _slopes(equation: BatchEquation, state: Tensor, directions: Tensor) -> np.ndarray:
+    """−∂R/∂z, or on fixed nodes ∂u/∂z, along D `directions` (D, k, 1): (n, D). Two reverse passes make it."""
+    assert equation.forcing.control is not None
+    fixed = torch.from_numpy(equation.level.stiffness.fixed[:, None])
     with torch.enable_grad():
-        shift = torch.zeros((), dtype=torch.float64, device="cpu", requires_grad=True)
-        varied = equation.with_control(control + shift)
-        boundary = varied.boundary()
-        values = residual(varied, state if boundary is None else state + (boundary - boundary.detach()))
+        steps = directions.new_zeros(len(directions), 1, 1, requires_grad=True)
+        varied = equation.with_control(equation.forcing.control + steps * directions)
+        boundary, states = varied.boundary(), state.expand(len(directions), -1, -1)
+        values = torch.where(fixed, 0.0 if boundary is None else boundary, -residual(varied, states))
         if not values.requires_grad:
-            return torch.zeros_like(values)
+            return np.zeros((len(fixed), len(directions)))
         weights = torch.zeros_like(values, requires_grad=True)
-        (pulled_back,) = torch.autograd.grad(values, shift, weights, create_graph=True)
-        return torch.autograd.grad(pulled_back, weights)[0]
+        (pulled_back,) = torch.autograd.grad(values, steps, weights, create_graph=True)
+        return torch.autograd.grad(pulled_back.sum(), weights)[0][..., 0].T.numpy()
+
+
+def _scaled(rows: np.ndarray, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(rows.astype(float)) @ matrix)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ouu_torch.discretization.levels import Discretization
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.quantities.base import Quantity, Values
 from ouu_torch.quantities.newton import newton, residual
@@ -30,28 +31,41 @@ def solve(samples: BatchOnMesh) -> Solution:
         raise unsolvable(error, samples.equation) from None
 
 
-def control_gradient(equation: BatchEquation, solution: Solution, by_state: Tensor) -> Tensor:
-    """The L² gradient by the control (C, n, B) of a loss Q with ∂Q/∂u = `by_state`.
+def control_gradient(
+    equation: BatchEquation, solution: Solution, by_state: Tensor, by_control: Tensor | None = None
+) -> Tensor:
+    """The gradient on this level (C, k, B) of a loss Q with these partial derivatives by u and the control's values.
 
-    With the adjoint Jᵀq = ∂Q/∂u, it is that of Q − qᵀR. For a control that is a plain source, that is q itself.
+    With the adjoint Jᵀq = ∂Q/∂u, it is that of Q − qᵀR. For nodal values that are a plain source, that is q itself.
+    Under one control, the derivatives may be those of C losses.
     """
     try:
         adjoint = solution.jacobian.solve_transposed(by_state)
     except Unsolvable as error:
         raise unsolvable(error, equation) from None
-    gain, control = equation.problem.statement.terms.gain, equation.forcing.control
-    gradient = adjoint if gain == 1 else gain * adjoint
-    if control is None:
-        return gradient
-    with torch.enable_grad():
-        field = control.detach().expand_as(adjoint).clone().requires_grad_()
-        varied = equation.with_control(field)
-        u = _with_boundary(solution.state.detach(), varied.boundary())
-        lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * residual(varied, u)).sum()
-        by_field = torch.zeros_like(field)
-        if lagrangian.requires_grad:
-            (by_field,) = torch.autograd.grad(lagrangian, field, materialize_grads=True)
-    return gradient + equation.problem.control_maps.by_moments(equation.level, by_field)
+    terms, space, level = equation.problem.statement.terms, equation.problem.control_space, equation.level.number
+    gradient = space.by_load(level, adjoint)
+    gradient = gradient if terms.gain == 1 else terms.gain * gradient
+    if "control" in terms.depends:
+        assert equation.forcing.control is not None
+        with torch.enable_grad():
+            values = equation.forcing.control.detach().expand_as(gradient).clone().requires_grad_()
+            u, part = _controlled_residual(equation.with_control(values), solution.state.detach().expand_as(adjoint))
+            lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
+            if lagrangian.requires_grad:
+                (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
+                by_control = through_terms if by_control is None else by_control + through_terms
+    return gradient if by_control is None else gradient + space.by_values(level, by_control)
+
+
+def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor, Tensor]:
+    """The state, whose Dirichlet values follow the control, and as much of R as the control changes."""
+    terms = equation.problem.statement.terms
+    if any("control" in term.depends for term in (*terms.transport, *(term for _, term in terms.dirichlet))):
+        state = _with_boundary(state, equation.boundary())
+        return state, residual(equation, state)
+    parts = [equation.integral(density, state) for density in terms.densities if "control" in density.term.depends]
+    return state, sum(parts, torch.zeros_like(state))
 
 
 def linear_matrices(equation: BatchEquation) -> Matrices:
@@ -103,7 +117,8 @@ def _with_boundary(state: Tensor, boundary: Tensor | None) -> Tensor:
 class State(Quantity[None]):
     """u at the nodes. A constant c ~ N(0, τ) that was split off Z scales it by e^−c, whose mean is e^(τ/2)."""
 
-    nodal = frozenset({"value"})
+    def __init__(self, discretization: Discretization) -> None:
+        self.ladders = {"value": discretization.nodal}
 
     def own_inputs(self, level: int) -> None:
         return None

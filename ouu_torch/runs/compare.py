@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.mass import squared_norm
+from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, check_integer
+from ouu_torch.estimator.constraints import Constraints, ConstraintValue
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.losses import SampledLosses
-from ouu_torch.quantities.tracking import Tracking
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.penalty import penalty
+from ouu_torch.quantities.losses import Losses
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
 from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.data import Nodal
 from ouu_torch.statement.problem import Problem, statement_of
 from ouu_torch.statement.statement import Statement
 
@@ -26,15 +28,16 @@ QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The distribution of one control's tracking error ½‖u − g‖²."""
+    """The distribution of one control's loss: the tracking error ½‖u − g‖², plus the user's own."""
 
     mean: float
     mean_rmse: float
     std: float
     quantiles: dict[float, float]
-    control_cost: float  # (α/2)‖z‖², which J adds.
+    control_cost: float  # (α/2)‖z‖² and any cost or L1 term, which J adds.
     control: Tensor = field(repr=False)
     errors: Tensor = field(repr=False)  # One for each sample.
+    constraints: list[ConstraintValue] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,31 +74,36 @@ def compare_on(
 ) -> Comparison:
     options = {**options, "group": None}
     run = Run(statement, options)
-    sampler = SystemSampler(run.problem, run.options, keep="never")
+    sampler = SystemSampler(run.problem, run.options, keep="always")
     shifts = sampler.options.shifts
     count = math.ceil(check_integer("samples", samples, 1) / shifts)
     if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
         raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     given = run.control(run.data("control", control))
-    controls = torch.stack([given, _deterministic_optimum(statement, given, tolerance, options)])
+    best = _deterministic_optimum(statement, given, tolerance, options)
+    return Comparison(*(_spread(run.problem, sampler, control, count, quantiles) for control in (given, best)))
 
-    generation = sampler.generation(run.problem, _GENERATION, sampler.finest)
-    tracking = Corrections.of(Tracking(run.problem, run.options), sampler, generation, controls)
-    losses = SampledLosses(tracking, {sampler.finest: count}).values.cpu()
-    costs = statement.alpha / 2 * squared_norm(sampler.discretization.finest.control_mass, controls)
-    spreads = (
-        Spread(
-            mean=float(errors.mean()),
-            mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts) if shifts > 1 else 0.0,
-            std=float(errors.std()) if len(errors) > 1 else 0.0,
-            quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
-            control_cost=float(cost),
-            control=z,
-            errors=errors,
-        )
-        for errors, cost, z in zip(losses, costs, controls, strict=True)
+
+def _spread(
+    problem: DiscreteProblem, sampler: SystemSampler, control: Tensor, count: int, quantiles: Sequence[float]
+) -> Spread:
+    counts, shifts = {sampler.finest: count}, sampler.options.shifts
+    generation = sampler.generation(problem, _GENERATION, sampler.finest)
+    losses = Corrections.of(Losses(problem, sampler.options, gradients=False), sampler, generation, control[None])
+    errors, constraints = SampledLosses.of(losses, counts).values[0].cpu(), []
+    if problem.statement.limits:
+        objective = SampleObjective(problem, sampler, control[None], counts, _GENERATION, gradients=False)
+        constraints = Constraints(objective).values()
+    return Spread(
+        mean=float(errors.mean()),
+        mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts) if shifts > 1 else 0.0,
+        std=float(errors.std()) if len(errors) > 1 else 0.0,
+        quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
+        control_cost=float(penalty(problem, control)),
+        control=control,
+        errors=errors,
+        constraints=constraints,
     )
-    return Comparison(*spreads)
 
 
 def _deterministic_optimum(
@@ -103,4 +111,5 @@ def _deterministic_optimum(
 ) -> Tensor:
     """An equation that takes the control in other ways than as a load may have no solution at 0."""
     initial = 0 * given if statement.terms.is_affine_in_control else given
-    return find_optimum(Run(statement.nominal(), options, tolerance), Nodal("initial", initial), 200).control
+    run = Run(statement.nominal(), options, tolerance)
+    return find_optimum(run, run.data("initial", initial), 200).control

@@ -108,12 +108,12 @@ class _Estimation:
     def progress(self, seconds: float) -> Progress:
         objective = self.objective
         state = {"step": self._step, **objective.estimator.state_dict()}
-        norm = objective.mean.norm(objective.gradient)
+        norm = objective.problem.control_space.norm(objective.gradient)
         return self._run.progress(objective, norm, objective.mean.levels(), state, seconds)
 
     def _begin(self, counts: Mapping[int, int] | None, saved: SavedSums | None) -> str | None:
         """The first estimate on the present levels. Returns a reason if time did not even allow that."""
-        run, has_risk = self._run, self._run.statement.risk is not None
+        run, has_risk = self._run, self._run.statement.has_risks
         run.start_sampling("always" if has_risk else "never")  # Only a risk visits its points twice.
         controls = run.control(self._control)[None]
         if run.tolerance is None:

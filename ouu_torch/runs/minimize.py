@@ -20,7 +20,7 @@ from ouu_torch.optimizer.training import Counters, Goal, Training
 from ouu_torch.quantities.state import State
 from ouu_torch.runs.results import Result
 from ouu_torch.runs.run import Callback, Run
-from ouu_torch.statement.data import Data, Nodal
+from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
 
 _FINAL_PASSES = 4  # Over the final samples once they are drawn, in a usual run.
@@ -28,7 +28,7 @@ _FINAL_PASSES = 4  # Over the final samples once they are drawn, in a usual run.
 
 @dataclass(frozen=True, eq=False)
 class Optimum(Result):
-    """The `Result` of `minimize`. Under bounds, `gradient_norm` leaves out the nodes that they hold."""
+    """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold."""
 
     iterations: int
     evaluations: int  # Passes over the samples, those that add samples included.
@@ -52,7 +52,8 @@ def minimize(
     """The control that minimizes J.
 
     It has converged if, on samples that no step was fitted to, the gradient's L² norm is below
-    `tolerance`, its RMSE below a third of that, and a Newton step promises less than 0.1 % of J.
+    `tolerance`, its RMSE below a third of that, a Newton step promises less than 0.1 % of J, and all
+    constraints hold within their error bars.
 
     Args:
         tolerance: by default a share of the adjoint's size at no control.
@@ -78,7 +79,7 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
         **run.result_fields(objective, bias, reason) | own,
         iterations=training.counters.iterations,
         evaluations=training.counters.evaluations,
-        control_norm=objective.mean.norm(objective.controls),
+        control_norm=run.problem.control_space.norm(objective.controls),
         mean_state=mean[0],
         std_state=deviation[0],
     )
@@ -99,7 +100,7 @@ class _Minimization:
         while run.statement.levels < state["levels"]:
             run.add_level(initial)
         self._step, run.tolerance = state["step"], run.tolerance or state.get("default tolerance")
-        self._begin(Nodal("initial", state["control"]), Counters(**copy.deepcopy(state["counters"])))
+        self._begin(run.data("initial", state["control"]), Counters(**copy.deepcopy(state["counters"])))
         self.training.restore(state)
 
     def complete(self) -> tuple[float | None, str | None]:
@@ -117,7 +118,7 @@ class _Minimization:
                 return bias, training.reason
             if not run.may_add_level:
                 return bias, adaptivity.too_few_levels(bias, run.statement.levels)
-            control = run.add_level(Nodal("initial", iterate.control))
+            control = run.add_level(run.data("initial", iterate.control))
             counts = adaptivity.add_level(counters.counts, run.sampler.options)
             self._begin(control, replace(counters, counts=counts, fresh=False))
             self._notify()
@@ -126,25 +127,22 @@ class _Minimization:
         """Start training on the present levels."""
         run = self._run
         run.start_sampling("always")
-        control = self._within_bounds(run.control(initial))
+        within_bounds = run.statement.setting.within_bounds
+        control = within_bounds(run.control(initial))
         if run.tolerance is None:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
-            idle, started = default_tolerances(run.problem, run.sampler, self._within_bounds(0 * control), control)
+            idle, started = default_tolerances(run.problem, run.sampler, within_bounds(0 * control), control)
             run.tolerance = idle if idle > 1e-12 * started else started
         goal = Goal(run.tolerance, self._max_evaluations, run.budget)
         counters = counters or Counters(warm_up(run.sampler, run.statement))
         self.training = Training(run.problem, run.sampler, goal, control, counters)
-
-    def _within_bounds(self, control: Tensor) -> Tensor:
-        bounds = self._run.statement.setting.nodal_bounds
-        return control if bounds is None else control.clamp(*(bound.to(control.device) for bound in bounds))
 
     def _notify(self) -> None:
         run, training, iterate = self._run, self.training, self.training.iterate
         self._step += 1
         seconds = 0.0
         if training.reason or not training.finished:
-            passes = _FINAL_PASSES * (1 if run.statement.risk is None else 2)
+            passes = _FINAL_PASSES * (2 if run.statement.has_risks else 1)
             estimator, rmse = iterate.objective.estimator, training.final_rmse
             seconds = run.budget.expected_seconds(estimator, training.tolerance, rmse, passes, training.finished)
         if run.callback:
@@ -159,4 +157,6 @@ def _state_moments(run: Run, objective: SampleObjective) -> tuple[Tensor, Tensor
     while max(counts.values()) > 1 and not run.budget.allows(counts, 1.1):
         counts = {level: max(1, count // 2) for level, count in counts.items()}
     generation = run.sampler.generation(run.problem, objective.generation.number, min(counts))
-    return mean_and_deviation(Corrections.of(State(), run.sampler, generation, objective.controls), counts)
+    return mean_and_deviation(
+        Corrections.of(State(run.problem.discretization), run.sampler, generation, objective.controls), counts
+    )

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ouu_torch.errors import check_choice
+from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
 from ouu_torch.files.meshes import write_vtu
 from ouu_torch.geometry.interpolate import MeshFunction
@@ -30,10 +32,10 @@ class Progress:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """J and its gradient at one control. Nodal values are (nodes,), in float64, on the run's device."""
+    """J and its gradient at one control. Both are (m,). Tensors are in float64, on the run's device."""
 
     objective: float  # J
-    tracking: float  # J without the α term.
+    tracking: float  # The risk of the loss: J without the control's costs.
     gradient_norm: float
     rmse: float  # Of the gradient in L², from sampling.
     objective_rmse: float
@@ -46,21 +48,33 @@ class Result:
     points: Tensor = field(repr=False)
     cells: Tensor = field(repr=False)
     control: Tensor = field(repr=False)
-    gradient: Tensor = field(repr=False)  # E q + αz
+    gradient: Tensor = field(repr=False)  # Of J: E q + αz, and that of any cost or L1 term.
     mean_adjoint: Tensor = field(repr=False)
     tolerance: float = field(default=math.nan, kw_only=True)  # The one given, or the default for this problem.
+    constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
+    control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
+    control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.
+    _control_on: str = field(default="nodes", kw_only=True, repr=False)  # Or "cells", or "other" places.
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
 
     def interpolate(self, name: str = "control") -> MeshFunction:
-        """One of the nodal results as a function of points (n, d), to use as data on another mesh."""
-        check_choice("name", name, self._nodal())
-        points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, getattr(self, name)))
-        return MeshFunction(points, cells, values, "the earlier result")
+        """One of the results on the mesh as a function of points (n, d), to use as data on another mesh."""
+        nodal, cellwise = self._on_mesh()
+        check_choice("name", name, nodal | cellwise)
+        points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, (nodal | cellwise)[name]))
+        return MeshFunction(points, cells, values, "the earlier result", on_cells=name in cellwise)
 
     def write_vtu(self, path: str | Path) -> None:
-        """The mesh and all nodal results, for ParaView."""
-        write_vtu(path, self.points, self.cells, self._nodal(), self._axes[: self.points.shape[1]])
+        """The mesh and all results on it, for ParaView."""
+        nodal, cellwise = self._on_mesh()
+        write_vtu(path, self.points, self.cells, nodal, self._axes[: self.points.shape[1]], cellwise)
 
-    def _nodal(self) -> dict[str, Tensor]:
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return {name: value for name, value in tensors.items() if name not in ("points", "cells")}
+    def _on_mesh(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The results at the nodes, and those on the cells."""
+        of_control = {name: getattr(self, name) for name in ("control", "gradient", "mean_adjoint")}
+        of_state = {name: value for name, value in vars(self).items() if name.endswith("_state")}
+        if self._control_on == "nodes":
+            return of_control | of_state, {}
+        if self._control_on == "cells":
+            return of_state, of_control
+        return {"control": self.control_field} | of_state, {}

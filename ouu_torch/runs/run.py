@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
+from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.runs import stored
@@ -18,7 +19,9 @@ from ouu_torch.runs.budget import Budget
 from ouu_torch.runs.results import Progress
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
-from ouu_torch.statement.data import Data, Nodal, as_data
+from ouu_torch.statement.actuation import AtNodes, InCells
+from ouu_torch.statement.data import Data, Nodal
+from ouu_torch.statement.residual import NODES
 from ouu_torch.statement.statement import Statement
 
 Callback = Callable[[Progress], None]
@@ -46,6 +49,7 @@ class Run:
     ) -> None:
         self._started, self.options = time.perf_counter(), Options.parse(options)
         self.tolerance = None if tolerance is None else check_number("tolerance", tolerance, 0)
+        statement.check_objective()
         if isinstance(statement.target, Nodal) and statement.target.values.ndim > 1:
             raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
         if callback is not None and not callable(callback):
@@ -71,10 +75,10 @@ class Run:
         return self.max_levels is not None and self.statement.levels < self.max_levels
 
     def data(self, name: str, given: object) -> Data:
-        return as_data(name, given, self.statement.finest)
+        return self.statement.setting.actuation.data(name, given)
 
     def control(self, data: Data) -> Tensor:
-        """(nodes,), on the run's device."""
+        """(m,), on the run's device."""
         return self.statement.control(data).to(self.options.device)
 
     def sign(self, command: str, **more: Tensor) -> None:
@@ -120,13 +124,18 @@ class Run:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
-        named, gradient = self.statement.finest, objective.gradient
+        named, actuation, space = self.statement.finest, self.statement.setting.actuation, self.problem.control_space
+        control, gradient = objective.controls[0], objective.gradient
+        if self.statement.sparsity:
+            kinks = self.statement.sparsity * space.weights.to(control) * control.sign()
+            gradient = gradient + space.riesz(kinks[:, None]).T
+        places: dict[type, str] = {AtNodes: "nodes", InCells: "cells"}
         return {
             "objective": float(objective.value),
             "tracking": float(objective.risk),
-            "gradient_norm": objective.mean.norm(gradient),
+            "gradient_norm": space.norm(gradient),
             "rmse": objective.estimator.rmse,
-            "objective_rmse": objective.estimator.scalar_rmse("loss"),
+            "objective_rmse": objective.risk_rmse,
             "bias": bias,
             "covariance_error": objective.generation.covariance_error,
             "converged": reason is None,
@@ -134,7 +143,11 @@ class Run:
             "levels": objective.mean.levels(),
             "points": torch.tensor(named.mesh.points, device=gradient.device),
             "cells": torch.tensor(named.mesh.cells, device=gradient.device),
-            "control": objective.controls[0],
+            "control": control,
+            "control_points": control.new_tensor(actuation.points),
+            "control_field": space.at(self.sampler.finest, NODES).vector(control),
+            "_control_on": places.get(type(actuation), "other"),
+            "constraints": Constraints(objective).values(),
             "gradient": gradient[0],
             "mean_adjoint": objective.mean["adjoint"][0],
             "tolerance": self.tolerance,

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, builtin
+from ouu_torch.estimator.penalty import penalty
 from ouu_torch.fields.correlation import MaternCorrelation
+from ouu_torch.quantities.functional import StateFunctional
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.statement.laws import Expansion
@@ -57,6 +59,9 @@ def signature(command: str, problem: DiscreteProblem, options: Options, **more: 
         "alpha": statement.alpha,
         "coefficient_bounds": [clamp.lower, clamp.upper],
         "risk": repr(statement.risk),
+        "sparsity": statement.sparsity,
+        "actuator": [type(setting.actuation).__name__, len(setting.actuation.points)],
+        "constraints": [repr(limit.measure) for limit in statement.limits],
         "random": list(statement.inputs),
         **options.sampling,
     }
@@ -66,11 +71,11 @@ def signature(command: str, problem: DiscreteProblem, options: Options, **more: 
         "levels": np.concatenate([level.mesh.volumes for level in unrefined]),
         "no_flux": setting.boundary.fixed,
         "dirichlet": setting.boundary.values,
-        "control_region": setting.controlled_nodes,
+        "control_region": setting.controlled,
         "observed_region": setting.observed_cells,
-        "target": problem.targets[-1].load,
+        "target": None if statement.target is None else problem.targets[-1].load,
         "source": problem.fixed_load,
-        "bounds": None if setting.nodal_bounds is None else torch.cat(setting.nodal_bounds).atan(),
+        "bounds": None if setting.box is None else torch.cat(setting.box).atan(),
         **more,
     }
     for count, name in enumerate(statement.fields):
@@ -78,7 +83,7 @@ def signature(command: str, problem: DiscreteProblem, options: Options, **more: 
         own_settings, own_arrays = _field_signature(problem, name, options)
         settings |= {prefix + key: value for key, value in own_settings.items()}
         arrays |= {prefix + key: value for key, value in own_arrays.items()}
-    arrays |= _probed(problem)
+    arrays |= _probed(problem) | _probed_goals(problem)
     return {"settings": builtin(settings), "data": {name: _checksum(array) for name, array in arrays.items()}}
 
 
@@ -117,6 +122,24 @@ def _probed(problem: DiscreteProblem) -> dict[str, Tensor]:
     return {name: torch.cat([x.detach().cpu().double().flatten() for x in own]) for name, own in values.items()}
 
 
+def _probed_goals(problem: DiscreteProblem) -> dict[str, Tensor]:
+    """The actuator, the cost and the functions of the state, by their values at made-up arguments."""
+    statement, space = problem.statement, problem.control_space
+    control = statement.setting.within_bounds(
+        2 + torch.arange(len(space.weights), dtype=torch.float64, device="cpu").sin()
+    )
+    values = {"actuator": space.load(control[None])}
+    if statement.cost is not None:
+        values["cost"] = penalty(problem, control, alpha=0.0)
+    for functional in statement.functionals:
+        name = "loss" if functional is statement.loss else "constraints"
+        tried = StateFunctional(functional, problem, control).trial.nan_to_num(0.0, 0.0, 0.0).flatten()
+        values[name] = torch.cat([values.get(name, tried[:0]), tried])
+    if statement.limits:
+        values["at_most"] = torch.cat([limit.at_most.flatten() for limit in statement.limits])
+    return values
+
+
 def check_signature(saved: State, present: State) -> None:
     remedy = "Restore it, or start a new run."
     if (command := saved["settings"]["command"]) != present["settings"]["command"]:
@@ -134,12 +157,13 @@ def check_signature(saved: State, present: State) -> None:
 
 
 def _renumbered(state: Mapping[str, Any], beneath: int) -> State:
-    """Format 1 built no levels beneath the user's mesh, and so called that one level 0."""
+    """Format 1 built no levels beneath the user's mesh, and so called that one level 0. It counted the damping."""
     result = dict(state)
     for name in state.keys() & {"counts", "sums", "curves"}:
         result[name] = {level + beneath: value for level, value in state[name].items()}
     if "counters" in state:
-        result["counters"] = _renumbered(state["counters"], beneath)
+        counters = _renumbered(state["counters"], beneath)
+        result |= {"damping": counters.pop("damping", 1.0), "counters": counters}
     return result
 
 

@@ -38,7 +38,7 @@ class Forcing(NamedTuple):
 
     load: Tensor  # Of the control as a plain source, and of all fixed data: (C, n, 1).
     boundary: Tensor | None  # The Dirichlet values that are fixed data (n, 1), unless all are zero.
-    control: Tensor | None  # As a field (C, n, 1), if a term takes it.
+    control: Tensor | None  # Its values on this level (C, k, 1), if a term or a functional takes it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class BatchEquation:
     _arguments: dict[tuple[str, int], Tensor] = field(default_factory=dict)
 
     def with_control(self, control: Tensor) -> "BatchEquation":
-        """The same samples, where the terms get this field as the control."""
+        """The same samples, where the control has these values."""
         others = {key: value for key, value in self._arguments.items() if key[0] != "control"}
         return replace(self, forcing=self.forcing._replace(control=control), _arguments=others)
 
@@ -76,9 +76,18 @@ class BatchEquation:
         load = self.forcing.load
         for density in self.problem.statement.terms.densities:
             if density.term.depends and "u" not in density.term.depends:
-                (values,) = self._values(density.term, density.place, None, checked)
-                load = load - density.sign * self.place(density.place).midpoint_rule(values)
+                load = load - self.integral(density, None, checked)
         return load
+
+    def integral(self, density: Density, u: Tensor | None, checked: bool = True) -> Tensor:
+        """What one density adds to R, (..., n, 1 or B)."""
+        if "u" not in density.term.depends:
+            (values,) = self._values(density.term, density.place, None, checked)
+            return density.sign * self.place(density.place).midpoint_rule(values)
+        assert u is not None
+        sites = self._state_at(density, u)
+        (values,) = self._values(density.term, density.place, sites, checked)
+        return self._integrated(density, values.expand(torch.broadcast_shapes(values.shape, sites.shape)))
 
     def transport(self, u: Tensor | None = None, checked: bool = True) -> Matrices:
         """With its coefficients taken at u."""
@@ -97,9 +106,7 @@ class BatchEquation:
         """The densities that depend on u, (C, n, B)."""
         total = None
         for density in self._densities_of_state():
-            sites = self._state_at(density, u)
-            (values,) = self._values(density.term, density.place, sites, checked)
-            own = self._integrated(density, values.expand(torch.broadcast_shapes(values.shape, sites.shape)))
+            own = self.integral(density, u, checked)
             total = own if total is None else total + own
         return total
 
@@ -125,7 +132,8 @@ class BatchEquation:
             if name == "x":
                 value = torch.tensor(place.points[:, None], device=like.device, dtype=like.dtype)
             elif name == "control":
-                value = self._control_at(number)
+                assert self.forcing.control is not None
+                value = self.problem.control_space.at(self.level.number, number)(self.forcing.control)
             else:
                 value = self.random.at(name, number)
             self._arguments[name, number] = value
@@ -144,14 +152,6 @@ class BatchEquation:
     def failure(self, what: str, sample: int, remedy: str) -> SampleFailure:
         where = f"on level {self.level.number} ({len(self.level.mesh.points)} nodes)"
         return SampleFailure(f"{what} {where}.{self.random.describe(sample % self.samples)} {remedy}")
-
-    def _control_at(self, number: int) -> Tensor:
-        assert self.forcing.control is not None
-        values = self.place(number).midpoints(self.forcing.control)
-        inside = self.problem.statement.setting.controlled_cells
-        if number == CELLS and inside is not None and self.level is self.problem.discretization.finest:
-            return values * torch.tensor(inside[:, None], device=values.device)
-        return values
 
     def _cell_means(self, u: Tensor | None) -> Tensor | None:
         needed = any("u" in term.depends for term in self.problem.statement.terms.transport)

@@ -136,7 +136,7 @@ class SystemSampler:
 def can_split_constant(statement: Statement, options: Options) -> bool:
     """Whether a constant in Z is fixed in its law, and does nothing but scale the state."""
     terms, lognormal = statement.terms, statement.terms.lognormal
-    if lognormal is None or lognormal.clamp or not options.integrate_constant:
+    if lognormal is None or lognormal.clamp or statement.functionals or not options.integrate_constant:
         return False
     law = statement.fields[lognormal.field].law
     is_used_elsewhere = any(lognormal.field in density.term.depends for density in terms.densities)

@@ -1,4 +1,4 @@
-"""Data in its four forms: a number, nodal values, a function of points, or data by zone."""
+"""Data in its forms: a number, values at nodes or on cells, a function of points, or data by zone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -80,6 +80,21 @@ class Nodal(Data):
 
 
 @dataclass(frozen=True, eq=False)
+class Cellwise(Data):
+    """It can be taken inside cells only."""
+
+    values: Tensor  # (..., cells)
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        assert sites.cells is not None
+        return self.values[..., torch.from_numpy(np.tile(sites.cells, len(sites.weights)))]
+
+    def refined(self, transfer: Transfer) -> Data:
+        holders = transfer.cell_mean.T.matrix.indices
+        return replace(self, values=self.values.detach()[..., torch.from_numpy(holders).long()])
+
+
+@dataclass(frozen=True, eq=False)
 class Function(Data):
     function: Callable[[Tensor], object]
     component: int | None = None  # Which one to take, if it returns a tuple or values (n, d).
@@ -89,7 +104,7 @@ class Function(Data):
         result = self._call(points)
         if self.component is not None:
             result = result[self.component] if isinstance(result, tuple | list) else result[:, self.component]
-        values = _real_tensor(self.name, result)
+        values = real_tensor(self.name, result)
         if values.shape not in [(), (len(points),), (len(points), 1)]:
             raise InputError(
                 f"`{self.name}` must map points {points.shape} to values ({len(points)},), not {tuple(values.shape)}."
@@ -146,6 +161,9 @@ class ByZone(Data):
 
 @runtime_checkable
 class EarlierResult(Protocol):
+    @property
+    def control(self) -> Tensor: ...
+
     def interpolate(self, name: str) -> Interpolant: ...
 
 
@@ -159,7 +177,7 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
         return ByZone(name, tuple((as_part(part), as_data(name, x, named)) for part, x in given.items()), rest)
     if callable(given):
         return Function(name, given)
-    values, count = _real_tensor(name, given), len(named.mesh.points)
+    values, count = real_tensor(name, given), len(named.mesh.points)
     if values.shape[-2:] == (count, 1):  # As a network returns them.
         values = values[..., 0]
     if values.ndim == 0:
@@ -179,7 +197,7 @@ def from_result(name: str, given: object) -> object:
     return given.interpolate("mean_state" if name == "target" else "control")
 
 
-def _real_tensor(name: str, given: Any) -> Tensor:
+def real_tensor(name: str, given: Any) -> Tensor:
     try:
         values = given if isinstance(given, Tensor) else torch.tensor(np.array(given), device="cpu")
     except (TypeError, ValueError):

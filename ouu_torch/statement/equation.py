@@ -73,10 +73,15 @@ class _Given(NamedTuple):
     flux: dict[object, object]
 
 
-def parse(equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput]) -> tuple[Terms, Conditions]:
-    """The equation as it is now, on the finest mesh `named`."""
+def parse(
+    equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput], on_boundary: bool = False
+) -> tuple[Terms, Conditions]:
+    """The equation as it is now, on the finest mesh `named`. A control `on_boundary` is not the default source."""
     check_type("equation", equation, Equation, "Equation(diffusion=lambda k: k.exp())")
-    return _Parser(named, inputs).parse(equation._given)  # noqa: SLF001
+    given = equation._given  # noqa: SLF001
+    if on_boundary and given.source is the_control:
+        given = given._replace(source=0.0)
+    return _Parser(named, inputs).parse(given)
 
 
 class _Parser:

@@ -1,7 +1,8 @@
 """The optimal control problem as users write it."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +10,15 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, InputWarning, check_number, check_type
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
+from ouu_torch.statement.actuation import AlongBoundary, as_actuation
+from ouu_torch.statement.actuators import Actuator, OnBoundary
 from ouu_torch.statement.boundary import Conditions
+from ouu_torch.statement.constraint import Constraint, as_limits
 from ouu_torch.statement.covariance import Covariance, register
 from ouu_torch.statement.data import as_data, from_result
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
+from ouu_torch.statement.functional import Functional
 from ouu_torch.statement.laws import (
     Law,
     RandomInput,
@@ -28,12 +33,12 @@ from ouu_torch.statement.setting import Setting, as_bounds, as_pair
 from ouu_torch.statement.statement import Statement
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
 
-_FIXED = ("dirichlet", "no_flux", "control_region", "observed_region", "bounds", "coefficient_bounds")
+_FIXED = ("dirichlet", "no_flux", "actuator", "control_region", "observed_region", "bounds", "coefficient_bounds")
 SHORT_FORM_FIELD = "Z"
 
 
 class Problem(nn.Module):
-    """Minimize J(z) = ρ(½‖u − g‖²) + (α/2)‖z‖², where u solves an `equation` with `random` inputs.
+    """Minimize J(z) = ρ(½‖u − g‖² + loss) + (α/2)‖z‖² + β‖z‖₁ + cost, where u solves a random `equation`.
 
     `field`, with `source`, `dirichlet`, `no_flux` and `coefficient_bounds`, is the short form of one equation:
     −∇·(a ∇u) = z + f, with a = exp(Z).
@@ -44,10 +49,17 @@ class Problem(nn.Module):
     Args:
         domain: the meshes.
         field: the law of Z.
-        target: the data g. It may be an `nn.Parameter` or a module.
+        target: the data g, or None for no tracking error. It may be an `nn.Parameter` or a module.
         alpha: α, which may be an `nn.Parameter`.
         random: independent inputs by name, each a `Covariance`, `Normal`, `Uniform` or `Series`.
         equation: its terms take those inputs by their names.
+        actuator: what z consists of: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
+        loss: maps states u (samples, nodes) and their `LevelMesh` to (samples,). If its parameters name them, it also
+            gets `control` and random inputs: a field as (samples, nodes), and a vector as (samples, components).
+        cost: maps a control (m,) to a number. It may also name `x`, the control's points, and `weights`, their shares
+            of the domain, with which (weights * f(control)).sum() is ∫ f(z).
+        sparsity: β.
+        constraints: a list of `Constraint`.
         source: the data f.
         dirichlet: the data u takes on the boundary, or a mapping from parts to data. Other parts get 0.
         no_flux: the part of the boundary where a ∇u·n = 0 instead.
@@ -58,7 +70,7 @@ class Problem(nn.Module):
         coefficient_bounds: numbers (lower, upper) to which a is clamped.
     """
 
-    points: Tensor  # The nodes (n, d) at which a control is given. They follow `.to()`.
+    points: Tensor  # Where a control is given, (m, d): by default at the nodes. They follow `.to()`.
     target: object
     source: object
     alpha: float | Tensor
@@ -72,6 +84,11 @@ class Problem(nn.Module):
         *,
         random: Mapping[str, Covariance | Law | Series] | None = None,
         equation: Equation | None = None,
+        actuator: Actuator | None = None,
+        loss: Callable[..., Tensor] | None = None,
+        cost: Callable[..., Tensor] | None = None,
+        sparsity: float = 0.0,
+        constraints: Sequence[Constraint] = (),
         source: object = None,
         dirichlet: object = 0.0,
         no_flux: GivenPart | None = None,
@@ -88,7 +105,9 @@ class Problem(nn.Module):
         register(self, "target", from_result("target", target))
         register(self, "source", from_result("source", source))
         register(self, "alpha", alpha)
-        self.register_buffer("points", domain.points, persistent=False)
+        self.loss, self.cost, self.sparsity, self.constraints = loss, cost, sparsity, constraints
+        actuation = as_actuation(actuator, control_region, named)
+        self.register_buffer("points", torch.tensor(actuation.points), persistent=False)
         self._clamp = Clamp.parse("coefficient_bounds", *as_pair("coefficient_bounds", coefficient_bounds))
         if field is not None and random is None and equation is None:
             self.random = self.equation = None
@@ -99,21 +118,16 @@ class Problem(nn.Module):
             _refuse_mixture(short | {"coefficient_bounds": self._clamp or None})
             check_names({} if random is None else random)
             self.random, self.equation = nn.ModuleDict(random), Equation() if equation is None else equation
-            terms, conditions = parse(self.equation, named, as_inputs(dict(self.random), named))
+            inputs = as_inputs(dict(self.random), named)
+            terms, conditions = parse(self.equation, named, inputs, isinstance(actuator, OnBoundary))
             coupling = terms.coupling
-            for name in self.random.keys() - terms.depends:
-                warnings.warn(
-                    f"No term takes the random input {name!r}, so it is left out.", InputWarning, stacklevel=2
-                )
-        self._setting = Setting(
-            meshes,
-            conditions,
-            None if control_region is None else as_part(control_region),
-            None if observed_region is None else as_part(observed_region),
-            as_bounds(bounds, named),
-            coupling,
-        )
-        _check_data(self._statement())
+        observed = None if observed_region is None else as_part(observed_region)
+        self._setting = Setting(meshes, conditions, actuation, observed, as_bounds(bounds, actuation), coupling)
+        statement = self._statement()
+        _check_data(statement)
+        _check_actuation(statement)
+        for name in (self.random or {}).keys() - statement.inputs.keys():
+            warnings.warn(f"No term takes the random input {name!r}, so it is left out.", InputWarning, stacklevel=2)
 
     @property
     def domain(self) -> Domain:
@@ -128,7 +142,8 @@ class Problem(nn.Module):
         named = self._setting.meshes.finest
         inputs, terms = self._inputs_and_terms(named)
         check_type("risk", self.risk, Risk | None, "CVaR(), or None for the mean")
-        if isinstance(self.risk, Entropic) and terms.lognormal and not terms.lognormal.clamp.lower:
+        is_unbounded = self.target is not None and terms.lognormal and not terms.lognormal.clamp.lower
+        if isinstance(self.risk, Entropic) and is_unbounded:
             remedy = (
                 "Give a lower bound in `coefficient_bounds`." if self.equation is None else "Clamp the `diffusion`."
             )
@@ -137,20 +152,26 @@ class Problem(nn.Module):
                 f"error has no exponential moment. {remedy}"
             )
         alpha = self.alpha.squeeze().tolist() if isinstance(self.alpha, Tensor) else self.alpha
-        return Statement(
+        names = list(self.random or ())
+        statement = Statement(
             setting=self._setting,
-            inputs={name: source for name, source in inputs.items() if name in terms.depends},
+            inputs=inputs,
             terms=terms,
             target=None if self.target is None else as_data("target", self.target, named, batch=True, rest=None),
-            alpha=check_number("alpha", alpha, 0),
+            alpha=check_number("alpha", alpha, 0, or_equal=True),
             risk=self.risk,
+            loss=None if self.loss is None else Functional.parse("loss", self.loss, ("u", "mesh"), ["control", *names]),
+            cost=None if self.cost is None else Functional.parse("cost", self.cost, ("control",), ["x", "weights"]),
+            sparsity=check_number("sparsity", self.sparsity, 0, or_equal=True),
+            limits=as_limits(self.constraints, names),
         )
+        return replace(statement, inputs={name: x for name, x in inputs.items() if name in statement.depends})
 
     def _inputs_and_terms(self, named: NamedMesh) -> tuple[dict[str, RandomInput], Terms]:
         if self.equation is not None:
             _refuse_mixture({"field": self.field, "source": self.source})
             inputs = as_inputs(dict(self.random or {}), named)
-            return inputs, parse(self.equation, named, inputs)[0]
+            return inputs, parse(self.equation, named, inputs, isinstance(self._setting.actuation, AlongBoundary))[0]
         check_type("field", self.field, Covariance, "Matern()")
         sources = [] if self.source is None else [DataTerm("source", as_data("source", self.source, named))]
         terms = Terms(
@@ -188,3 +209,15 @@ def _check_data(statement: Statement) -> None:
     for data, inside in ((statement.target, statement.setting.observed_cells), *((x, None) for x in sources)):
         if data is not None:
             data.at(Sites.nodes(named) if data.is_piecewise_linear else Sites.quadrature(named, inside))
+
+
+def _check_actuation(statement: Statement) -> None:
+    if not isinstance(statement.setting.actuation, AlongBoundary):
+        return
+    terms = statement.terms
+    places = {place for place, term in terms.placed() if "control" in term.depends}
+    if not places or CELLS in places or terms.gain:
+        raise InputError(
+            "A control on the boundary must be taken by the equation's `flux` or `dirichlet`, and by no other term: "
+            'Equation(flux={"left": lambda control: control}).'
+        )

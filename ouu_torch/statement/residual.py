@@ -11,6 +11,9 @@ from ouu_torch.statement.terms import DataTerm, Lognormal, Term, Zoned
 CELLS = 0
 """A term's place is the cells, or else a number from 1 on: first the flux parts, then the Dirichlet parts."""
 
+NODES = -1
+"""The place at which a function of the whole state gets fields."""
+
 
 class Coupling(NamedTuple):
     """What decides the pattern of the matrices."""

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.constraint import Limit, Measure
 from ouu_torch.statement.covariance import Matern, law_of
 from ouu_torch.statement.data import ByZone, Data
+from ouu_torch.statement.functional import Functional
 from ouu_torch.statement.laws import (
     Expansion,
     GaussianField,
@@ -17,7 +19,6 @@ from ouu_torch.statement.laws import (
 )
 from ouu_torch.statement.parts import Use, zone_uses
 from ouu_torch.statement.residual import Terms
-from ouu_torch.statement.risk import Risk
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.terms import DataTerm
 
@@ -34,7 +35,11 @@ class Statement:
     terms: Terms
     target: Data | None = None
     alpha: float = 0.0
-    risk: Risk | None = None
+    risk: Measure = None
+    loss: Functional | None = None
+    cost: Functional | None = None
+    sparsity: float = 0.0
+    limits: tuple[Limit, ...] = ()
     is_nominal: bool = False
 
     @property
@@ -66,10 +71,41 @@ class Statement:
         return [name for name, source in self.inputs.items() if isinstance(source, Variables)]
 
     @property
-    def required_target(self) -> Data:
-        if self.target is None:
-            raise InputError("This problem has no `target`, so it has no objective. Give one.")
-        return self.target
+    def functionals(self) -> list[Functional]:
+        """The user's functions of the state: any loss, and then those of the constraints."""
+        return [own for own in (self.loss, *(limit.functional for limit in self.limits)) if own is not None]
+
+    @cached_property
+    def depends(self) -> frozenset[str]:
+        """All that the terms and the functionals take."""
+        return self.terms.depends.union(*(functional.depends for functional in self.functionals))
+
+    @property
+    def measures(self) -> list[Measure]:
+        """Of the loss, and then of each constraint."""
+        return [self.risk, *(limit.measure for limit in self.limits)]
+
+    @property
+    def has_risks(self) -> bool:
+        """Whether a measure is no plain mean, so that an evaluation must first see all its samples."""
+        return any(measure is not None for measure in self.measures)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.setting.box is None and not self.sparsity and not self.limits
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether each sample's loss is a convex quadratic of the control, and there is no cost."""
+        return self.terms.is_affine_in_control and self.loss is None and self.cost is None
+
+    def check_objective(self) -> None:
+        if self.target is None and self.loss is None and self.cost is None and not self.limits:
+            raise InputError("This problem has no `target`, `loss` or `cost`, so it has no objective. Give one.")
+
+    def with_goal(self, loss: Functional | None, risk: Measure) -> "Statement":
+        """Without the constraints, and with this loss. It keeps the inputs, and so the samples."""
+        return replace(self, loss=loss, risk=risk, limits=())
 
     def nominal(self) -> "Statement":
         """The problem that ignores the uncertainty. A field without variance needs no grid to speak of."""
@@ -77,7 +113,8 @@ class Statement:
             name: replace(field, law=law_of(Matern(variance=0, cells=1), self.finest))
             for name, field in self.fields.items()
         }
-        return replace(self, inputs=self.inputs | still, risk=None, is_nominal=True)
+        limits = tuple(replace(limit, measure=None) for limit in self.limits)
+        return replace(self, inputs=self.inputs | still, risk=None, limits=limits, is_nominal=True)
 
     def refined(self) -> "Statement":
         """The same problem with one more level."""
@@ -93,8 +130,9 @@ class Statement:
         )
 
     def control(self, data: Data) -> Tensor:
-        """Nodal values (n,) on the CPU, which are zero outside the control region."""
-        return data.at_nodes(self.finest).detach().cpu() * self.setting.controlled_nodes
+        """Its numbers (m,) on the CPU, which are zero outside the control region."""
+        actuation = self.setting.actuation
+        return actuation.at(data).detach().cpu() * actuation.controlled
 
     def uses(self) -> list[Use]:
         """Every part that an argument names, with its simplices on the finest mesh."""
@@ -102,10 +140,9 @@ class Statement:
         data = [getattr(field.mean, "prior", field.mean) for field in self.fields.values()]
         for term in (*terms.transport, *(density.term for density in terms.densities)):
             data += [member.data for member in term.members() if isinstance(member, DataTerm)][:1]
-        regions = [("control_region", setting.control_region), ("observed_region", setting.observed_region)]
+        regions = [("observed_region", setting.observed_region)]
         for own in (*data, self.target, *(setting.bounds or ())):
             if isinstance(own, ByZone):
                 regions += [(own.name, part) for part, _ in own.zones]
-        return setting.boundary.uses + [
-            use for name, part in regions for use in zone_uses(name, part or (), self.finest)
-        ]
+        zones = [use for name, part in regions for use in zone_uses(name, part or (), self.finest)]
+        return setting.boundary.uses + setting.actuation.uses() + zones

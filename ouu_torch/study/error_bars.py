@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ouu_torch.discretization.levels import discretize
+from ouu_torch.discretization.control import control_space
 from ouu_torch.discretization.mass import squared_norm
 from ouu_torch.runs.estimate import estimate
 from ouu_torch.statement.problem import Problem, statement_of
@@ -14,7 +14,7 @@ def coverage(
     problem: Problem, control: object, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
     """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
-    mass = discretize(statement_of(problem).setting).finest.control_mass
+    mass = control_space(statement_of(problem).setting).gram
     tightest = min(min(values) for values in tolerances.values())
     reference = estimate(problem, control, tightest / 10, **{**options, "estimator": "mlqmc", "seed": seeds})
     for estimator, values in tolerances.items():

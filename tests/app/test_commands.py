@@ -59,7 +59,7 @@ def test_help_shows_examples_and_comments(capsys):
     [
         ("problem.alpah=1", "no key problem.alpah. Did you mean problem.alpha?"),
         ("+problem.field.sigma=1", "The keys of problem.field are: nu, variance"),
-        ("problem.alpha=-1", "problem.alpha must be a finite number > 0"),
+        ("problem.alpha=-1", "problem.alpha must be a finite number >= 0"),
         ("problem.levels=two", "problem.levels must be an integer"),
         ("problem.field.nu=0", "problem.field.nu must be a finite number > 0"),
         ("problem.field.cells=0", "problem.field.cells must be an integer >= 1"),

@@ -71,6 +71,15 @@ def test_a_dead_rank_ends_the_job_which_resumes_on_fewer(tmp_path):
     assert_same_as_one_process(tmp_path / "run", arguments, tmp_path)
 
 
+@pytest.mark.slow
+def test_ranks_meet_constraints_as_one_process_does(tmp_path):
+    arguments = ["problem=dewatering", "problem.levels=1", "optimizer.tolerance=0.1", "device=cpu"]
+    process = spawn("train", *arguments, "hydra.run.dir=two", cwd=tmp_path, launcher=torchrun(2))
+    assert process.communicate(timeout=200)[0].count("holds") == 10
+    assert call("train", *arguments, f"hydra.run.dir={tmp_path / 'one'}") == 0
+    assert result(tmp_path / "two")["objective"] == pytest.approx(result(tmp_path / "one")["objective"], rel=1e-7)
+
+
 class _Group:
     def __init__(self, rank, size):
         self.rank, self.size = lambda: rank, lambda: size

@@ -33,7 +33,9 @@ def test_a_penalty_on_overshoot_lowers_the_state():
     assert lopsided < 0.85 * even
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/layers.md", "docs/equations.md", "docs/problems.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/layers.md", "docs/equations.md", "docs/problems.md", "docs/controls.md"]
+)
 def test_python_blocks_run(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(blocks), {})

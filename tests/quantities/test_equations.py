@@ -8,7 +8,8 @@ from common import bump, discretization, l2, problem, random, sample_objective, 
 from torch import nn
 
 import ouu_torch as ouu
-from ouu_torch.optimizer.gauss_newton import GaussNewton
+from ouu_torch.optimizer.gauss_newton import sensitivity
+from ouu_torch.optimizer.preconditioner import LeastSquares
 from ouu_torch.quantities.linearization import NominalEquation
 from ouu_torch.statement.problem import statement_of
 
@@ -65,13 +66,13 @@ def test_a_linear_equation_has_second_derivatives_and_a_nonlinear_one_says_that_
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_multilevel_gradient_is_the_derivative_of_the_sample_objective(name, more):
     task = general(name, 3, **more)
-    inside = statement_of(task).setting.controlled_nodes
+    inside = statement_of(task).setting.controlled
     control, direction = (1 + bump(task.points) / 10) * inside, random(len(task.points)) * inside
 
     def objective(step):
         return sample_objective(task, control + step * direction, {0: 2, 1: 1, 2: 1})
 
-    derivative = discretization(task).finest.control_mass.vector(objective(0).gradient[0])
+    derivative = objective(0).problem.control_space.gram.vector(objective(0).gradient[0])
     assert float(derivative @ direction) == pytest.approx(
         float(objective(1e-3).value - objective(-1e-3).value) / 2e-3, rel=1e-5
     )
@@ -242,9 +243,10 @@ def test_gauss_newtons_factor_inverts_the_hessian():
     task = ouu.Problem(
         ouu.unit_box(2, 3), equation=equation, target=square, alpha=1e-5, observed_region=lambda x: x[:, 1] > 0.4
     )
-    zero, free = torch.zeros(289).double(), torch.ones(289, dtype=torch.bool)
-    factor = GaussNewton(NominalEquation(statement_of(task)), zero, free, 1.0)
-    w, d = random(289, 2), random(289, seed=1)
+    nominal = NominalEquation(statement_of(task))
+    model = sensitivity(nominal, torch.zeros(289).double(), 1e-5, 289)
+    factor = LeastSquares(model, 1e-5 * nominal.problem.control_space.weights.numpy())
+    w, d = random(2 * 289), random(289, seed=1)
     assert float(factor.apply(w) @ d) == pytest.approx(float((w * factor.transposed(d)).sum()))
     derivative = discretization(task).finest.mass.vector(ouu.estimate(task, 0.0).gradient)
     newton = ouu.estimate(task, -factor.apply(factor.transposed(derivative)))

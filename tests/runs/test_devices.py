@@ -106,3 +106,18 @@ def test_a_general_equation_equals_the_cpus(device):
     there, here = (ouu.minimize(task, 1e-2, device=name, cautious=False) for name in (device, "cpu"))
     assert there.mean_state.device.type == device
     assert torch.allclose(there.control.cpu(), here.control, atol=1e-5)
+
+
+@pytest.mark.parametrize("actuator", [ouu.PerCell(), ouu.Wells([(0.4, 0.5), (0.6, 0.5)], 0.1)], ids=["cells", "wells"])
+def test_goals_and_constraints_equal_the_cpus(device, actuator):
+    task = problem(
+        1,
+        actuator=actuator,
+        loss=lambda u, mesh, control: mesh.integrate(u * control) / 100,
+        cost=lambda control, weights: weights @ control**2 / 1e4,
+        sparsity=1e-4,
+        constraints=[ouu.Constraint(lambda u, mesh: mesh.probe(u, [(0.5, 0.5)]), 0.3, probability=0.8)],
+    )
+    there, here = (ouu.minimize(task, 1e-2, device=name) for name in (device, "cpu"))
+    assert there.constraints[0].value.device.type == device
+    assert torch.allclose(there.control.cpu(), here.control, atol=1e-5)

@@ -58,12 +58,17 @@ def test_a_stored_state_dict_brings_back_its_samples():
     assert torch.allclose(outputs(layers), stored["outputs"], rtol=1e-9, atol=0)
 
 
-def test_a_stored_run_under_bounds_ends_as_it_would_have(tmp_path):
+def test_a_stored_run_under_bounds_goes_on_with_its_samples_to_the_same_optimum(tmp_path):
+    """Its release had another optimizer for bounds, so the further steps differ."""
     shutil.copytree(STORED / "bounded", tmp_path / "run")
+    stored = torch.load(STORED / "bounded" / "checkpoint.pt", weights_only=True)["history"]
     assert call("train", f"resume={tmp_path / 'run'}") == 0
-    whole = json.loads((STORED / "bounded" / "whole.json").read_text())
-    assert result(tmp_path / "run")["objective"] == pytest.approx(whole["objective"], rel=1e-8)
-    assert result(tmp_path / "run")["evaluations"] == whole["evaluations"]
+    history = torch.load(tmp_path / "run" / "checkpoint.pt", weights_only=True)["history"]
+    before, after = (record["runs"]["."]["progress/objective"] for record in (stored[-1], history[len(stored)]))
+    assert after == pytest.approx(before, rel=1e-10)
+    whole, resumed = json.loads((STORED / "bounded" / "whole.json").read_text()), result(tmp_path / "run")
+    assert resumed["objective"] == pytest.approx(whole["objective"], abs=resumed["objective_rmse"] / 10)
+    assert resumed["evaluations"] <= whole["evaluations"]
 
 
 def test_stored_layers_keep_the_defaults_of_their_release_also_when_stored_again():

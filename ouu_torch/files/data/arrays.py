@@ -33,13 +33,31 @@ def read_result(content: bytes, source: str, name: str, edge: Edge) -> MeshFunct
             "or save a grid alone as .npy."
         )
     points, cells, values = arrays["points"], arrays["cells"], arrays[name]
-    if not _is_mesh(points, cells) or values.shape != (len(points),) or values.dtype.kind not in "biuf":
+    is_of_control = "control_field" in arrays and name in ("control", "gradient", "mean_adjoint")  # And not nodal.
+    on_cells = is_of_control and values.shape == cells.shape[:1]
+    if is_of_control and not on_cells and name == "control":
+        values = arrays["control_field"]
+    if (
+        not _is_mesh(points, cells)
+        or values.shape != (len(cells if on_cells else points),)
+        or values.dtype.kind not in "biuf"
+    ):
         raise InputError(
             f"{source} must hold finite points (n, d), their simplices as cells (E, d + 1), and {plain(name)} (n,), "
             f"but their shapes are {points.shape}, {cells.shape} and {values.shape}."
         )
     points = points.astype(float)
-    return MeshFunction(points, cells, values.astype(float), source, edge.widened(typical_cell(points, cells)))
+    return MeshFunction(
+        points, cells, values.astype(float), source, edge.widened(typical_cell(points, cells)), on_cells
+    )
+
+
+def read_coefficients(content: bytes, source: str) -> np.ndarray:
+    """A run's control as it is."""
+    arrays = _load(content, source)
+    if not isinstance(arrays, dict) or "control" not in arrays:
+        raise InputError(f"{source} holds no control. Give a run's folder, or the coefficients as a list.")
+    return arrays["control"]
 
 
 def _is_mesh(points: np.ndarray, cells: np.ndarray) -> bool:

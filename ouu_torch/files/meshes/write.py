@@ -1,4 +1,4 @@
-"""Nodal values as a VTU file."""
+"""Values on a mesh as a VTU file."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,9 +12,14 @@ _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 
 
 def write_vtu(
-    path: str | Path, points: Tensor, cells: Tensor, values: Mapping[str, Tensor], axes: Sequence[int] = (0, 1, 2)
+    path: str | Path,
+    points: Tensor,
+    cells: Tensor,
+    values: Mapping[str, Tensor],
+    axes: Sequence[int] = (0, 1, 2),
+    on_cells: Mapping[str, Tensor] | None = None,
 ) -> None:
-    """Write `values` (n,) at `points` (n, d) of `cells` (E, d+1). Coordinate i becomes the file's `axes[i]`."""
+    """`values` (n,) at `points` (n, d), and others (E,) `on_cells` (E, d+1). Coordinate i is the file's `axes[i]`."""
     import meshio
 
     nodes, simplices = points.cpu().numpy(), cells.cpu().numpy().copy()
@@ -25,7 +30,8 @@ def write_vtu(
     in_space = np.zeros((len(nodes), 3), nodes.dtype)
     in_space[:, list(axes[:dim])] = nodes
     data = {name: x.cpu().numpy() for name, x in values.items()}
-    mesh = meshio.Mesh(in_space, [(_SIMPLICES[dim], simplices.astype(np.int32))], data)
+    by_cell = {name: [x.cpu().numpy()] for name, x in (on_cells or {}).items()}
+    mesh = meshio.Mesh(in_space, [(_SIMPLICES[dim], simplices.astype(np.int32))], data, by_cell)
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")

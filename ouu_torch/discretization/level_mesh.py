@@ -1,5 +1,8 @@
 """A level's mesh, as a user's function of the state sees it."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,9 +32,9 @@ class LevelMesh:
         """∫ v² over the domain, (...)."""
         return squared_norm(self._mass, self._checked(values))
 
-    def probe(self, values: Tensor, points: Tensor) -> Tensor:
+    def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]]) -> Tensor:
         """v at fixed `points` (m, d), (..., m)."""
-        points = torch.as_tensor(points)
+        points = points if isinstance(points, Tensor) else torch.tensor(np.asarray(points, dtype=float), device="cpu")
         if points.requires_grad:
             raise InputError("The `points` of a probe have no gradient. Detach them.")
         key = points.cpu().double().numpy().tobytes()

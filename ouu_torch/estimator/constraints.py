@@ -1,0 +1,129 @@
+"""What the samples say of the constraints, and how surely."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.statement.constraint import Quantile
+
+_ROUNDING = 1e-8  # Of a constraint's size: what counts as on the limit if nothing is random.
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintValue:
+    """A `Constraint` at one control. Each tensor has the shape of its function's value for one sample."""
+
+    name: str
+    probability: float | None  # The one asked for.
+    at_most: Tensor = field(repr=False)
+    value: Tensor  # The mean or risk or, under a `probability`, the chance of being at most `at_most`.
+    rmse: Tensor  # Of `value`, from sampling.
+    multiplier: Tensor  # How far the optimal J would fall for each unit that `at_most` rose; 0 without an optimum.
+    holds: Tensor  # Whether `value` is on the right side, or within `rmse` of it.
+
+    def describe(self, index: int) -> str:
+        """A sentence on one component, counted in the flattened shape."""
+        value, rmse, at_most = (float(x.flatten()[index]) for x in (self.value, self.rmse, self.at_most))
+        name = self.label(index)
+        if self.probability is None:
+            return f"{name} is {value:.6g} +- {rmse:.1g}, and must be at most {at_most:.6g}."
+        chance = f"{value:.3g} +- {rmse:.1g}"
+        return f"{name} is at most {at_most:.6g} with a probability of {chance}, and needs {self.probability:g}."
+
+    def label(self, index: int) -> str:
+        return self.name + "".join(f"[{k}]" for k in np.unravel_index(index, self.value.shape))
+
+
+class Constraints:
+    """The K components of all constraints of an `objective`, as tensors (K,).
+
+    Attributes:
+        excess: the smooth measure, less its limit. A probability's is its smoothed quantile.
+    """
+
+    def __init__(self, objective: SampleObjective) -> None:
+        self._objective, self._estimator = objective, objective.estimator
+        self.excess = objective.measures[1:] - objective.limits
+        self._rmse = self._estimator.scalar_rmse("loss")[1:]
+        measures = objective.problem.statement.measures[1:]
+        asked = [own.probability if isinstance(own, Quantile) else math.nan for own in measures]
+        self._probability = self.excess.new_tensor(np.repeat(asked, objective.losses.sizes[1:]))
+        self._is_chance = self._probability.isfinite()
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        objective = self._objective
+        size = objective.limits.abs() + self.excess.abs()
+        if objective.losses.measured == "adjoint":
+            slopes = objective.problem.control_space.gram.vector(objective.adjoints[1:])
+            size = size + slopes.abs() @ objective.controls[0].abs()
+        return max(_ROUNDING, 10 * objective.sampler.accuracy) * size
+
+    @cached_property
+    def bar(self) -> Tensor:
+        """The error of `excess`. A probability is judged by counting, so its error is that of the count."""
+        bar = self._rmse
+        if self._is_chance.any():
+            bar = torch.where(self._is_chance, self._jump * self._share("beyond")[1], bar)
+        return bar + self.rounding
+
+    @property
+    def blur(self) -> Tensor:
+        """How far a quantile by counting lies above the smoothed one, to first order."""
+        if not self._is_chance.any():
+            return torch.zeros_like(self.excess)
+        surplus = self._share("beyond")[0] - (1 - self._probability)
+        return torch.where(self._is_chance, self._jump * surplus, 0.0)
+
+    @property
+    def holds(self) -> Tensor:
+        value, rmse = self._judged
+        return torch.where(self._is_chance, value + rmse >= self._probability, self.excess <= rmse + self.rounding)
+
+    def values(self) -> list[ConstraintValue]:
+        objective, sizes = self._objective, self._objective.losses.sizes[1:]
+        columns = (objective.limits, *self._judged, objective.losses.weighting.multipliers, self.holds)
+        return [
+            ConstraintValue(
+                limit.functional.name,
+                limit.measure.probability if isinstance(limit.measure, Quantile) else None,
+                *(tensor.detach().reshape(functional.shape) for tensor in tensors),
+            )
+            for limit, functional, *tensors in zip(
+                objective.problem.statement.limits,
+                objective.losses.constraints,
+                *(column.split(sizes) if sizes else () for column in columns),
+                strict=True,
+            )
+        ]
+
+    def describe(self, component: int) -> str:
+        return [own.describe(k) for own in self.values() for k in range(own.value.numel())][component]
+
+    @cached_property
+    def _judged(self) -> tuple[Tensor, Tensor]:
+        """The values that users are told, with no smoothing of a probability, and their RMSE."""
+        value, rmse = self._objective.measures[1:], self._rmse
+        if not self._is_chance.any():
+            return value, rmse
+        failure, error = self._share("over")
+        return torch.where(self._is_chance, (1 - failure).clamp(0, 1), value), torch.where(self._is_chance, error, rmse)
+
+    def _share(self, name: str) -> tuple[Tensor, Tensor]:
+        """A counted probability and its RMSE. A level on which no sample counted may still have one in the next."""
+        shifts = self._objective.sampler.options.shifts
+        unseen = sum((count * shifts) ** -2 for count in self._estimator.counts.values()) if shifts > 1 else 0.0
+        return self._objective.mean[name][1:], (self._estimator.scalar_rmse(name)[1:] ** 2 + unseen).sqrt()
+
+    @cached_property
+    def _jump(self) -> Tensor:
+        """One over the density at a quantile."""
+        fit = self._objective.fit
+        assert fit is not None
+        far = self.excess.new_tensor([-1e150, 1e150]).expand(len(fit.threshold), 2)
+        return fit.regret(far).diff()[1:, 0]

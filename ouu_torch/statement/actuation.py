@@ -1,0 +1,229 @@
+"""What the m numbers of a control mean on the finest mesh."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError, check_type, format_point
+from ouu_torch.geometry.interpolate import interpolation
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.statement.actuators import Actuator, Basis, OnBoundary, PerCell, Wells
+from ouu_torch.statement.data import Cellwise, Data, EarlierResult, Nodal, as_data, real_tensor
+from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, cell_mask, faces, label, zone_uses
+
+
+@dataclass(frozen=True, eq=False)
+class Actuation(ABC):
+    """The control acts in the `region`, or everywhere."""
+
+    named: NamedMesh
+    region: Part | None
+
+    @cached_property
+    def inside(self) -> np.ndarray | None:
+        """The region's cells (E,), or None for all."""
+        return None if self.region is None else cell_mask("control_region", self.region, self.named)
+
+    @property
+    @abstractmethod
+    def points(self) -> np.ndarray:
+        """Where the numbers stand, (m, d), or (m, 0) if nowhere."""
+
+    @property
+    def controlled(self) -> Tensor:
+        """The numbers that have an effect, (m,). The others are 0."""
+        return torch.ones(len(self.points), dtype=torch.bool, device="cpu")
+
+    @abstractmethod
+    def data(self, name: str, given: object, *, batch: bool = False, rest: float = 0.0) -> Data:
+        """Whatever a user gives as a control or a bound. The keywords are those of `as_data`."""
+
+    @abstractmethod
+    def at(self, data: Data, finite: bool = True) -> Tensor:
+        """The numbers (..., m) of such `data`."""
+
+    def where(self, index: int) -> str:
+        return f"at {format_point(self.points[index])}"
+
+    def uses(self) -> list[Use]:
+        return zone_uses("control_region", self.region or (), self.named)
+
+    def refined(self, named: NamedMesh, transfer: Transfer) -> "Actuation":
+        return replace(self, named=named)
+
+
+@dataclass(frozen=True, eq=False)
+class Field(Actuation):
+    """The numbers are a function's values at `sites`."""
+
+    @property
+    @abstractmethod
+    def sites(self) -> Sites: ...
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.sites.points
+
+    @cached_property
+    def controlled(self) -> Tensor:
+        with torch.inference_mode(False):
+            return super().controlled if self.inside is None else torch.from_numpy(self.sites.within(self.inside))
+
+    def data(self, name: str, given: object, *, batch: bool = False, rest: float = 0.0) -> Data:
+        if isinstance(given, Tensor | np.ndarray | list | tuple) and not isinstance(self, AtNodes):
+            values, count = real_tensor(name, given), len(self.sites)
+            values = values[..., 0] if values.shape[-2:] == (count, 1) else values  # As a network returns them.
+            if values.shape[-1:] == (count,) and (batch or values.ndim == 1):
+                return self._from_numbers(name, values)
+            if values.ndim and len(self.named.mesh.points) not in values.shape[-2:]:
+                raise InputError(
+                    f"`{name}` must be a number, a function of points, or one value for each of the problem's "
+                    f"{count} points, not a tensor of shape {tuple(values.shape)}."
+                )
+        return as_data(name, given, self.named, batch=batch, rest=rest)
+
+    def at(self, data: Data, finite: bool = True) -> Tensor:
+        return data.at(self.sites, finite)
+
+    def _from_numbers(self, name: str, values: Tensor) -> Data:
+        return Nodal(name, self.sites.interpolation.T.vector(values))
+
+
+class AtNodes(Field):
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites.nodes(self.named)
+
+
+class InCells(Field):
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites.centroids(self.named)
+
+    def _from_numbers(self, name: str, values: Tensor) -> Data:
+        return Cellwise(name, values)
+
+
+@dataclass(frozen=True, eq=False)
+class AlongBoundary(Field):
+    part: Part
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """(F, d)."""
+        return np.unique(np.concatenate([use.simplices for use in self.uses()]), axis=0)
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites.nodes(self.named, np.unique(self.facets))
+
+    def uses(self) -> list[Use]:
+        uses = []
+        for member in self.part:
+            on_boundary, _ = faces("actuator", member, self.named)
+            if not on_boundary.any():
+                raise InputError(f"`actuator` names {label(member)!r}, which has no facet on the boundary.")
+            uses.append(Use("actuator", label(member), self.named.mesh.facets[on_boundary]))
+        return uses
+
+
+@dataclass(frozen=True, eq=False)
+class _Numbers(Data):
+    """Coefficients, which are no function of the place."""
+
+    values: Tensor  # (..., m)
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        raise TypeError
+
+
+@dataclass(frozen=True, eq=False)
+class Combination(Actuation):
+    """The numbers are coefficients."""
+
+    def data(self, name: str, given: object, *, batch: bool = False, rest: float = 0.0) -> Data:
+        count = len(self.points)
+        wanted = f"`{name}` must be a number, or one for each of the actuator's {count} coefficients"
+        if isinstance(given, EarlierResult) and not isinstance(given, Tensor):
+            given = given.control
+        if callable(given) or isinstance(given, Mapping):
+            raise InputError(f"{wanted}, not a function.")
+        values = real_tensor(name, given)
+        if values.ndim and (values.shape[-1] != count or (values.ndim > 1 and not batch)):
+            raise InputError(f"{wanted}, not a tensor of shape {tuple(values.shape)}.")
+        return _Numbers(name, values.expand(*values.shape[:-1], count))
+
+    def at(self, data: Data, finite: bool = True) -> Tensor:
+        assert isinstance(data, _Numbers)
+        bad = ~data.values.isfinite() if finite else data.values.isnan()
+        if bad.any():
+            value, index = float(data.values.detach()[bad][0]), int(bad.nonzero()[0, -1])
+            raise InputError(f"`{data.name}` is {value} {self.where(index)}. It must be finite.")
+        return data.values
+
+    def where(self, index: int) -> str:
+        return f"for coefficient {index}"
+
+
+@dataclass(frozen=True, eq=False)
+class OfFunctions(Combination):
+    functions: tuple[Data, ...]
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.empty((len(self.functions), 0))
+
+    def refined(self, named: NamedMesh, transfer: Transfer) -> Actuation:
+        return replace(self, named=named, functions=tuple(function.refined(transfer) for function in self.functions))
+
+
+@dataclass(frozen=True, eq=False)
+class OfBumps(Combination):
+    centres: np.ndarray  # (m, d)
+    radii: np.ndarray  # (m,)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.centres
+
+
+def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, named: NamedMesh) -> Actuation:
+    check_type("actuator", actuator, Actuator | None, "PerCell(), OnBoundary(part), Basis(functions) or Wells(...)")
+    region = None if control_region is None else as_part(control_region)
+    if region is not None and isinstance(actuator, OnBoundary | Wells):
+        raise InputError(f"{type(actuator).__name__} says where the control acts. Drop `control_region`.")
+    if isinstance(actuator, PerCell):
+        return InCells(named, region)
+    if isinstance(actuator, OnBoundary):
+        if actuator.part is None or not as_part(actuator.part):
+            raise InputError("A boundary `actuator` needs a `part`, such as 'left'.")
+        return AlongBoundary(named, None, as_part(actuator.part))
+    if isinstance(actuator, Basis):
+        if not isinstance(actuator.functions, Sequence | Tensor | np.ndarray) or not len(actuator.functions):
+            raise InputError(f"The `functions` of a basis must be a list of data, not {actuator.functions!r:.60}.")
+        return OfFunctions(named, region, tuple(as_data("functions", x, named) for x in actuator.functions))
+    return AtNodes(named, region) if actuator is None else _bumps(actuator, named)
+
+
+def _bumps(wells: Wells, named: NamedMesh) -> OfBumps:
+    dim = named.mesh.dim
+    try:
+        centres, radii = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in (wells.points, wells.radius))
+    except (TypeError, ValueError):
+        centres = radii = torch.empty(0)
+    if centres.requires_grad or radii.requires_grad:
+        raise InputError("The places and radii of wells have no gradient. Detach them.")
+    centres = centres.reshape(-1, 1) if dim == 1 and centres.ndim < 2 else centres
+    if centres.ndim != 2 or centres.shape[1] != dim or not len(centres):
+        raise InputError(f"Wells need a list of points with {dim} coordinates each, and a `radius`.")
+    if radii.shape not in ((), (len(centres),)) or not ((radii > 0) & radii.isfinite()).all():
+        raise InputError(f"`radius` must be a positive number, or one for each of the {len(centres)} wells.")
+    interpolation(named.mesh, centres, "The domain of the wells")
+    return OfBumps(named, None, centres.numpy().copy(), radii.expand(len(centres)).numpy().copy())

@@ -1,0 +1,66 @@
+"""Measure how often optimal controls really keep their constraints on a probability, over many seeds."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.errors import InputError
+from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.objective import constraint_limits
+from ouu_torch.quantities.losses import Losses
+from ouu_torch.runs.compare import compare
+from ouu_torch.runs.minimize import minimize
+from ouu_torch.sampling.options import Options
+from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.statement.constraint import Quantile
+from ouu_torch.statement.problem import Problem, statement_of
+from ouu_torch.statement.statement import Statement
+
+
+def failures(
+    problem: Problem, tolerance: float | None, seeds: int, samples: int, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Failure probabilities by seed and component: as reported, and by that many plain Monte Carlo `samples`."""
+    statement = statement_of(problem)
+    limits = tuple(limit for limit in statement.limits if isinstance(limit.measure, Quantile))
+    if not limits:
+        raise InputError("This problem has no constraint with a `probability`. Drop chances from `parts`.")
+    results = [minimize(problem, tolerance, **{**options, "seed": seed}) for seed in range(seeds)]
+    naive = compare(problem, results[0], 1, tolerance=tolerance, **options).deterministic.control
+    controls = torch.stack([*(result.control for result in results), naive])
+    true = _counted(replace(statement, limits=limits), controls, samples, {**options, "seed": seeds})
+    chances = [[own for own in result.constraints if own.probability is not None] for result in results]
+    reported, bars = (
+        torch.stack([torch.cat([getattr(own, name).flatten() for own in row]) for row in chances])
+        for name in ("value", "rmse")
+    )
+    allowed = true.new_tensor(
+        [1 - own.probability for own in chances[0] for _ in own.value.flatten() if own.probability]
+    )
+    return {
+        "seeds_within_two_error_bars": int((true[:-1] <= allowed + 2 * bars).all(1).sum()),
+        "converged": sum(result.converged for result in results),
+        "evaluations": [result.evaluations for result in results],
+        "objectives": [result.objective for result in results],
+        "true": true[:-1].tolist(),
+        "reported": (1 - reported).tolist(),
+        "error_bars": bars.tolist(),
+        "ignoring_the_uncertainty": true[-1].tolist(),
+    }
+
+
+def _counted(statement: Statement, controls: torch.Tensor, samples: int, options: Mapping[str, Any]) -> torch.Tensor:
+    """The share (C, K) of independent samples on the finest mesh that exceed each limit."""
+    problem, parsed = DiscreteProblem(statement), Options.parse({**options, "estimator": "mc"})
+    sampler, losses = SystemSampler(problem, parsed, keep="never"), Losses(problem, parsed, gradients=False)
+    corrections = Corrections.of(losses, sampler, sampler.generation(problem, 0, sampler.finest), controls)
+    limits, count = constraint_limits(losses, problem).to(controls), math.ceil(samples / sampler.options.shifts)
+    shares = limits.new_zeros(len(limits), len(controls))
+    for batch, own in corrections.walk(sampler.finest, False, count):
+        values = losses.values(batch, own).unflatten(0, (-1, len(controls)))[1:]
+        shares += batch.batch.weight(count) * (values > limits[:, None, None]).sum(-1)
+    return shares.T
