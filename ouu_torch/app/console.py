@@ -100,12 +100,15 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
     ]
     if isinstance(result, ouu.Optimum):
         lines.insert(-1, f"  |control|    {result.control_norm:.5g}")
+        lines.insert(-1, f"  Mean state   RMSE {result.mean_state_rmse:.1e}")
     width = max(len(part["name"]) for part in used)
     for k, part in enumerate(used):
         use, name, (kind, measure) = part["use"], part["name"], list(part.items())[-1]
         lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
     if result.converged and (result.bias or 0) > result.tolerance:
         lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
+    if result.heavy_tail:
+        lines.append("  The samples have a heavy tail, so the error bars may be too small. Compare a few seeds.")
     if result.covariance_error > 1e-9:
         lines.append(f"  The field's covariance is off by up to {result.covariance_error:.1e}.")
     if has_coefficients:

@@ -15,7 +15,7 @@ import ouu_torch as ouu
 from ouu_torch.app import build, console, figures, launch, output, resume, study_figures
 from ouu_torch.app.board import Board
 from ouu_torch.app.folder import claim, clear
-from ouu_torch.app.schema import StudyConfig
+from ouu_torch.app.schema import ProblemConfig, StudyConfig
 from ouu_torch.errors import check_choice, check_integer, check_number
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.statement.problem import statement_of
@@ -95,16 +95,18 @@ class _Study:
         """Of the configured method, not the paper's. Tolerances are shares of one sample's deviation."""
         config, rows = self._config, []
         options = build.options(config)
-        for variance in (0.1, 1.0) if self._problem.equation is None else (None,):
-            field = config.problem.field if variance is None else replace(config.problem.field, variance=variance)
-            problem = build.problem(replace(config.problem, levels=config.study.error_bar_levels, field=field))
+        for case, variant in _variants(replace(config.problem, levels=config.study.error_bar_levels)).items():
+            problem = build.problem(variant)
             pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
             pilot.estimator.extend(pilot.sampler.finest, 1024)
             deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
             shares = {"mlqmc": (10, 30, 150), "mlmc": (10, 30, 60), "qmc": (10, 30, 100), "mc": (10, 20, 40)}
             tolerances = {name: [float(f"{deviation / k:.2g}") for k in ks] for name, ks in shares.items()}
             for row in error_bars.coverage(problem, self._control, tolerances, config.study.seeds, options):
-                rows.append({"variance": variance, **row})
+                rows.append(
+                    {"case": case, "variance": None if problem.field is None else variant.field.variance, **row}
+                )
+                print(f"  {case}:", *(f"{key} {x:.3g}" if isinstance(x, float) else x for key, x in row.items()))
         return rows
 
     def chances(self) -> dict[str, Any]:
@@ -127,6 +129,22 @@ class _Study:
 
     def _draw(self, name: str, figure: Any) -> None:
         output.write_figure(self._folder / f"{name}.png", figure, self._board)
+
+
+def _variants(problem: ProblemConfig) -> dict[str, ProblemConfig]:
+    """Of a problem in the short form: other variances, a rough field, a risk, and Dirichlet values."""
+    if build.problem(problem).field is None or problem.python is not None:
+        return {"as given": problem}
+
+    def with_field(**changes: Any) -> ProblemConfig:
+        return replace(problem, field=replace(problem.field, **changes))
+
+    return {
+        **{f"variance {variance:g}": with_field(variance=variance) for variance in (0.1, 1.0, 4.0)},
+        "rough": with_field(variance=4.0, correlation_length=0.1),
+        "cvar": replace(with_field(variance=0.5), risk=replace(problem.risk, name="cvar")),
+        "dirichlet": replace(with_field(variance=1.0), dirichlet="1 - x"),
+    }
 
 
 def _summary(part: str, data: Any) -> list[str]:

@@ -15,7 +15,7 @@ import torch
 import ouu_torch as ouu
 from ouu_torch.benchmark import plain_loop
 from ouu_torch.benchmark.problems import SMOOTHNESS, control, paper_problem
-from ouu_torch.benchmark.solvers import Case
+from ouu_torch.benchmark.solvers import superlu_seconds
 from ouu_torch.benchmark.timing import seconds, table
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.optimizer.iterate import Iterate
@@ -26,12 +26,6 @@ from ouu_torch.study.convergence import published
 
 _SEEDS = range(3)
 _TIGHT = "estimator.tolerance=1e-6"
-
-
-@functools.cache
-def _solve_seconds() -> float:
-    """The unit of time: SuperLU's factorization and two substitutions on the finest mesh."""
-    return seconds(dict(Case(7).peers())["SuperLU"])[0]
 
 
 @functools.cache
@@ -51,7 +45,7 @@ def _median(key: str, name: str, *overrides: str) -> float:
 
 
 def whole_runs() -> None:
-    unit, rows = _solve_seconds(), []
+    unit, rows = superlu_seconds(), []
     for problem in SMOOTHNESS:
         gradient, train = ("gradient", f"problem={problem}", _TIGHT), ("train", f"problem={problem}")
         rows.append(

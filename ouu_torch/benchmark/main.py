@@ -5,13 +5,15 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, equations, meshes, solvers
+from ouu_torch.benchmark import commands, equations, hard, meshes, solvers
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
+    "cube": solvers.against_peers_in_3d,
     "scaling": solvers.scaling,
     "cg": solvers.iterations,
     "commands": commands.whole_runs,
+    "hard": hard.hard_problems,
     "parallel": commands.parallel,
     "layer": commands.layer,
     "levers": commands.levers,

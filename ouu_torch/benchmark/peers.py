@@ -1,7 +1,7 @@
 """Other packages' solvers. Each factors one matrix, given assembled, and solves twice with it."""
 
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ def factor_superlu(matrix: Any) -> Any:
     return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
-def available(matrix: Any, load: np.ndarray) -> list[tuple[str, Work]]:
-    """Each installed peer's name and work, once for each of its variants."""
+def available(matrix: Any, load: np.ndarray, names: Collection[str] = ()) -> list[tuple[str, Work]]:
+    """Each installed peer's name and work, once for each of its variants. No `names` means all."""
     peers = {"SuperLU": ("scipy", _superlu), "KLU": ("torch_sparse_solve", _klu)}
     peers |= {"CHOLMOD": ("cvxopt", _cholmod), "PyAMG": ("pyamg", _pyamg)}
     installed = {name: make for name, (module, make) in peers.items() if importlib.util.find_spec(module)}
-    return [(name, work) for name, make in installed.items() for work in make(matrix, load)]
+    wanted = {name: make for name, make in installed.items() if not names or name in names}
+    return [(name, work) for name, make in wanted.items() for work in make(matrix, load)]
 
 
 def _superlu(matrix: Any, load: np.ndarray) -> list[Work]:
@@ -61,7 +62,8 @@ def _cholmod(matrix: Any, load: np.ndarray) -> list[Work]:
 
         return work
 
-    return [variant(0), variant(2)]
+    is_dense = matrix.nnz > 6 * matrix.shape[0]  # In 3-D, the simplicial mode is far behind.
+    return [variant(2)] if is_dense else [variant(0), variant(2)]
 
 
 def _pyamg(matrix: Any, load: np.ndarray) -> list[Work]:

@@ -33,9 +33,8 @@ class Ladder:
         return [*(own / mass.where(mass > 0, 1.0) for own, mass in zip(moments[:-1], masses, strict=False)), values]
 
     def telescope(self, corrections: Mapping[int, Tensor]) -> Tensor:
-        """The sum, on the finest level, of values (..., k_ℓ) on consecutive levels up to it."""
-        first, *others = sorted(corrections)
-        total = corrections[first]
-        for level in others:
-            total = self.prolongations[level - 1].vector(total) + corrections[level]
+        """The sum, on the finest level, of values (..., k_ℓ) on some of the levels."""
+        total = corrections[min(corrections)]
+        for level in range(min(corrections) + 1, len(self.grams)):
+            total = self.prolongations[level - 1].vector(total) + corrections.get(level, 0.0)
         return total

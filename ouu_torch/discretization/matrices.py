@@ -21,22 +21,26 @@ class Matrices(NamedTuple):
     weights: Tensor  # w, (edges, B)
     skew: Tensor | None = None  # s, (edges, B); None if A is symmetric.
     diagonal: Tensor | None = None  # d, (n, B)
-    diffusion: Tensor | None = None  # On the cells, (E, B), if w is nothing but W times it.
+    positive: bool = False  # Whether w is that of a positive diffusion, and so semidefinite.
 
     @classmethod
     def of_diffusion(cls, stiffness: Stiffness, coefficient: Tensor) -> "Matrices":
         """K(a) for cell values a (E, B)."""
-        return cls(stiffness.weights(coefficient), diffusion=coefficient)
+        return cls(stiffness.weights(coefficient), positive=True)
 
     @property
     def is_diffusion(self) -> bool:
         """Whether they are K(a), which is positive definite."""
-        return self.diffusion is not None and self.skew is None and self.diagonal is None
+        return self.positive and self.skew is None and self.diagonal is None
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [x for x in (self.weights, self.skew, self.diagonal) if x is not None]
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "Matrices":
         """With `function` applied to each of the tensors."""
-        weights, *others = self
-        return Matrices(function(weights), *(None if x is None else function(x) for x in others))
+        skew, diagonal = (None if x is None else function(x) for x in (self.skew, self.diagonal))
+        return Matrices(function(self.weights), skew, diagonal, self.positive)
 
     def entries(self, pattern: Pattern) -> Tensor:
         """Their values (entries, B) among the free nodes."""
@@ -47,7 +51,7 @@ class Matrices(NamedTuple):
 
     def multiply(self, stiffness: Stiffness, u: Tensor) -> Tensor:
         """A u, for u (..., n, B) or (..., n, 1)."""
-        tensors = [x for x in (u, *self[:3]) if x is not None]
+        tensors = [u, *self.tensors]
         needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
         is_plain = all(x.ndim == 2 for x in tensors[1:]) and all(x.shape[-1] == u.shape[-1] for x in tensors)
         if u.is_cpu and is_plain and not needs_graph:

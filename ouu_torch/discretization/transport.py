@@ -54,7 +54,7 @@ class Transport:
             return Matrices(*upwinded_edges(self.stiffness.cell_edges, self._geometry_by_cell, *by_cell))
         weights, skew, reference = self._galerkin(coefficients)
         if skew is None:
-            return Matrices(self._sum(weights.flatten(-3, -2)))
+            return Matrices(self._sum(weights.flatten(-3, -2)), positive=True)
         weights = torch.addcmul(weights, skew.abs(), _switch(skew / reference))
         return Matrices(self._sum(weights.flatten(-3, -2)), self._oriented_sum(skew.flatten(-3, -2)))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ouu_torch.estimator.accumulate import accumulate
 from ouu_torch.nests import tensors_in, with_tensors
-from ouu_torch.quantities.base import LevelInputs, Own, Quantity, Values, level_inputs
+from ouu_torch.quantities.base import MOMENTS, LevelInputs, Own, Quantity, Values, level_inputs
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.generation import Generation
 from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
@@ -40,12 +40,25 @@ class Corrections(Generic[Own]):
         names: list[str] = []
 
         def term(batch: Batch, tensors: Sequence[Tensor]) -> list[Tensor]:
-            sums = self._batch_sums(batch, with_tensors(inputs, tensors))
-            names[:] = sums
-            return list(sums.values())
+            """The sums of all values on each mesh, the coarser first."""
+            sums: list[Tensor] = []
+            for samples, own in self._on_meshes(batch, with_tensors(inputs, tensors)):
+                values = self.quantity.evaluate(samples, own)
+                names[:] = values
+                weights = batch.shift_weights(self.sampler.options.device, samples.likelihoods)
+                sums += [(value @ weights.to(value.dtype)).double() for value in values.values()]
+            return sums
 
         totals = accumulate(term, batches, self.sampler.processes, tensors_in(inputs))
-        return dict(zip(names, totals, strict=True))
+        fine = dict(zip(names, totals[-len(names) :], strict=True))
+        for name, coarse in zip(names, totals[: -len(names)], strict=False):
+            if name in MOMENTS:
+                fine[f"{name} below"] = coarse
+            elif name in self.quantity.ladders:
+                fine[name] = fine[name] - self.quantity.ladders[name].prolongations[level - 1](coarse)
+            else:
+                fine[name] = fine[name] - coarse
+        return fine
 
     def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, Own]]:
         """This process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
@@ -64,15 +77,3 @@ class Corrections(Generic[Own]):
         parameters, forcings = [own.parameters for own in inputs], [own.forcing for own in inputs]
         on_meshes = self.sampler.on_meshes(batch, self.generation, parameters, forcings)
         return zip(on_meshes, (level.own for level in inputs), strict=True)
-
-    def _batch_sums(self, batch: Batch, inputs: list[LevelInputs[Own]]) -> Values:
-        sums = [
-            {name: batch.shift_sums(values) for name, values in self.quantity.evaluate(samples, own).items()}
-            for samples, own in self._on_meshes(batch, inputs)
-        ]
-        if not batch.coupled:
-            return sums[0]
-        coarse, fine = sums
-        for name in self.quantity.ladders.keys() & coarse.keys():
-            coarse[name] = self.quantity.ladders[name].prolongations[batch.level - 1](coarse[name])
-        return {name: fine[name] - coarse[name] for name in fine}

@@ -11,7 +11,7 @@ _USUAL_DECAY = 1.3  # Of QMC: 𝒱 ∝ N^−1.3, until a level has shown its own
 def path(estimator: Estimator, quasi_random: bool) -> Iterator[tuple[float, dict[int, int]]]:
     """The RMSE and the counts N_ℓ, now and after each further doubling."""
     counts = dict(estimator.counts)
-    variances = {level: estimator.variance(level) for level in counts}
+    variances = {level: estimator.seen_variance(level) for level in counts}
     costs = {level: estimator.cost(level) for level in counts}
     decays = {level: _decay(estimator.curves[level]) if quasi_random else 1.0 for level in counts}
     while max(counts.values()) < 2**200:

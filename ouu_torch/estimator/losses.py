@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.quantities.losses import Fit, Losses, LossInputs
+from ouu_torch.estimator.histogram import WeightedParabola, histogram
+from ouu_torch.quantities.losses import Losses, LossInputs
+from ouu_torch.quantities.regrets import Fit
+from ouu_torch.quantities.state import solve
+from ouu_torch.quantities.tracking import TrackingError
 from ouu_torch.sampling.batches import Processes
 from ouu_torch.statement.constraint import Quantile
 from ouu_torch.statement.risk import Regret
@@ -18,7 +22,7 @@ _CHUNK = 2**14  # Samples. A function of them may have a long leading axis.
 
 @dataclass(frozen=True, eq=False)
 class SampledLosses:
-    """This process's `values` (rows, samples), with their signed multilevel `weights` (samples,)."""
+    """This process's `values` (rows, samples), with their signed multilevel `weights` (samples,) or (rows, samples)."""
 
     values: Tensor
     weights: Tensor
@@ -28,17 +32,25 @@ class SampledLosses:
     @torch.no_grad()
     def of(cls, corrections: Corrections[LossInputs], counts: Mapping[int, int]) -> "SampledLosses":
         assert isinstance(corrections.quantity, Losses)
-        values, weights = [], []
+        values, weights, parabolas, processes = [], [], [], corrections.sampler.processes
+        device = corrections.sampler.options.device
         for level, count in counts.items():
             for samples, own in corrections.walk(level, level > min(counts), count):
-                values.append(corrections.quantity.values(samples, own))
-                sign = 1 if samples.level.number == level else -1
-                weights.append(torch.full_like(values[-1][0], sign * samples.batch.weight(count)))
-        return cls(torch.cat(values, -1), torch.cat(weights), corrections.sampler.processes)
+                sign, shares = 1 if samples.level.number == level else -1, samples.batch.weight(count)
+                weight = sign * shares * samples.batch.shift_weights(device, samples.likelihoods).sum(1)
+                if samples.constant is None or own.target is None:
+                    values.append(corrections.quantity.values(samples, own))
+                    weights.append(weight)
+                else:
+                    parabola = TrackingError(samples, solve(samples), own.target).parabola
+                    parabolas.append(WeightedParabola(parabola, samples.constant, samples.batch, weight))
+        if parabolas:
+            return cls(*histogram(parabolas, processes), Processes())
+        return cls(torch.cat(values, -1), torch.cat(weights), processes)
 
     def average(self, function: Callable[[Tensor], Tensor]) -> Tensor:
-        chunks = zip(self.values.split(_CHUNK, -1), self.weights.split(_CHUNK), strict=True)
-        own = torch.stack([function(losses) @ weights for losses, weights in chunks]).sum(0)
+        chunks = zip(self.values.split(_CHUNK, -1), self.weights.split(_CHUNK, -1), strict=True)
+        own = torch.stack([torch.linalg.vecdot(function(losses), weights) for losses, weights in chunks]).sum(0)
         return self.processes.sum([own])[0]
 
     def bounds(self) -> tuple[Tensor, Tensor]:
@@ -57,6 +69,6 @@ class SampledLosses:
             is_quantile.append(torch.full_like(threshold, isinstance(measure, Quantile), dtype=torch.bool))
 
         def by_rows(excess: Tensor) -> Tensor:
-            return torch.cat([regret(own) for regret, own in zip(regrets, excess.split(sizes), strict=True)])
+            return torch.cat([regret(own) for regret, own in zip(regrets, excess.split(sizes, -2), strict=True)], -2)
 
         return Fit(torch.cat(thresholds), by_rows, torch.cat(is_quantile), limits)

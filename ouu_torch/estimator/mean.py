@@ -43,7 +43,8 @@ class MultilevelMean(Generic[Own]):
         self.corrections, self.sampler = corrections, corrections.sampler
         options = self.sampler.options
         fastest_decay = 2**1.5 if options.quasi_random else 2.0
-        self.estimator = Estimator(corrections, counts, fastest_decay if options.cautious else None, saved)
+        level_decay = 2.0**4 if options.cautious and not options.is_plain else None  # Errors fall as h² at best.
+        self.estimator = Estimator(corrections, counts, fastest_decay if options.cautious else None, saved, level_decay)
 
     def __getitem__(self, name: str) -> Tensor:
         """The estimate of one of the quantity's values. That of a field is on the finest mesh."""

@@ -1,35 +1,48 @@
 """The mean and the standard deviation of the state."""
 
 import math
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.discretization.ladder import Ladder
+from ouu_torch.estimator.sums import Estimator
 
 
-def mean_and_deviation(state: Corrections[None], counts: Mapping[int, int]) -> tuple[Tensor, Tensor]:
-    """Both on the finest mesh, (C, nodes).
+class StateMoments(NamedTuple):
+    """On the finest mesh, (nodes,)."""
+
+    mean: Tensor
+    deviation: Tensor
+    rmse: float  # Of the mean, in L².
+
+
+def moments_of(estimator: Estimator, nodal: Ladder) -> StateMoments:
+    """From sums that include the `MOMENTS`, under one control.
 
     The deviations of the levels are telescoped, not their second moments: those interpolate so badly
     where u is small that their noise would swamp the variance there.
     """
-    discretization, corrections = state.sampler.discretization, {}
-    for level, count in counts.items():
-        *coarse, fine = _on_both_meshes(state, level, level > min(counts), count)
-        corrections[level] = fine - discretization.prolongation(level).vector(coarse[0]) if coarse else fine
-    mean, deviation = discretization.nodal.telescope(corrections)
-    return mean, deviation.clamp(min=0)
+    means, deviations, variance = {}, {}, 0.0
+    for level, sums in estimator.sums.items():
+        count = estimator.counts[level]
+        by_shift, deviations[level] = sums["state"] / count, _deviation(sums["state"], sums["square"], sums["unit"])
+        if "state below" in sums:
+            prolongation, below = nodal.prolongations[level - 1], sums["state below"] / count
+            by_shift = by_shift - prolongation(below)
+            deviations[level] -= prolongation.vector(
+                _deviation(sums["state below"], sums["square below"], sums["unit"])
+            )
+        means[level], shifts = by_shift.mean(-1), by_shift.shape[-1]
+        squares = nodal.squared_norm(level, by_shift - means[level][..., None])
+        variance += estimator.student(shifts) * float(squares.mean()) / max(1, shifts - 1)
+    return StateMoments(
+        nodal.telescope(means)[0], nodal.telescope(deviations)[0].clamp(min=0), math.sqrt(max(0, variance))
+    )
 
 
-def _on_both_meshes(state: Corrections[None], level: int, coupled: bool, count: int) -> list[Tensor]:
-    """Mean and deviation (2, C, n) of one level's samples, on any mesh below and on its own."""
-    sums: dict[int, Tensor] = {}
-    for samples, own in state.walk(level, coupled, count):
-        u = state.quantity.evaluate(samples, own)["value"].double()
-        moments = torch.stack([u.sum(-1), math.exp(samples.constant_variance) * u.square().sum(-1)])
-        number = samples.level.number
-        sums[number] = sums.get(number, 0) + samples.batch.weight(count) * moments
-    totals = state.sampler.processes.sum(list(sums.values()))
-    return [torch.stack([mean, (square - mean**2).clamp(min=0).sqrt()]) for mean, square in totals]
+def _deviation(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
+    """From the sums of u, u² and 1 by shift."""
+    total = weight.sum(-1)
+    return torch.sqrt((second.sum(-1) / total - (first.sum(-1) / total) ** 2).clamp(min=0))

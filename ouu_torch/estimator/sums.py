@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ouu_torch.errors import NumericalError
 from ouu_torch.estimator.limits import Limits
+from ouu_torch.quantities.base import MOMENTS
+
+_FEW_POINTS = 16
 
 
 class Integrand(Protocol):
@@ -45,6 +48,7 @@ class Estimator:
 
     Args:
         fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
+        level_decay: if given, the guard believes that a level with few points divides the variance by this at most.
         saved: what an earlier estimator had at these `counts`.
     """
 
@@ -57,7 +61,9 @@ class Estimator:
         counts: Mapping[int, int],
         fastest_decay: float | None = None,
         saved: SavedSums | None = None,
+        level_decay: float | None = None,
     ) -> None:
+        self._level_decay = level_decay
         self.integrand, self._fastest_decay = integrand, fastest_decay
         self.counts = dict.fromkeys(counts, 0)
         self.sums: dict[int, dict[str, Tensor]] = {}
@@ -88,6 +94,11 @@ class Estimator:
         return {level: sums[name].mean(-1) / self.counts[level] for level, sums in self.sums.items()}
 
     def variance(self, level: int) -> float:
+        """The level's `seen_variance`, or more if its few points are not to be believed."""
+        seen, share = self.seen_variance(level), self._least_share(level)
+        return max(seen, share * self.variance(level - 1)) if share else seen
+
+    def seen_variance(self, level: int) -> float:
         """𝒱_ℓ = Σ_r ‖Q_r − Q̄‖² / (R (R−1)) from the shifts' means Q_r; the largest, for a batch.
 
         Stopping as soon as that is small selects the cases in which it is small by chance. The guard
@@ -96,11 +107,18 @@ class Estimator:
         count, curve = self.counts[level], self.curves[level]
         shifts = next(iter(self.sums[level].values())).shape[-1]
         if count not in curve:
-            means = {name: total.detach() / count for name, total in self.sums[level].items()}
-            deviations = {name: mean - mean.mean(-1, keepdim=True) for name, mean in means.items()}
-            squares = self.integrand.squared_error(level, deviations)
-            curve[count] = max(0.0, float(squares.mean(-1).max()) / max(1, shifts - 1))
-        return self._student(shifts) * max(curve[count], curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf))
+            curve[count] = max(0.0, float(self.squared_deviations(level).mean(-1).max()) / max(1, shifts - 1))
+        before = curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf)
+        return self.student(shifts) * max(curve[count], before)
+
+    def squared_deviations(self, level: int) -> Tensor:
+        """‖Q_r − Q̄‖², (..., R)."""
+        means = {
+            name: x.detach() / self.counts[level]
+            for name, x in self.sums[level].items()
+            if name.split()[0] not in MOMENTS
+        }
+        return self.integrand.squared_error(level, {name: x - x.mean(-1, keepdim=True) for name, x in means.items()})
 
     @property
     def rmse(self) -> float:
@@ -112,7 +130,10 @@ class Estimator:
         shifts = means[0].shape[-1]
         if shifts == 1:  # Nothing is random.
             return torch.zeros_like(means[0][..., 0])
-        return (self._student(shifts) * torch.stack(means).var(-1).sum(0) / shifts).sqrt()
+        variances = [self.student(shifts) * mean.var(-1) / shifts for mean in means]
+        for place, level in enumerate(self.sums):
+            variances[place] = torch.maximum(variances[place], self._least_share(level) * variances[place - 1])
+        return torch.stack(variances).sum(0).sqrt()
 
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))
@@ -131,8 +152,15 @@ class Estimator:
                 report()
         return None
 
-    def _student(self, shifts: int) -> float:
+    def student(self, shifts: int) -> float:
+        """The guard's factor on a variance."""
         return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
+
+    def _least_share(self, level: int) -> float:
+        """Of the variance of the correction below. A few points on a fine level may all have missed the tail."""
+        if self._level_decay is None or self.counts[level] >= _FEW_POINTS or not self._coupled(level - 1):
+            return 0.0
+        return self.counts[level - 1] / self.counts[level] / self._level_decay
 
     def _coupled(self, level: int) -> bool:
         return level > min(self.counts)

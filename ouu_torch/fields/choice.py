@@ -20,7 +20,7 @@ _KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)
 _CONDITIONED_KINDS = {"circulant": ConditionedGuided, "guided": ConditionedGuided, "dense": ConditionedDense}
 SAMPLERS = ("auto", *_KINDS)
 PADDINGS = ("smooth", "minimal")
-_DENSE_FASTER = 1100  # Grid nodes up to which a matrix product beats an embedding.
+_DENSE_FASTER = 1300  # Grid nodes up to which a matrix product beats an embedding.
 _DENSE_LIMIT = 5000
 
 

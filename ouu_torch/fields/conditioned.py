@@ -62,9 +62,9 @@ class ConditionedGuided(Guided):
             )
         super().__init__(law, grid, lengths, padding, sides)
         m, k = len(law.measurements), self._cosines.count
-        self._normal_counts = [k, m, k, self._modes]
+        self._normal_counts = [k, m, k]
         self._shapes = [(grid.size, m), (grid.size, m), (m, m), (grid.size, k), (k, k), (1, 1)]
-        self.dimension = sum(self._normal_counts)
+        self.dimension = sum(self._normal_counts) + self._modes
         self._kept: tuple[object, Factor | None] | None = None
 
     def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
@@ -73,13 +73,12 @@ class ConditionedGuided(Guided):
             self._kept = law.shape, self._factor(law)
         return self._kept[1]
 
-    def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
-        amplitudes, *flat = factor.split([self._modes, *(rows * columns for rows, columns in self._shapes)])
+    def guided(self, factor: Tensor, field: Tensor, leading: Tensor) -> Tensor:
+        _, *flat = factor.split([self._modes, *(rows * columns for rows, columns in self._shapes)])
         own = _Matrices(*(entries.view(shape) for entries, shape in zip(flat, self._shapes, strict=True)))
-        t, epsilon, eta, modes = normals.split(self._normal_counts, dim=1)
-        prior = self._transform(amplitudes * modes).contiguous()
-        measured = own.weights.T @ prior + own.rest @ epsilon.T
-        conditioned = prior.addmm(own.explained, measured, alpha=-1)
+        t, epsilon, eta = leading.split(self._normal_counts, dim=1)
+        measured = own.weights.T @ field + own.rest @ epsilon.T
+        conditioned = field.addmm(own.explained, measured, alpha=-1)
         seen = self._cosines.analyse(conditioned) + own.blur * eta.T
         return conditioned.addmm(own.gains, own.lower @ t.T - seen)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
+from ouu_torch.fields.grid import full_weighting
 
 AlongAxis = Callable[[int, Tensor], Tensor]
 """A linear map along the last dimension, for the given axis."""
@@ -88,6 +89,29 @@ class MaternCorrelation(Correlation):
         for factor in leading:
             table = table[..., None, :] * factor.T
         return table @ last
+
+
+@dataclass(frozen=True)
+class AveragedMatern(MaternCorrelation):
+    """The covariance of local means, at the evenly spaced lags of their grid.
+
+    Each mean is over a grid that is `ratios` times finer along the axes, by a `full_weighting` of these `widths`.
+    """
+
+    ratios: tuple[int, ...]
+    widths: tuple[int, ...]
+
+    def _mixture(self, lags: Sequence[Tensor], transform: AlongAxis) -> Tensor:
+        kernels = [torch.from_numpy(np.convolve(hat, hat)) for hat in map(full_weighting, self.widths)]
+        finer = []
+        for lag, ratio, kernel in zip(lags, self.ratios, kernels, strict=True):
+            steps = torch.arange((len(lag) - 1) * ratio + len(kernel), dtype=torch.float64, device="cpu")
+            finer.append((steps - steps[-1] / 2) * (lag[-1] - lag[0]) / ((len(lag) - 1) * ratio))
+
+        def averaged(axis: int, factor: Tensor) -> Tensor:
+            return transform(axis, factor.unfold(-1, len(kernels[axis]), self.ratios[axis]) @ kernels[axis])
+
+        return super()._mixture(finer, averaged)
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,4 @@ class Dense(Sampler):
 
     def _covariance(self, law: FieldLaw) -> Tensor:
         """CᵀΣC."""
-        lags = [
-            torch.arange(-count, count + 1, dtype=torch.float64, device="cpu") * step / length
-            for count, step, length in zip(self.grid.cells, self.grid.spacing, law.lengths, strict=True)
-        ]
-        return self._cosines.analyse(self._cosines.covariances(law.correlation.table(lags)))
+        return self._cosines.analyse(self._cosines.covariances(law.correlation.table(self.grid.lags(law.lengths))))

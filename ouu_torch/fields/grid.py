@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
 
 from ouu_torch.sparse import SparseMap
 
@@ -20,7 +23,7 @@ class Grid:
     @classmethod
     def around(cls, points: np.ndarray, cells: Sequence[int]) -> "Grid":
         """On the bounding box of `points` (n, d)."""
-        return cls(tuple(points.min(axis=0).tolist()), tuple(points.max(axis=0).tolist()), tuple(cells))
+        return cls(tuple(float(x.min()) for x in points.T), tuple(float(x.max()) for x in points.T), tuple(cells))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,6 +37,13 @@ class Grid:
     def spacing(self) -> np.ndarray:
         return (np.array(self.high) - self.low) / self.cells
 
+    def lags(self, lengths: Tensor) -> list[Tensor]:
+        """From −cells to cells along each axis, in units of the `lengths` (d,)."""
+        return [
+            torch.arange(-count, count + 1, dtype=torch.float64, device="cpu") * step / length
+            for count, step, length in zip(self.cells, self.spacing, lengths, strict=True)
+        ]
+
     def interpolation(self, points: np.ndarray) -> SparseMap:
         """Multilinear interpolation from the nodes to `points` (n, d) in the box."""
         columns, weights = [np.zeros(len(points), np.int32)], [np.ones(len(points))]
@@ -45,10 +55,27 @@ class Grid:
             weights = [weight * share for weight in weights for share in (1 - fraction, fraction)]
         return SparseMap.from_rows(np.stack(columns, axis=1), np.stack(weights, axis=1), self.size)
 
-    def injection(self, coarse: "Grid") -> SparseMap:
-        """Picks the nodes of a nested coarser grid."""
-        steps = tuple(slice(None, None, a // b) for a, b in zip(self.cells, coarse.cells, strict=True))
-        return SparseMap.from_rows(np.arange(self.size).reshape(self.shape)[steps].reshape(-1, 1), 1.0, self.size)
+    def widened(self, margins: Sequence[int]) -> "Grid":
+        """With that many more cells at both ends of each axis."""
+        reach = self.spacing * margins
+        cells = tuple(count + 2 * margin for count, margin in zip(self.cells, margins, strict=True))
+        return Grid(tuple((self.low - reach).tolist()), tuple((self.high + reach).tolist()), cells)
+
+    def restriction(self, margins: Sequence[int], coarse: "Grid", averaged: bool) -> SparseMap:
+        """From this grid, `widened`, to a nested one: the values at its nodes, or their local means."""
+        matrix = scipy.sparse.csr_array([[1.0]])
+        for count, margin, fewer in zip(self.cells, margins, coarse.cells, strict=True):
+            weights = full_weighting(count // fewer if averaged else 1)
+            centres = margin + count // fewer * np.arange(fewer + 1)
+            columns = centres[:, None] + np.arange(len(weights)) - len(weights) // 2
+            along = SparseMap.from_rows(columns, weights, count + 2 * margin + 1)
+            matrix = scipy.sparse.kron(matrix, along.matrix, "csr")
+        return SparseMap(matrix)
+
+
+def full_weighting(ratio: int) -> np.ndarray:
+    """The weights (2 ratio − 1,) of a hat. Averaging with two of them in turn gives that of the ratios' product."""
+    return (ratio - np.abs(np.arange(1 - ratio, ratio))) / ratio**2
 
 
 def nested_cells(finest: int, limit: int) -> int:

@@ -22,7 +22,7 @@ def field_grids(law: FieldLaw, points: np.ndarray, resolutions: Sequence[Sequenc
     Each is the field's `cells`, halved until it is no finer than the mesh. While that leaves the correlation
     length unresolved, it is doubled again, until it is as fine as the mesh.
     """
-    extents = np.ptp(points, axis=0)
+    extents = np.array([np.ptp(x) for x in points.T])
     wanted = _resolving_cells(law, extents)
     given = law.cells
     counts, ceiling = [], given if law.cells_are_given else [math.inf] * len(extents)

@@ -24,7 +24,7 @@ class ExpectedState(MultilevelLayer):
         """Controls (..., m) ↦ E u (..., nodes)."""
         return self._run(control)
 
-    def _is_quadratic(self) -> bool:
+    def _integrates_constant(self) -> bool:
         return True
 
     def _estimate(self, control: Tensor) -> Estimation:

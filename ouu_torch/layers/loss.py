@@ -33,8 +33,8 @@ class ExpectedLoss(MultilevelLayer):
         """Controls (..., m) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
         return self._run(control, target, alpha)
 
-    def _is_quadratic(self) -> bool:
-        return self.problem.risk is None
+    def _integrates_constant(self) -> bool:
+        return True
 
     def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
         super()._observe(estimate)

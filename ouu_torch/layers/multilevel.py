@@ -106,7 +106,7 @@ class MultilevelLayer(Layer):
             "options": self._options.sampling,
             "generation": self._generation,
             "counts": self._counts,
-            "fields": {name: {"cells": x.cells, "layouts": x.layouts} for name, x in self._grids.items()},
+            "fields": {name: x._asdict() for name, x in self._grids.items()},
         }
         return builtin(state)
 
@@ -130,13 +130,13 @@ class MultilevelLayer(Layer):
     @abstractmethod
     def _estimate(self, *args: Any, **kwargs: Any) -> Estimation: ...
 
-    def _is_quadratic(self) -> bool:
+    def _integrates_constant(self) -> bool:
         """Whether the quantity integrates the constant part of Z itself."""
         return False
 
     def _restated(self, statement: Statement) -> Statement:
         """With only those of the problem's goals that this layer computes."""
-        return statement.with_goal(None, statement.risk)
+        return statement.with_goal(None, None)
 
     def _forward(self, control: Tensor, *args: object) -> Tensor:
         estimate, output = self._estimate(control, *args)
@@ -192,7 +192,7 @@ class MultilevelLayer(Layer):
     def _sampler(self, problem: DiscreteProblem) -> SystemSampler:
         """Built anew if the layer has moved, or its problem has changed in kind."""
         device, dtype, built = self._placement.device, self._placement.dtype, self._built
-        split = self._is_quadratic() and can_split_constant(problem.statement, self._options)
+        split = self._integrates_constant() and can_split_constant(problem.statement, self._options)
         subject, variant = (
             (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values()),
             (device, dtype, split),

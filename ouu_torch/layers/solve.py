@@ -29,6 +29,7 @@ from ouu_torch.statement.parts import GivenPart
 from ouu_torch.statement.probe import placed
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.statement import Statement
+from ouu_torch.statement.terms import Lognormal
 
 
 class Solve(Layer):
@@ -166,6 +167,9 @@ class _GivenValues:
 
     def exponential(self, name: str, place: int) -> Tensor:
         return self.at(name, place).exp()
+
+    def edge_weights(self, term: Lognormal, scale: Tensor) -> None:
+        return None
 
     def describe(self, sample: int) -> str:
         words = "".join(f", with {name} = {format_numbers(x.detach()[sample])}" for name, x in self.columns.items())

@@ -14,11 +14,11 @@ from numba.core import event
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
-helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
-"""Decorator for functions that only kernels call."""
+helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_FLAGS)
+"""Decorator for functions that only kernels call. They allocate nothing, and so need not count references."""
 
 subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_FLAGS)
-"""The same for long functions that allocate nothing: inlining them would only lengthen compilation."""
+"""The same for long functions: inlining them would only lengthen compilation."""
 
 
 class Kernel:

@@ -24,7 +24,7 @@ class Iterate:
     def __init__(self, objective: SampleObjective) -> None:
         statement, space = objective.problem.statement, objective.problem.control_space
         self.objective, self.control = objective, objective.controls[0]
-        self.value, self.rmse = float(objective.value), objective.estimator.rmse
+        self.value, self.rmse = float(objective.value), objective.rmse
         gradient = objective.gradient
         if statement.limits:
             gradient = gradient + objective.losses.weighting.multipliers @ objective.adjoints[1:]

@@ -10,10 +10,12 @@ from typing import Any
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.estimator.anchor import Anchor
 from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.limits import Limits, first_estimate
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.sums import Estimator
 from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.lbfgs import Lbfgs
 from ouu_torch.optimizer.method import Method
@@ -28,6 +30,10 @@ _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until then.
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
 _MAX_STALLS = 3
+_FIRST_CHECK = 2**20  # The generation of the first large set.
+_STAND_IN_RMSE = 6.0  # Of the final RMSE: that of the small set, which takes about a twentieth of the samples.
+_STAND_IN_NODES = 5000  # Of its finest mesh, until that proves too coarse.
+_ANCHOR_RMSE = 1.8  # Likewise, of a large set that is only to be fitted to.
 
 
 @dataclass
@@ -44,6 +50,8 @@ class Counters:
     largest_value: float = 0.0  # Of J. If its minimum is zero, nothing else says what a small decrease is.
     stalls: int = 0  # Of the line search, in a row.
     curves: dict[int, dict[int, float]] = field(default_factory=dict)
+    checks: int = 0  # Large sets so far.
+    checked: dict[int, int] = field(default_factory=dict)  # The counts of the last, or of the first to come.
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,12 @@ class Goal:
 
 
 class Training:
-    """Call `advance` until `finished`; `reason` then says why the tolerance was missed, if it was."""
+    """Call `advance` until `finished`; `reason` then says why the tolerance was missed, if it was.
+
+    Descents run on a small set of samples. Each large set is fresh and is gone over once: it either confirms the
+    control, or becomes the `Anchor` for the next descent. Under constraints, whose tails a small set cannot stand in
+    for, the one set grows to the final size.
+    """
 
     def __init__(
         self, problem: DiscreteProblem, sampler: SystemSampler, goal: Goal, control: Tensor, counters: Counters
@@ -62,14 +75,39 @@ class Training:
         self._problem, self._sampler, self.counters = problem, sampler, counters
         self.tolerance, self._max_evaluations, self._limits = goal.tolerance, goal.max_evaluations, goal.limits
         self._method: Method = (Lbfgs if problem.statement.is_smooth else ProximalNewton)(problem, sampler)
+        self._has_stand_in = not sampler.options.is_plain and not problem.statement.limits
+        self._anchor: Anchor | None = None
+        self._large: Estimator | None = None
+        if self._has_stand_in and not counters.checked:
+            counters.checked, counters.counts = counters.counts, self._coarse_part(counters.counts)
         self.iterate, self.reason = first_estimate(
             partial(self._evaluate_safely, control), counters.counts, goal.limits
         )
         self.finished = self.reason is not None
+        if self.finished and not self._is_whole:
+            counters.counts = dict(self.iterate.objective.estimator.counts)
+            self._complete_levels()
 
     @property
     def final_rmse(self) -> float:
         return _FINAL_RMSE * self.tolerance * self.counters.strictness
+
+    @property
+    def counts(self) -> dict[int, int]:
+        """Of the small set, and of the large ones on any levels that it lacks."""
+        small = self.counters.counts
+        return small | {level: count for level, count in self.counters.checked.items() if level > max(small)}
+
+    @property
+    def largest_estimator(self) -> Estimator:
+        return self._large or self.iterate.objective.estimator
+
+    @property
+    def passes_to_follow(self) -> float:
+        """Over as many samples as the final ones, in a usual run."""
+        if self._has_stand_in:
+            return 0.6
+        return 8 if self._problem.statement.has_risks else 4
 
     def advance(self) -> None:
         """Take one iteration, or else adapt the samples and test for the end."""
@@ -85,7 +123,7 @@ class Training:
             except OutOfTime:
                 self._method.end()  # Its line search was broken off.
                 self._give_up(self._limits.spent)
-        for level in self.iterate.objective.mean.levels():
+        for level in self.iterate.objective.levels():
             self.counters.curves.setdefault(level.level, {}).update(level.variance_by_samples)
 
     def levels(self) -> list[Level]:
@@ -93,7 +131,7 @@ class Training:
         curves = self.counters.curves
         return [
             replace(level, variance_by_samples={**curves.get(level.level, {}), **level.variance_by_samples})
-            for level in self.iterate.objective.mean.levels()
+            for level in self.iterate.objective.levels()
         ]
 
     def state_dict(self) -> dict[str, object]:
@@ -101,6 +139,7 @@ class Training:
             "control": self.iterate.control,
             "tolerance": self.tolerance,
             "counters": asdict(self.counters),
+            "anchor": None if self._anchor is None else self._anchor.state_dict(),
             **self._method.state_dict(),
         }
 
@@ -111,6 +150,8 @@ class Training:
         if state["tolerance"] != self.tolerance:  # Missing a new tolerance refutes nothing.
             counters.fresh, counters.strictness = False, 1.0
         if not self.finished:
+            if state.get("anchor") is not None:
+                self._set_anchor(Anchor.restored(state["anchor"], self.iterate.control.device))
             self.iterate = self._method.restore(state, self.iterate)
 
     def _step(self) -> None:
@@ -128,16 +169,17 @@ class Training:
         if self.iterate.unmet is not None:
             self._face_infeasibility(self.iterate.unmet)
             return
-        needed = _RMSE_SHARE * self.iterate.distance
-        self.reason = self._refine(needed if needed > 3 * self.final_rmse else self.final_rmse)
+        if self._anchor is None:
+            needed, last = _RMSE_SHARE * self.iterate.distance, self._last_rmse
+            self.reason = self._refine(needed if needed > 3 * last else last)
         self.reason = self.reason or self.iterate.objective.mean.too_fine(self.final_rmse)
         iterate = self.iterate
-        if counters.fresh and iterate.rmse <= self.final_rmse and self._violation(iterate) is None:
+        if counters.fresh and self._is_whole and iterate.rmse <= self.final_rmse and self._violation(iterate) is None:
             excess = self._excess(iterate)
             if excess <= 1:
                 self._stop(None)
                 return
-            if counters.generation:
+            if counters.generation and self._anchor is None:
                 share = min(1.0, iterate.rmse / self.final_rmse) if iterate.rmse else 1.0
                 counters.strictness *= share * max(1 / 8, 0.7 / excess)
                 self.reason = self._refine(self.final_rmse)
@@ -152,11 +194,13 @@ class Training:
         counters.stalls = 0 if progressed else counters.stalls + 1
         counters.iterations += progressed
         counters.fresh = False
-        accurate = iterate.rmse <= 1.5 * self.final_rmse  # It drifts a little with the control.
-        if accurate:
+        accurate = self._is_whole and iterate.rmse <= 1.5 * self.final_rmse  # It drifts a little with the control.
+        if self._anchor is not None:
+            done = self._excess(iterate) <= _FINAL_DESCENT or iterate.norm <= iterate.rmse / 4 > self.final_rmse
+        elif accurate:
             done = iterate.is_feasible and self._excess(iterate) <= _FINAL_DESCENT
         else:
-            done = iterate.distance <= iterate.rmse
+            done = iterate.distance <= max(iterate.rmse, _FINAL_DESCENT * self.tolerance * self._has_stand_in)
         if progressed and not done and iterate.unmet is None:
             return
         self._method.end()
@@ -164,8 +208,71 @@ class Training:
             self._give_up("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
         elif self.reason:
             self._give_up(self.reason)
-        elif accurate and iterate.unmet is None:
+        elif self._anchor is None and accurate and iterate.unmet is None:
             self._draw_fresh_samples()
+        elif self._anchor is not None or (self._has_stand_in and iterate.rmse <= 1.5 * self._last_rmse):
+            self._check()
+
+    def _check(self) -> None:
+        """Go over a large set of fresh samples, of the final size if the control may pass on it."""
+        counters, small, earlier = self.counters, self.iterate.objective, self._anchor
+        counts = {level: max(count, counters.checked.get(level, 0)) for level, count in self.counts.items()}
+        generation = _FIRST_CHECK + counters.checks
+        large = SampleObjective(self._problem, self._sampler, small.controls, counts, generation, beside=small)
+        counters.checks, counters.evaluations, counters.fresh = counters.checks + 1, counters.evaluations + 1, True
+        while True:  # Each halving of the RMSE tells more of the gradient, and so of what is needed.
+            self.reason = large.refine(max(self._aim(Iterate(large)), large.rmse / 2), self._limits)
+            if self.reason or large.rmse <= self._aim(Iterate(large)):
+                break
+        if earlier is not None and not self.reason:
+            self._learn_from_check(self._method.assess(large), earlier)
+        counters.checked, self._large = dict(large.estimator.counts), large.estimator
+        if small.estimator.counts != counters.counts:
+            small = self._evaluate(small.controls[0], counters.counts)
+        self._set_anchor(large.as_anchor(small), small)
+
+    def _aim(self, large: Iterate) -> float:
+        """The RMSE that a large set needs, by its gradient so far."""
+        if large.norm <= self.tolerance or (self._anchor is not None and large.norm <= 2 * self.tolerance):
+            return self.final_rmse
+        return max(_ANCHOR_RMSE * self.final_rmse, large.norm / 8)
+
+    def _learn_from_check(self, large: Iterate, earlier: Anchor) -> None:
+        """If it refutes the end, blame the small set where noise cannot explain that, or else the final RMSE."""
+        counters, excess, noise = self.counters, self._excess(large), math.hypot(large.rmse, earlier.rmse)
+        if excess <= 1:
+            return
+        if large.norm > 2 * noise:
+            most = large.objective.estimator.counts
+            counters.counts = {level: min(4 * count, most[level]) for level, count in counters.counts.items()}
+            if (finer := max(counters.counts) + 1) in most:
+                counters.counts[finer] = max(1, min(most[finer], counters.counts[finer - 1] // 4))
+        elif large.norm <= self.tolerance or earlier.rmse <= self.final_rmse:  # More than bad luck.
+            bearable = noise * max(1 / 8, 0.8 / excess)
+            counters.strictness *= min(1.0, bearable / math.hypot(1, _ANCHOR_RMSE) / self.final_rmse)
+            self.reason = large.objective.refine(_ANCHOR_RMSE * self.final_rmse, self._limits)
+
+    def _set_anchor(self, anchor: Anchor, small: SampleObjective | None = None) -> None:
+        self._anchor = anchor
+        self.iterate = self._method.assess((small or self.iterate.objective).anchored(anchor))
+
+    def _coarse_part(self, counts: dict[int, int]) -> dict[int, int]:
+        """An anchor also makes up for the finest meshes, provided that α outweighs what only they resolve."""
+        statement, levels = self._problem.statement, self._problem.discretization.levels
+        if not statement.alpha or not statement.is_smooth:
+            return counts
+        last = max(min(counts) + 1, *(own.number for own in levels if len(own.mesh.points) <= _STAND_IN_NODES), 0)
+        return {level: count for level, count in counts.items() if level <= last}
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the iterate is an estimate for the finest mesh."""
+        return self._anchor is not None or max(self.counters.counts) == self._sampler.finest
+
+    @property
+    def _last_rmse(self) -> float:
+        """The least that the set of the descents needs."""
+        return self.final_rmse * (_STAND_IN_RMSE if self._has_stand_in else 1)
 
     def _face_infeasibility(self, worst: int) -> None:
         """Stop, unless the violation may be an error of sampling that some more samples can settle."""
@@ -183,16 +290,24 @@ class Training:
 
     def _give_up(self, reason: str) -> None:
         """A budget has ended. A control that passes the test on the samples so far still gets its confirmation."""
+        if not self._is_whole:
+            self._complete_levels()
         if self._shortfall(self.iterate) is None and not self.counters.fresh:
             try:
                 with self._limits.until(1.07):
-                    self._draw_fresh_samples()
+                    self._draw_fresh_samples() if self._anchor is None else self._check()
             except OutOfTime:
                 self._stop(f"{reason} The gradient and its RMSE meet the test; fresh samples have yet to confirm it.")
                 return
             self._method.end()
         shortfall = self._shortfall(self.iterate)
         self._stop(None if shortfall is None else f"{reason} {shortfall}")
+
+    def _complete_levels(self) -> None:
+        """A result is for the finest mesh, if only by one point on each of the levels that the small set lacks."""
+        self._method.end()
+        self.counters.counts = dict.fromkeys(self.counts, 1) | self.counters.counts
+        self.iterate = self._evaluate_safely(self.iterate.control, self.counters.counts)
 
     def _shortfall(self, iterate: Iterate) -> str | None:
         """What is missing of the test for the end."""
@@ -238,7 +353,7 @@ class Training:
         counters.evaluations += 1
         objective = SampleObjective(self._problem, self._sampler, control[None], counts, counters.generation)
         counters.largest_value = max(counters.largest_value, abs(float(objective.value)))
-        return objective
+        return objective.anchored(self._anchor)
 
     def _evaluate_beside(self, neighbour: Iterate, control: Tensor) -> SampleObjective:
         """Raises if the sample objective shows itself to be unbounded below, as level differences allow."""
@@ -269,6 +384,7 @@ class Training:
         counters, finest = self.counters, self._sampler.finest
         counters.failures += 1
         self._method.end()
+        self._anchor = None
         if counters.failures % 2 == 0 and len(counters.counts) > 1:
             self._drop_level()
         else:

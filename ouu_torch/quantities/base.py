@@ -18,6 +18,9 @@ Own = TypeVar("Own")
 Values = dict[str, Tensor]
 """By name, (C, ..., B) for C controls and B samples, or (C, ..., nodes, B) for a field."""
 
+MOMENTS = ("state", "square", "unit")
+"""These values are not subtracted. The sums on a correction's coarser mesh stand beside them, as `<name> below`."""
+
 
 @dataclass(frozen=True, eq=False)
 class LevelInputs(Generic[Own]):

@@ -40,7 +40,7 @@ class NominalEquation:
         inputs = level_inputs(quantity, self._generation, control.cpu()[None], self._sampler.options)[level]
         batch = Batch(level, False, 1, 0, 1)
         (samples,) = self._sampler.on_meshes(batch, self._generation, [inputs.parameters], [inputs.forcing])
-        state, jacobian = solve(samples)
+        state, jacobian, _ = solve(samples)
         stiffness = samples.level.stiffness
         matrix = jacobian.system.matrices.to_scipy(stiffness)
         pivots = stiffness.fixed * np.abs(matrix.diagonal())  # Rows of like size keep a factorization stable.

@@ -10,11 +10,10 @@ from ouu_torch.discretization.problem import DiscreteProblem, Target
 from ouu_torch.errors import InputError
 from ouu_torch.quantities.base import Quantity, Values
 from ouu_torch.quantities.functional import Derivatives, StateFunctional
-from ouu_torch.quantities.state import control_gradient, solve
-from ouu_torch.quantities.tracking import tracking_error
+from ouu_torch.quantities.state import Solution, control_gradient, solve, state_moments
+from ouu_torch.quantities.tracking import TrackingError
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.systems import BatchOnMesh
-from ouu_torch.statement.risk import Regret, derivatives
 
 
 class LossInputs(NamedTuple):
@@ -36,10 +35,14 @@ class Losses(Quantity[LossInputs]):
     constraint. The error that counts is then that of the Lagrangian's gradient, and of the constraints' values.
 
     Attributes:
+        moments: whether the state's moments come with them.
         sizes: the components of the loss and of each constraint.
     """
 
-    def __init__(self, problem: DiscreteProblem, options: Options, gradients: bool = True) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, options: Options, gradients: bool = True, moments: bool = False
+    ) -> None:
+        self.moments = moments
         self._problem, self._options, statement = problem, options, problem.statement
         like = torch.empty(0, device=options.device, dtype=options.dtype)
         self.functionals = [StateFunctional(own, problem, like) for own in statement.functionals]
@@ -62,23 +65,24 @@ class Losses(Quantity[LossInputs]):
 
     def values(self, samples: BatchOnMesh, own: LossInputs) -> Tensor:
         """(rows, B)."""
-        state = solve(samples).state
+        solution = solve(samples)
+        state = solution.state
         rows = [x.values(samples.equation, state, y) for x, y in zip(self.functionals, own.tensors, strict=True)]
         if self._problem.statement.loss is None:
             rows.insert(0, torch.zeros_like(state[:, 0], dtype=torch.float64))
         if own.target is not None:
-            rows[0] = rows[0] + tracking_error(samples, state, own.target)[0]
+            rows[0] = rows[0] + TrackingError(samples, solution, own.target).mean()
         return torch.cat(rows)
 
     def evaluate(self, samples: BatchOnMesh, own: LossInputs) -> Values:
         if self.measured == "loss":
             return {"loss": self.values(samples, own)}
         solution = solve(samples)
-        parts = self._derivatives(samples, solution.state, own)
+        parts = self._derivatives(samples, solution, own)
         gradients = [control_gradient(samples.equation, solution, part.by_state, part.by_control) for part in parts]
-        if len(parts) == 1:
-            return {"loss": parts[0].values, "adjoint": gradients[0]}
-        return {"loss": torch.cat([part.values for part in parts]), "adjoint": torch.cat(gradients)}
+        adjoints = gradients[0] if len(parts) == 1 else torch.cat(gradients)
+        values = {"loss": torch.cat([part.values for part in parts]), "adjoint": adjoints}
+        return values | state_moments(samples, solution) if self.moments else values
 
     def lagrangian(self, rows: Tensor) -> Tensor:
         """The loss's row plus the multipliers times the others: (rows, ...) ↦ (C, ...)."""
@@ -92,13 +96,14 @@ class Losses(Quantity[LossInputs]):
         squares, weights = super().squared_error(level, deviations), self.weighting.weights
         return squares + weights**2 @ deviations["loss"][1:] ** 2 if len(weights) else squares
 
-    def _derivatives(self, samples: BatchOnMesh, state: Tensor, own: LossInputs) -> list[Derivatives]:
+    def _derivatives(self, samples: BatchOnMesh, solution: Solution, own: LossInputs) -> list[Derivatives]:
         """Of the loss, and of each constraint."""
-        equation = samples.equation
+        equation, state = samples.equation, solution.state
         parts = [x.derivatives(equation, state, y) for x, y in zip(self.functionals, own.tensors, strict=True)]
         loss = None if self._problem.statement.loss is None else parts.pop(0)
         if own.target is not None:
-            values, by_state = tracking_error(samples, state, own.target)
+            tracking = TrackingError(samples, solution, own.target)
+            values, by_state = tracking.mean(), tracking.mean_load()
             if loss is None:
                 loss = Derivatives(values, by_state, None)
             else:
@@ -106,59 +111,3 @@ class Losses(Quantity[LossInputs]):
         elif loss is None:
             loss = Derivatives(torch.zeros_like(state[:, 0], dtype=torch.float64), torch.zeros_like(state), None)
         return [loss, *parts]
-
-
-class Fit(NamedTuple):
-    """The thresholds and regrets of all rows. Under the mean, t = 0 and v is the identity."""
-
-    threshold: Tensor  # t, (rows,)
-    regret: Regret
-    is_quantile: Tensor  # (rows,)
-    limits: Tensor  # Of the rows that are constraints, (rows,).
-
-
-class Regrets(Quantity[LossInputs]):
-    """Under a risk: the `loss` v(Q − t) and its `adjoint` v′(Q − t) q, and what tells the error that t brings.
-
-    For probabilities, it counts the samples that are `beyond` t and those that are `over` the limit.
-
-    Attributes:
-        drift: how far an error in E v′ moves the gradient, on each level. For a risk it does so through t, by
-            E v″q / E v″, and for a quantile through the density, by the gradient itself.
-    """
-
-    def __init__(self, losses: Losses, fit: Fit) -> None:
-        self._losses, self._fit = losses, fit
-        self.measured, self.ladders, self.rows = losses.measured, losses.ladders, losses.rows
-        self._has_quantiles = bool(fit.is_quantile.any())
-        self.drift: list[Tensor] = []
-
-    def own_inputs(self, level: int) -> LossInputs:
-        return self._losses.own_inputs(level)
-
-    def evaluate(self, samples: BatchOnMesh, own: LossInputs) -> Values:
-        fit, plain = self._fit, self._losses.evaluate(samples, own)
-        excess = plain["loss"] - fit.threshold[:, None]
-        values = {"loss": fit.regret(excess)}
-        if self._has_quantiles:
-            values |= {"beyond": (excess > 0).double(), "over": (plain["loss"] > fit.limits[:, None]).double()}
-        if "adjoint" not in plain:
-            return values
-        adjoint = plain["adjoint"]
-        slope, curvature = derivatives(fit.regret, excess)
-        curvature = torch.where(fit.is_quantile[:, None], slope, curvature)
-        return values | {
-            "slope": slope,
-            "curvature": curvature,
-            "adjoint": slope[:, None].to(adjoint) * adjoint,
-            "curved adjoint": curvature[:, None].to(adjoint) * adjoint,
-        }
-
-    def squared_norm(self, level: int, values: Tensor) -> Tensor:
-        return self._losses.squared_norm(level, values)
-
-    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
-        if self.drift:
-            error = deviations["adjoint"] - self.drift[level] * deviations["slope"][:, None]
-            deviations = {**deviations, "adjoint": error}
-        return self._losses.squared_error(level, deviations)

@@ -64,7 +64,7 @@ class _Residual:
     def jacobian(self, u: Tensor, exact: Tensor) -> Matrices:
         """Where `exact` (C, 1, B) is 0, it freezes the transport's coefficients, as Picard's iteration does."""
         transport = self._transport or self.equation.transport(u)
-        matrices = Matrices(transport.weights, transport.skew, self.equation.reaction_slopes(u))
+        matrices = transport._replace(diagonal=self.equation.reaction_slopes(u))
         if not self.is_quasilinear:
             return matrices
         weights, skew, diagonal, _ = self.equation.transport_derivative(u)

@@ -1,6 +1,5 @@
 """The state u of each sample, and the derivatives that its adjoint gives."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -17,8 +16,11 @@ from ouu_torch.solvers.base import Unsolvable
 
 
 class Solution(NamedTuple):
+    """Under a constant that was split off, u = held + s · state."""
+
     state: Tensor  # u, (C, n, B)
     jacobian: Factored  # ∂R/∂u there.
+    held: Tensor | None = None  # The response to the Dirichlet values, (1, n, B), which that constant leaves alone.
 
 
 def solve(samples: BatchOnMesh) -> Solution:
@@ -37,7 +39,7 @@ def control_gradient(
     """The gradient on this level (C, k, B) of a loss Q with these partial derivatives by u and the control's values.
 
     With the adjoint Jᵀq = ∂Q/∂u, it is that of Q − qᵀR. For nodal values that are a plain source, that is q itself.
-    Under one control, the derivatives may be those of C losses.
+    Unless each control has matrices of its own, the derivatives of several losses may follow each other.
     """
     try:
         adjoint = solution.jacobian.solve_transposed(by_state)
@@ -49,8 +51,9 @@ def control_gradient(
     if "control" in terms.depends:
         assert equation.forcing.control is not None
         with torch.enable_grad():
-            values = equation.forcing.control.detach().expand_as(gradient).clone().requires_grad_()
-            u, part = _controlled_residual(equation.with_control(values), solution.state.detach().expand_as(adjoint))
+            repeats = (len(adjoint) // len(solution.state), 1, 1)
+            values = equation.forcing.control.detach().repeat(repeats).expand_as(gradient).clone().requires_grad_()
+            u, part = _controlled_residual(equation.with_control(values), solution.state.detach().repeat(repeats))
             lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
             if lagrangian.requires_grad:
                 (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
@@ -71,7 +74,7 @@ def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor
 def linear_matrices(equation: BatchEquation) -> Matrices:
     transport = equation.transport()
     slopes = equation.reaction_slopes(_zero_state(equation))
-    return transport if slopes is None else Matrices(transport.weights, transport.skew, slopes)
+    return transport if slopes is None else transport._replace(diagonal=slopes)
 
 
 def _solve_linear(samples: BatchOnMesh) -> Solution:
@@ -83,7 +86,10 @@ def _solve_linear(samples: BatchOnMesh) -> Solution:
         factored = Factored.of(linear_matrices(equation), equation, samples.solver)
         if equation.problem.statement.terms.has_fixed_operator:
             samples.memory.factored = factored
-    return Solution(factored.solve(load, equation.boundary()), factored)
+    boundary = equation.boundary()
+    if boundary is None or samples.constant is None:
+        return Solution(factored.solve(load, boundary), factored)
+    return Solution(factored.solve(load), factored, factored.solve(load.new_zeros(1, load.shape[1], 1), boundary))
 
 
 def _solve_nonlinear(samples: BatchOnMesh) -> Solution:
@@ -114,14 +120,32 @@ def _with_boundary(state: Tensor, boundary: Tensor | None) -> Tensor:
     return state if boundary is None else state + (boundary - boundary.detach())
 
 
-class State(Quantity[None]):
-    """u at the nodes. A constant c ~ N(0, τ) that was split off Z scales it by e^−c, whose mean is e^(τ/2)."""
+def mean_state(samples: BatchOnMesh, solution: Solution) -> Tensor:
+    """E u over any constant that was split off."""
+    if samples.constant is None:
+        return solution.state
+    scaled = samples.constant.moment(1) * solution.state
+    return scaled if solution.held is None else scaled + solution.held
 
-    def __init__(self, discretization: Discretization) -> None:
-        self.ladders = {"value": discretization.nodal}
+
+def state_moments(samples: BatchOnMesh, solution: Solution) -> Values:
+    """E u as `state`, E u² as `square`, and 1 as `unit`, whose mean under weights is 1 only roughly."""
+    mean, constant = mean_state(samples, solution).double(), samples.constant
+    square = mean * mean
+    if constant is not None:
+        square = square.addcmul(solution.state, solution.state, value=constant.moment(2) - constant.moment(1) ** 2)
+    return {"state": mean, "square": square, "unit": torch.ones_like(mean[:, :1])}
+
+
+class State(Quantity[None]):
+    """u at the nodes as the `value`, or else its `moments`."""
+
+    def __init__(self, discretization: Discretization, moments: bool = False) -> None:
+        self.ladders, self._moments = {"value": discretization.nodal}, moments
 
     def own_inputs(self, level: int) -> None:
         return None
 
     def evaluate(self, samples: BatchOnMesh, own: None) -> Values:
-        return {"value": math.exp(samples.constant_variance / 2) * solve(samples).state}
+        solution = solve(samples)
+        return state_moments(samples, solution) if self._moments else {"value": mean_state(samples, solution)}

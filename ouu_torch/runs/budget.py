@@ -50,7 +50,7 @@ class Budget:
         finally:
             self._clock.deadline = before
 
-    def expected_seconds(self, estimator: Estimator, tolerance: float, rmse: float, passes: int, last: bool) -> float:
+    def expected_seconds(self, estimator: Estimator, tolerance: float, rmse: float, passes: float, last: bool) -> float:
         """Still to go, for the `rmse` that `tolerance` needs and `passes` more over all samples. Hours warn, once.
 
         `last` says that the run ends here, and so cannot wait for better timings.

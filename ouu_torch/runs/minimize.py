@@ -12,8 +12,8 @@ from torch import Tensor
 from ouu_torch.errors import check_integer
 from ouu_torch.estimator import adaptivity
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.estimator.mean import warm_up
-from ouu_torch.estimator.moments import mean_and_deviation
+from ouu_torch.estimator.mean import MultilevelMean, warm_up
+from ouu_torch.estimator.moments import StateMoments, moments_of
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.optimizer.training import Counters, Goal, Training
@@ -22,8 +22,6 @@ from ouu_torch.runs.results import Result
 from ouu_torch.runs.run import Callback, Run
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
-
-_FINAL_PASSES = 4  # Over the final samples once they are drawn, in a usual run.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +33,7 @@ class Optimum(Result):
     control_norm: float
     mean_state: Tensor = field(repr=False)
     std_state: Tensor = field(repr=False)
+    mean_state_rmse: float = field(default=math.nan, kw_only=True)  # In L², from sampling.
 
 
 @torch.no_grad()
@@ -73,15 +72,16 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     bias, reason = minimization.complete()
     training = minimization.training
     objective = training.iterate.objective
-    mean, deviation = _state_moments(run, objective)
+    moments = _state_moments(run, objective)
     own: dict[str, Any] = {"gradient_norm": training.iterate.norm, "levels": training.levels()}
     return Optimum(
         **run.result_fields(objective, bias, reason) | own,
         iterations=training.counters.iterations,
         evaluations=training.counters.evaluations,
         control_norm=run.problem.control_space.norm(objective.controls),
-        mean_state=mean[0],
-        std_state=deviation[0],
+        mean_state=moments.mean,
+        std_state=moments.deviation,
+        mean_state_rmse=moments.rmse,
     )
 
 
@@ -119,8 +119,8 @@ class _Minimization:
             if not run.may_add_level:
                 return bias, adaptivity.too_few_levels(bias, run.statement.levels)
             control = run.add_level(run.data("initial", iterate.control))
-            counts = adaptivity.add_level(counters.counts, run.sampler.options)
-            self._begin(control, replace(counters, counts=counts, fresh=False))
+            counts = adaptivity.add_level(training.counts, run.sampler.options)
+            self._begin(control, replace(counters, counts=counts, fresh=False, checked={}))
             self._notify()
 
     def _begin(self, initial: Data, counters: Counters | None) -> None:
@@ -142,8 +142,7 @@ class _Minimization:
         self._step += 1
         seconds = 0.0
         if training.reason or not training.finished:
-            passes = _FINAL_PASSES * (2 if run.statement.has_risks else 1)
-            estimator, rmse = iterate.objective.estimator, training.final_rmse
+            estimator, rmse, passes = training.largest_estimator, training.final_rmse, training.passes_to_follow
             seconds = run.budget.expected_seconds(estimator, training.tolerance, rmse, passes, training.finished)
         if run.callback:
             default = training.tolerance if self._uses_default else None
@@ -151,12 +150,13 @@ class _Minimization:
             run.callback(run.progress(iterate.objective, iterate.norm, training.levels(), state, seconds))
 
 
-def _state_moments(run: Run, objective: SampleObjective) -> tuple[Tensor, Tensor]:
+def _state_moments(run: Run, objective: SampleObjective) -> StateMoments:
     """On the gradient's samples, or on as many of them as time allows."""
-    counts = objective.estimator.counts
+    if objective.anchor is not None and torch.equal(objective.anchor.control, objective.controls[0]):
+        return objective.anchor.moments
+    counts, discretization = objective.estimator.counts, run.problem.discretization
     while max(counts.values()) > 1 and not run.budget.allows(counts, 1.1):
         counts = {level: max(1, count // 2) for level, count in counts.items()}
     generation = run.sampler.generation(run.problem, objective.generation.number, min(counts))
-    return mean_and_deviation(
-        Corrections.of(State(run.problem.discretization), run.sampler, generation, objective.controls), counts
-    )
+    states = Corrections.of(State(discretization, moments=True), run.sampler, generation, objective.controls)
+    return moments_of(MultilevelMean(states, counts).estimator, discretization.nodal)

@@ -51,6 +51,7 @@ class Result:
     gradient: Tensor = field(repr=False)  # Of J: E q + αz, and that of any cost or L1 term.
     mean_adjoint: Tensor = field(repr=False)
     tolerance: float = field(default=math.nan, kw_only=True)  # The one given, or the default for this problem.
+    heavy_tail: bool = field(default=False, kw_only=True)  # Whether the error bars may well be too small.
     constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
     control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
     control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.

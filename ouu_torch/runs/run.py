@@ -93,7 +93,7 @@ class Run:
         return control.refined(self.problem.discretization.hierarchy.transfers[-1])
 
     def start_sampling(self, keep: Keep) -> None:
-        split = self.statement.risk is None and can_split_constant(self.statement, self.options)
+        split = can_split_constant(self.statement, self.options)
         self.sampler = SystemSampler(self.problem, self.options, split, keep)
         self.budget = Budget(self.sampler, self._started)
 
@@ -112,7 +112,7 @@ class Run:
             step=state["step"],
             objective=float(objective.value),
             gradient_norm=norm,
-            rmse=objective.estimator.rmse,
+            rmse=objective.rmse,
             levels=levels,
             control=objective.controls[0],
             state=builtin(header | state),
@@ -126,6 +126,7 @@ class Run:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
         named, actuation, space = self.statement.finest, self.statement.setting.actuation, self.problem.control_space
         control, gradient = objective.controls[0], objective.gradient
+        adjoint = objective.adjoints.where(actuation.controlled.to(control.device), objective.mean["adjoint"])
         if self.statement.sparsity:
             kinks = self.statement.sparsity * space.weights.to(control) * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
@@ -134,13 +135,14 @@ class Run:
             "objective": float(objective.value),
             "tracking": float(objective.risk),
             "gradient_norm": space.norm(gradient),
-            "rmse": objective.estimator.rmse,
+            "rmse": objective.rmse,
             "objective_rmse": objective.risk_rmse,
+            "heavy_tail": objective.heavy_tail,
             "bias": bias,
             "covariance_error": objective.generation.covariance_error,
             "converged": reason is None,
             "reason": reason or "The tolerance is met.",
-            "levels": objective.mean.levels(),
+            "levels": objective.levels(),
             "points": torch.tensor(named.mesh.points, device=gradient.device),
             "cells": torch.tensor(named.mesh.cells, device=gradient.device),
             "control": control,
@@ -149,7 +151,7 @@ class Run:
             "_control_on": places.get(type(actuation), "other"),
             "constraints": Constraints(objective).values(),
             "gradient": gradient[0],
-            "mean_adjoint": objective.mean["adjoint"][0],
+            "mean_adjoint": adjoint[0],
             "tolerance": self.tolerance,
             "_axes": named.axes,
             "seconds": time.perf_counter() - self._started,

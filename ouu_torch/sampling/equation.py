@@ -29,6 +29,9 @@ class RandomValues(Protocol):
     def exponential(self, name: str, place: int) -> Tensor:
         """exp(Z − mean), (m, B)."""
 
+    def edge_weights(self, term: Lognormal, scale: Tensor) -> Tensor | None:
+        """w (edges, B) for the diffusion `scale` · exp(Z − mean), if that can be had without the cells' values."""
+
     def describe(self, sample: int) -> str:
         """A sentence on one sample's values."""
 
@@ -91,6 +94,11 @@ class BatchEquation:
 
     def transport(self, u: Tensor | None = None, checked: bool = True) -> Matrices:
         """With its coefficients taken at u."""
+        (diffusion, *others) = self.problem.statement.terms.transport
+        if isinstance(diffusion, Lognormal) and not others and not diffusion.clamp:
+            weights = self.random.edge_weights(diffusion, self.tensors[diffusion]["values"])
+            if weights is not None:
+                return Matrices(weights, positive=True)
         return self.level.transport.matrices(self.coefficients(self._cell_means(u), checked))
 
     def transport_derivative(self, u: Tensor) -> Matrices:

@@ -20,7 +20,7 @@ class Factored:
     @classmethod
     def of(cls, matrices: Matrices, equation: BatchEquation, solver: Solver) -> "Factored":
         """Their tensors broadcast to (C, rows, B)."""
-        controls = max(len(x) if x is not None and x.ndim == 3 else 1 for x in matrices)
+        controls = max(len(x) if x.ndim == 3 else 1 for x in matrices.tensors)
         folded = matrices.apply(lambda values: _columns(values, controls, equation.samples))
         _check_unique(folded, equation)
         try:

@@ -9,6 +9,9 @@ from torch import Tensor
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.fields.base import Sampler
 from ouu_torch.nests import tensors_in
+from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.constant import SplitConstant
+from ouu_torch.sampling.tilt import Tilt
 from ouu_torch.statement.laws import Affine
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
 
@@ -41,12 +44,21 @@ class Generation:
     parameters: dict[int, Parameters]
     samplers: dict[int, dict[str, Sampler]]
     dimensions: dict[int, dict[str, int]]  # The normals that each input takes.
-    constant_variances: dict[int, float]  # τ_ℓ
+    constants: dict[int, SplitConstant]  # Empty if none is split off.
+    tilts: dict[int, Tilt | None]  # Of the lognormal diffusion, on each level.
+    is_injected: bool  # Whether every level has the finest grid's field at its nodes, and no local means.
     covariance_error: float
     fingerprint: tuple[object, ...]  # The number, and the fields' values when this was made.
 
     def dimension(self, level: int) -> int:
         return sum(self.dimensions[level].values())
+
+    def tilt(self, batch: Batch) -> Tilt | None:
+        """The first level's values are far from zero, so weights add noise to them. Only a heavy tail is worth that."""
+        tilt = self.tilts.get(batch.level)
+        if batch.coupled or tilt is None:
+            return tilt
+        return tilt if tilt.is_strong and not self.problem.statement.has_boundary_values else None
 
     def has_the_matrices_of(self, other: "Generation") -> bool:
         """A user's function may have changed between two calls, through whatever it captures."""

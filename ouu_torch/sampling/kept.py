@@ -14,6 +14,7 @@ class Memory:
 
     factored: Factored | None = None
     state: Tensor | None = None
+    likelihoods: Tensor | None = None  # Of a tilted batch, so that it need not be drawn again.
 
     @property
     def nbytes(self) -> int:

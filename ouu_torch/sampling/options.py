@@ -90,6 +90,11 @@ class Options:
     def quasi_random(self) -> bool:
         return self.estimator in ("mlqmc", "qmc")
 
+    @property
+    def is_plain(self) -> bool:
+        """The paper's sampler, and stored samples of format 1, come without the levers that have no option."""
+        return self.edition == 1 or self.sampler == "circulant"
+
     def without_sampling(self) -> "Options":
         """For a problem without a random input: one solve on the finest mesh."""
         single = copy.copy(self)

@@ -12,6 +12,7 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock, Pass
+from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.equation import BatchEquation, Forcing
 from ouu_torch.sampling.field_source import FieldGrids
 from ouu_torch.sampling.generation import Generation, Parameters
@@ -34,12 +35,17 @@ class BatchOnMesh:
     equation: BatchEquation
     solver: Solver
     memory: Memory
-    constant_variance: float = 0.0  # τ of the constant that was split off Z.
+    constant: SplitConstant | None = None  # If one was split off Z.
     below: Memory | None = None  # Of the same samples on the coarser mesh, which is solved first.
 
     @property
     def level(self) -> MeshLevel:
         return self.equation.level
+
+    @property
+    def likelihoods(self) -> Tensor | None:
+        """By which each sample's values must be weighed, (B,); None for 1."""
+        return self.memory.likelihoods
 
     def guess(self) -> Tensor | None:
         """A start for Newton's method: the last evaluation's state, or else the coarser mesh's."""
@@ -84,9 +90,11 @@ class SystemSampler:
         """The relative accuracy of a sample."""
         return max(self.solver(self.finest).accuracy, 100 * torch.finfo(self.options.dtype).eps)
 
-    def generation(self, problem: DiscreteProblem, number: int, first: int) -> Generation:
-        """Fix the samples for the levels from `first` on."""
+    def generation(self, problem: DiscreteProblem, number: int, first: int, once: bool = False) -> Generation:
+        """Fix the samples for the levels from `first` on. Those for use `once` leave the kept factors alone."""
         generation = self.inputs.generation(problem, number, first)
+        if once:
+            return generation
         repeated = self._kept_for is not None and generation.has_the_matrices_of(self._kept_for)
         if not repeated:
             self._kept.clear()
@@ -105,7 +113,7 @@ class SystemSampler:
         cells, shifts = len(self.discretization.levels[level].mesh.cells) * controls, self.options.shifts
         if self.options.device.type == "cpu":
             # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
-            unit = 8 * max(1, min(torch.get_num_threads(), 2**24 // (8 * cells)))
+            unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))
             units = max(1, self._cached_cells // (cells * unit))
             # An odd multiple: rows a power of two apart would compete for the same cache sets.
             size = unit * (units if units % 2 else units - 1)
@@ -126,19 +134,25 @@ class SystemSampler:
         for number, own, forcing, memory in zip(batch.levels, parameters, forcings, memories, strict=True):
             level, random = self.discretization.levels[number], DrawnInputs(draw, number, own)
             equation = BatchEquation(generation.problem, level, batch.stop - batch.start, random, own.terms, forcing)
-            tau = generation.constant_variances[batch.level]
-            yield BatchOnMesh(batch, equation, self.solver(number), memory, tau, below)
+            if generation.tilt(batch) and memory.likelihoods is None:
+                memory.likelihoods = draw.drawn.likelihoods
+            yield BatchOnMesh(
+                batch, equation, self.solver(number), memory, generation.constants.get(batch.level), below
+            )
             below = memory
         if keep:
             self._kept.offer(batch, memories)
 
 
 def can_split_constant(statement: Statement, options: Options) -> bool:
-    """Whether a constant in Z is fixed in its law, and does nothing but scale the state."""
+    """Whether a constant in Z is fixed in its law, and does nothing but scale the response to the loads."""
     terms, lognormal = statement.terms, statement.terms.lognormal
     if lognormal is None or lognormal.clamp or statement.functionals or not options.integrate_constant:
         return False
+    if options.edition == 1 and (statement.has_risks or statement.has_boundary_values):
+        return False
     law = statement.fields[lognormal.field].law
-    is_used_elsewhere = any(lognormal.field in density.term.depends for density in terms.densities)
-    has_boundary_values = bool(terms.dirichlet) or bool(statement.setting.boundary.values.any())
-    return not (law.learns_variance or law.learns_lengths or is_used_elsewhere or has_boundary_values)
+    in_densities = frozenset().union(*(density.term.depends for density in terms.densities))
+    in_boundary_values = frozenset().union(*(term.depends for _, term in terms.dirichlet))
+    is_used_elsewhere = lognormal.field in in_densities | in_boundary_values
+    return not (law.learns_variance or law.learns_lengths or is_used_elsewhere or "control" in in_boundary_values)

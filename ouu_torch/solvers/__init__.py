@@ -13,7 +13,7 @@ SOLVERS: dict[str, type[Solver]] = {"cholesky": Cholesky, "cg": Krylov, "klu": K
 
 # By dimension, the most nodes at which a factor is both faster than multigrid and of modest size.
 _CHOLESKY_NODES = {1: 10**8, 2: 300_000, 3: 35_000}
-_CHOLESKY_GRID_NODES = 10_000  # In 3-D. Multigrid is at its best on the 7-point stencil.
+_CHOLESKY_GRID_NODES = 4_000  # In 3-D. Multigrid is at its best on the 7-point stencil.
 
 
 def make_solver(name: str, stiffness: Stiffness, device: torch.device) -> Solver:

@@ -67,7 +67,7 @@ class Solver(ABC):
         """It, or a later solve, raises `Unsolvable` for a sample that is singular or beyond this solver."""
         detached = matrices.apply(Tensor.detach)
         self._check_anchored(detached.diagonal)
-        return System(self.stiffness, matrices._replace(diffusion=None), self.prepare(detached))
+        return System(self.stiffness, matrices, self.prepare(detached))
 
     def _check_anchored(self, diagonal: Tensor | None) -> None:
         """A piece with no fixed node and d = 0 has the constants in its kernel, which rounding could hide."""
@@ -89,7 +89,7 @@ class System:
 
     @property
     def nbytes(self) -> int:
-        return sum(x.nbytes for x in self.matrices if x is not None) + self.prepared.nbytes
+        return sum(x.nbytes for x in self.matrices.tensors) + self.prepared.nbytes
 
     def solve(self, load: Tensor, boundary: Tensor | None = None) -> Tensor:
         """u (..., n, B) with A u = load on the free nodes. On the fixed ones u is zero, or `boundary`."""

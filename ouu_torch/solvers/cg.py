@@ -1,19 +1,22 @@
-"""The iterative solver: a whole batch at once, in torch operations, for any device."""
+"""The iterative solver: a whole batch at once, in torch operations for any device, or in a kernel on the CPU."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
+from ouu_torch.native import lanes
 from ouu_torch.solvers import krylov
 from ouu_torch.solvers.base import Solver, raise_for_first
 from ouu_torch.solvers.coarsening import Coarsening, coarsenings
 from ouu_torch.solvers.graph import Graph, Operator
 from ouu_torch.solvers.krylov import bicgstab, conjugate_gradients, dot, ratio
-from ouu_torch.solvers.multigrid import preconditioner
+from ouu_torch.solvers.lane_cg import Levels, iterate
+from ouu_torch.solvers.multigrid import DenseInverse, preconditioner
 
 _ATTEMPTS = 3
 _DIFFUSION_FAILURE = (
@@ -35,13 +38,66 @@ class Krylov(Solver):
         super().__init__(stiffness)
         self._graph = Graph(stiffness.edges, stiffness.fixed)
         self._steps: dict[bool, list[Coarsening]] = {}  # Advection needs more edges on the coarse levels.
+        self._scratches: list[np.ndarray] = []
 
-    def prepare(self, matrices: Matrices) -> "Iteration":
+    def prepare(self, matrices: Matrices) -> "Iteration | LaneIteration":
         advective = matrices.skew is not None
         if advective not in self._steps:
             self._steps[advective] = coarsenings(self._graph, self.stiffness, advective)
         tolerance = max(self.accuracy / 10, 10 * torch.finfo(matrices.weights.dtype).eps)
-        return Iteration(self._graph, self._steps[advective], matrices, tolerance)
+        steps, diagonal = self._steps[advective], matrices.diagonal
+        is_definite = matrices.positive and not advective
+        if matrices.weights.is_cpu and is_definite and steps and (diagonal is None or (diagonal >= 0).all()):
+            return LaneIteration(steps, self._levels, self._scratches, matrices, tolerance)
+        return Iteration(self._graph, steps, matrices, tolerance)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return Levels.of(self._graph, self._steps[False])
+
+
+class LaneIteration:
+    """Solves until every column's residual, in the norm of the V-cycle, is `tolerance` times the load's."""
+
+    def __init__(
+        self, steps: list[Coarsening], levels: Levels, scratches: list[np.ndarray], matrices: Matrices, tolerance: float
+    ) -> None:
+        self._levels, self._scratches, self._samples = levels, scratches, matrices.weights.shape[1]
+        chain = [matrices.apply(lambda values: values.double().expand(-1, self._samples))]
+        for step in steps:
+            chain.append(step.restrict(chain[-1]))
+        inverse = DenseInverse(steps[-1].coarse, chain[-1], all(step.nested for step in steps)).inverse
+        diagonals = [own.diagonal for own in chain if own.diagonal is not None]
+        self._arrays = (
+            lanes.flat(torch.cat([own.weights for own in chain])),
+            lanes.flat(torch.cat(diagonals)) if diagonals else np.empty(0),
+            np.empty(0) if inverse is None else lanes.flat(inverse.permute(1, 2, 0)),
+        )
+        self.nbytes = sum(array.nbytes for array in self._arrays)
+        self.tolerance = tolerance
+        self.iterations = 0  # Of the last solve.
+
+    def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
+        count, nodes, columns = load.shape
+        # A power of two brings each column near 1 without rounding, which keeps the dot products in range.
+        largest = torch.maximum(load.amax(1, keepdim=True), -load.amin(1, keepdim=True)).double()
+        is_extreme = bool(((largest > 1e50) | ((largest < 1e-50) & (largest > 0))).any())
+        scale = torch.ldexp(torch.ones_like(largest), torch.frexp(largest).exponent.clamp(-1000, 1000))
+        states = torch.zeros((count, nodes, self._samples), dtype=torch.float64, device="cpu")
+        iterations = np.zeros(count * self._samples, np.int64)
+        workers, size = min(torch.get_num_threads(), -(-self._samples // lanes.WIDTH)), self._levels.scratch_vectors
+        # Fresh memory would cost as much as an iteration. A solve in another thread finds none, and takes its own.
+        scratch = self._scratches.pop() if self._scratches else np.empty(0)
+        if len(scratch) < workers * size * lanes.WIDTH:
+            scratch = lanes.empty(workers * size)
+        loads = lanes.flat(load / scale if is_extreme else load)
+        arrays = (*self._arrays, loads, states.numpy().ravel(), (count, nodes, columns, self._samples))
+        rows = scratch[: workers * size * lanes.WIDTH].reshape(workers, -1)
+        iterate.parallel(workers, self._levels, *arrays, self.tolerance, krylov.MAX_ITERATIONS, rows, iterations)
+        self._scratches[:] = [scratch]
+        self.iterations = int(iterations.max())
+        raise_for_first(torch.from_numpy(iterations > krylov.MAX_ITERATIONS).view(count, -1), _DIFFUSION_FAILURE)
+        return (states * scale if is_extreme else states).to(load.dtype)
 
 
 class Iteration:

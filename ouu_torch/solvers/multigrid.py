@@ -58,19 +58,19 @@ class DenseInverse:
 
     def __init__(self, graph: Graph, matrices: Matrices, nested: bool) -> None:
         self._pick = graph.pick
-        self._inverse = None
+        self.inverse: Tensor | None = None  # (B, free nodes, free nodes)
         self.nbytes = 0
         if len(graph.free):
             dense = graph.dense(matrices)
             if not nested:
                 _regularize(dense)
-            self._inverse = torch.linalg.inv_ex(dense).inverse
-            self.nbytes = self._inverse.nbytes
+            self.inverse = torch.linalg.inv_ex(dense).inverse
+            self.nbytes = self.inverse.nbytes
 
     def cycle(self, residual: Tensor, transposed: bool) -> Tensor:
-        if self._inverse is None:
+        if self.inverse is None:
             return torch.zeros_like(residual)
-        inverse = self._inverse.mT if transposed else self._inverse
+        inverse = self.inverse.mT if transposed else self.inverse
         return self._pick.T((inverse @ self._pick(residual).permute(2, 1, 0)).permute(2, 1, 0))
 
 

@@ -91,6 +91,10 @@ class Statement:
         return any(measure is not None for measure in self.measures)
 
     @property
+    def has_boundary_values(self) -> bool:
+        return bool(self.terms.dirichlet) or bool(self.setting.boundary.values.any())
+
+    @property
     def is_smooth(self) -> bool:
         return self.setting.box is None and not self.sparsity and not self.limits
 

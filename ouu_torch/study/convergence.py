@@ -45,7 +45,7 @@ def level_costs(objective: SampleObjective) -> dict[str, list[float]]:
             started = time.perf_counter()
             (samples,) = sampler.on_meshes(batch, objective.generation, [inputs.parameters], [inputs.forcing])
             drawn = sampler.inputs.draw(batch, objective.generation, inputs.parameters)
-            float(sum(values.sum() for values in drawn.values()))  # A GPU has then finished.
+            float(sum(values.sum() for values in drawn.values.values()))  # A GPU has then finished.
             sampled = time.perf_counter()
             float(objective.mean.corrections.quantity.evaluate(samples, inputs.own)["adjoint"].sum())
             drawing = sampled - started  # The evaluation has drawn them again.

@@ -16,17 +16,23 @@ def coverage(
     """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
     mass = control_space(statement_of(problem).setting).gram
     tightest = min(min(values) for values in tolerances.values())
-    reference = estimate(problem, control, tightest / 10, **{**options, "estimator": "mlqmc", "seed": seeds})
+    reference = estimate(problem, control, tightest / 5, **{**options, "estimator": "mlqmc", "seed": seeds})
     for estimator, values in tolerances.items():
         for tolerance in values:
-            true = reported = 0.0
+            true = reported = true_value = reported_value = 0.0
+            flagged = 0
             for seed in range(seeds):
                 result = estimate(problem, control, tolerance, **{**options, "estimator": estimator, "seed": seed})
                 true += float(squared_norm(mass, result.gradient - reference.gradient))
                 reported += result.rmse**2
+                true_value += (result.objective - reference.objective) ** 2
+                reported_value += result.objective_rmse**2
+                flagged += result.heavy_tail
             yield {
                 "estimator": estimator,
                 "tolerance": tolerance,
                 "true_over_requested": math.sqrt(true / seeds) / tolerance,
                 "true_over_reported": math.sqrt(true / reported),
+                "objective_true_over_reported": math.sqrt(true_value / reported_value),
+                "heavy_tail": flagged / seeds,
             }

@@ -89,7 +89,11 @@ class _Group:
 def test_every_sample_counts_once_even_with_more_ranks_than_samples(ranks):
     shares = [list(Processes(_Group(rank, ranks)).batches(Batch(0, False, 5, 5, 15), 4)) for rank in range(ranks)]
     assert all(shares)
-    total = sum(batch.shift_sums(torch.arange(batch.start, batch.stop).double()) for share in shares for batch in share)
+    total = sum(
+        torch.arange(batch.start, batch.stop).double() @ batch.shift_weights("cpu")
+        for share in shares
+        for batch in share
+    )
     assert total.tolist() == [15, 17, 19, 21, 23]
 
 

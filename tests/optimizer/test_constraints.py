@@ -93,10 +93,10 @@ def test_a_nonlinear_constraint_on_a_field_has_the_multiplier_of_its_penalty():
     def energy(u, mesh):
         return mesh.squared_norm(u)
 
-    result = ouu.minimize(problem(3, constraints=[ouu.Constraint(energy, 0.02)]))
+    result = ouu.minimize(problem(3, constraints=[ouu.Constraint(energy, 0.02)]), 2e-5)
     (constraint,) = result.constraints
     weight = constraint.multiplier.item()
-    penalized = ouu.minimize(problem(3, loss=lambda u, mesh: weight * energy(u, mesh)))
+    penalized = ouu.minimize(problem(3, loss=lambda u, mesh: weight * energy(u, mesh)), 2e-5)
     assert constraint.value.item() == pytest.approx(0.02, rel=3e-3)
     assert torch.allclose(result.control, penalized.control, atol=0.01 * penalized.control.max())
     assert result.evaluations <= 25
@@ -104,8 +104,8 @@ def test_a_nonlinear_constraint_on_a_field_has_the_multiplier_of_its_penalty():
 
 def test_a_constraint_that_is_slack_changes_nothing():
     slack = ouu.Constraint(lambda u, mesh: mesh.probe(u, [(0.5, 0.5)]), 100.0, probability=0.9)
-    result = ouu.minimize(problem(2, constraints=[slack]), 1e-4)
-    assert result.objective == pytest.approx(ouu.minimize(problem(2), 1e-4).objective, rel=3e-3)
+    result = ouu.minimize(problem(2, constraints=[slack]), 2e-5)
+    assert result.objective == pytest.approx(ouu.minimize(problem(2), 2e-5).objective, rel=3e-3)
     assert (result.constraints[0].value.item(), result.constraints[0].multiplier.item()) == (1, 0)
 
 

@@ -61,8 +61,9 @@ def test_a_rough_field_with_a_small_alpha_converges():
 def test_recovery_from_an_unbounded_sample_objective():
     task, states = problem(3, field={"variance": 2, "correlation_length": 0.3}, alpha=1e-8), []
     result = ouu.minimize(task, 1e-2, cautious=False, shifts=4, callback=states.append)  # Too few samples.
-    assert states[-1].state["counters"]["failures"] > 1
-    assert len(result.levels) == 2
+    failures = states[-1].state["counters"]["failures"]
+    assert failures > 1
+    assert len(result.levels) == max(1, 3 - failures // 2)
     reference = ouu.minimize(task, 1e-2, estimator="qmc")  # One level is always convex.
     assert result.objective == pytest.approx(reference.objective, rel=0.02)
 

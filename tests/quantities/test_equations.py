@@ -182,7 +182,10 @@ def test_a_problem_without_a_random_input_is_solved_once():
 
 @pytest.mark.parametrize("name", ["advective", "nonlinear", "control in the operator"])
 def test_training_converges_and_holds_on_other_samples(name):
-    task = general(name, 3, alpha=1e-5)
+    # A reaction that can be negative has samples at resonance, and so no mean.
+    positive = {"reaction": lambda u, control: (10 + control / 2) ** 2 / 10 * u} if "control" in name else {}
+    equation = ouu.Equation(**EQUATIONS[name] | positive)
+    task = ouu.Problem(ouu.unit_box(2, 3), random=RANDOM, equation=equation, target=square, alpha=1e-5)
     optimum = ouu.minimize(task, 2e-4)
     assert optimum.evaluations <= 25
     assert ouu.estimate(task, optimum, 4e-5, seed=1).gradient_norm < 2.5e-4

@@ -85,7 +85,7 @@ def test_the_layer_has_first_and_second_derivatives_by_a_load(actuator):
 def test_a_loss_that_spells_out_the_tracking_error_gives_its_optimum(risk):
     spelt = problem(3, target=None, loss=lambda state, level: level.squared_norm(state - 0.2) / 2, risk=risk)
     ours, theirs = (
-        ouu.minimize(task, 1e-4, integrate_constant=False) for task in (spelt, problem(3, target=0.2, risk=risk))
+        ouu.minimize(task, 1e-5, integrate_constant=False) for task in (spelt, problem(3, target=0.2, risk=risk))
     )
     assert ours.objective == pytest.approx(theirs.objective, rel=2e-3)
     assert ours.evaluations <= 15

@@ -25,11 +25,10 @@ def test_the_true_rmse_meets_the_requested_one(variance, tolerance):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_every_estimator_trains(estimator):
-    optimum = ouu.minimize(problem(2), 1e-4, estimator=estimator)
+    optimum = ouu.minimize(problem(2), 3e-5, estimator=estimator)
     assert len(optimum.levels) == (2 if estimator.startswith("ml") else 1)
-    assert optimum.objective == pytest.approx(
-        ouu.minimize(problem(2)).objective, rel=2e-3
-    )  # Each may stop 0.1 % short.
+    reference = ouu.minimize(problem(2), 5e-6, sampler="circulant")
+    assert optimum.objective == pytest.approx(reference.objective, rel=2e-3)  # Each may stop 0.1 % short.
 
 
 @pytest.mark.parametrize("estimator", ["mlqmc", "qmc"])
@@ -76,9 +75,13 @@ def test_meshes_without_a_free_node_do_not_pass_for_converged():
 def test_refining_keeps_the_samples(monkeypatch):
     loose, direct = (ouu.estimate(problem(3), bump, tolerance) for tolerance in (5e-5, 1e-5))
     drawn, sample = [], InputSampler.draw
-    monkeypatch.setattr(
-        InputSampler, "draw", lambda self, batch, *rest: drawn.append(batch) or sample(self, batch, *rest)
-    )
+
+    def draw(self, batch, generation, parameters):
+        if not generation.is_injected:  # Those few are the bias's own.
+            drawn.append(batch)
+        return sample(self, batch, generation, parameters)
+
+    monkeypatch.setattr(InputSampler, "draw", draw)
     tight = loose.refine(1e-5)
     assert torch.equal(tight.gradient, direct.gradient)
     assert all(batch.start >= 10 * loose.levels[batch.level].samples for batch in drawn)
@@ -120,8 +123,8 @@ def test_the_limit_on_evaluations():
 
 def test_a_spent_budget_can_be_raised():
     with pytest.warns(ouu.ConvergenceWarning):
-        ended = ouu.estimate(problem(2), bump, 2e-5, max_samples=400)
-    assert ended.refine(2e-5, max_samples=10**6).converged
+        ended = ouu.estimate(problem(2), bump, 5e-6, max_samples=400)
+    assert ended.refine(5e-6, max_samples=10**6).converged
 
 
 def test_an_unconverged_command_writes_its_result_and_fails(tmp_path, capsys):

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import format1_cases
+import format2_cases
 import numpy as np
 import pytest
 import torch
@@ -26,9 +27,8 @@ def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
 def test_a_stored_estimate_continues(tmp_path):
     shutil.copytree(STORED / "estimate", tmp_path / "run")
     assert call("gradient", f"resume={tmp_path / 'run'}", "estimator.tolerance=2e-5") == 0
-    assert result(tmp_path / "run")["objective"] == pytest.approx(
-        ouu.estimate(problem(2), bump, 2e-5).objective, rel=1e-9
-    )
+    whole = json.loads((STORED / "estimate_whole.json").read_text())  # The release's own run to that tolerance.
+    assert result(tmp_path / "run")["objective"] == pytest.approx(whole["objective"], rel=1e-9)
 
 
 def test_a_stored_result_serves_as_data():
@@ -36,7 +36,8 @@ def test_a_stored_result_serves_as_data():
     control = ouu.read_data(STORED / "finished", domain)(domain.points)
     assert np.allclose(control, np.load(STORED / "finished" / "result.npz")["control"])
     stored = json.loads((STORED / "finished" / "result.json").read_text())
-    assert ouu.estimate(problem(2), control).objective == pytest.approx(stored["objective"], rel=2e-3)
+    whole = ouu.estimate(problem(2), control, 2e-6)
+    assert whole.objective == pytest.approx(stored["objective"], rel=2e-3)
 
 
 def stored_layers():
@@ -89,3 +90,18 @@ def test_stored_states_on_one_fine_mesh_continue_with_their_samples(name):
     resumed = format1_cases.RUNS[name](resume=stored["state"])
     assert resumed.objective == pytest.approx(stored["objective"], rel=1e-8)
     assert resumed.gradient_norm == pytest.approx(stored["gradient_norm"], rel=1e-6)
+
+
+def test_layers_of_format_2_bring_back_their_samples():
+    stored, layers = torch.load(STORED.parent / "format2" / "layers.pt", weights_only=True), format2_cases.layers()
+    layers.load_state_dict(stored["state_dict"])
+    for name, values in format1_cases.outputs(layers).items():
+        expected = stored["outputs"][name]
+        assert torch.allclose(values, expected, rtol=1e-7, atol=1e-8 * expected[1:].abs().max()), name
+
+
+@pytest.mark.parametrize("name", format2_cases.RUNS)
+def test_states_of_format_2_continue_with_their_samples(name):
+    stored = torch.load(STORED.parent / "format2" / "states.pt", weights_only=True)[name]
+    resumed = format2_cases.RUNS[name](resume=stored["state"])
+    assert resumed.objective == pytest.approx(stored["objective"], rel=1e-7)

@@ -137,7 +137,7 @@ def test_the_time_budget_holds(ticks, run, risk, limit):
 def test_the_forecast_is_within_a_small_factor(ticks):
     steps = []
     result = ouu.estimate(problem(3), bump, 2e-6, callback=lambda step: steps.append(ticks[0] + step.expected_seconds))
-    assert all(1 / 3 < total / result.seconds < 3 for total in steps)
+    assert 1 / 3 < min(steps) / result.seconds <= max(steps) / result.seconds < 3
 
 
 def test_hours_are_announced_at_once_with_what_a_minute_gives(ticks):
