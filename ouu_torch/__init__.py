@@ -1,74 +1,25 @@
 """Optimization under uncertainty with multilevel quasi-Monte Carlo gradients.
 
-The names below are the public interface. The submodules are not: they may change in any release.
+The names in `__all__` are the public interface. The submodules are not: they may change in any release. The names load
+on first use, so that a command can answer --help without torch.
 """
 
-from ouu_torch.discretization.level_mesh import LevelMesh
-from ouu_torch.errors import ConvergenceWarning, Error, InputError, InputWarning, NumericalError
-from ouu_torch.estimator.constraints import ConstraintValue
-from ouu_torch.estimator.mean import Level
-from ouu_torch.layers.expectation import Expectation, ExpectedState
-from ouu_torch.layers.field import RandomField
-from ouu_torch.layers.loss import ExpectedLoss
-from ouu_torch.layers.solve import Solve
-from ouu_torch.runs.compare import Comparison, Spread, compare
-from ouu_torch.runs.estimate import Estimate, estimate
-from ouu_torch.runs.minimize import Optimum, minimize
-from ouu_torch.runs.results import Progress
-from ouu_torch.sampling.options import PAPER
-from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Wells
-from ouu_torch.statement.constraint import Constraint
-from ouu_torch.statement.covariance import Covariance, Matern, Stationary
-from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
-from ouu_torch.statement.equation import Equation
-from ouu_torch.statement.laws import Normal, Series, Uniform
-from ouu_torch.statement.problem import Problem
-from ouu_torch.statement.read_data import read_data
-from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk
+import importlib.util
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "PAPER",
-    "Basis",
-    "CVaR",
-    "Comparison",
-    "Constraint",
-    "ConstraintValue",
-    "ConvergenceWarning",
-    "Covariance",
-    "Domain",
-    "Entropic",
-    "Equation",
-    "Error",
-    "Estimate",
-    "Expectation",
-    "ExpectedLoss",
-    "ExpectedState",
-    "InputError",
-    "InputWarning",
-    "Level",
-    "LevelMesh",
-    "Matern",
-    "MeanVariance",
-    "Normal",
-    "NumericalError",
-    "OnBoundary",
-    "Optimum",
-    "PerCell",
-    "Problem",
-    "Progress",
-    "RandomField",
-    "Risk",
-    "Series",
-    "Solve",
-    "Spread",
-    "Stationary",
-    "Uniform",
-    "Wells",
-    "box",
-    "compare",
-    "estimate",
-    "mesh_domain",
-    "minimize",
-    "read_data",
-    "unit_box",
-]
+if TYPE_CHECKING:
+    from ouu_torch.public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """Python asks for a submodule here too, before it imports it."""
+        is_foreign = name != "__all__" and (name.startswith("_") or importlib.util.find_spec(f"{__name__}.{name}"))
+        if not is_foreign:
+            public = importlib.import_module("ouu_torch.public")
+            globals().update({own: getattr(public, own) for own in ["__all__", *public.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.native import lanes
 from ouu_torch.native.kernel import Kernel
 
@@ -64,9 +65,9 @@ class SparseMap:
         a, key = self.matrix, (x.device, x.dtype)
         if key not in self._copies:
             self._copies[key] = (
-                torch.as_tensor(a.indices, device=x.device),
-                torch.as_tensor(a.indptr[:-1], device=x.device),
-                torch.as_tensor(a.data, device=x.device, dtype=x.dtype),
+                upload(a.indices, x.device),
+                upload(a.indptr[:-1], x.device),
+                upload(a.data, x.device, x.dtype),
             )
         columns, starts, values = self._copies[key]
         rows = x.movedim(-2, 0)

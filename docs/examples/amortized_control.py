@@ -37,7 +37,7 @@ def main(levels=3, steps=600, picture="amortized_control.png"):
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     panels = {"unseen target": target, "the network's control": control, "optimal control": best.control}
     for panel, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        figure.colorbar(panel.tripcolor(*points.T, values, triangles=domain.cells, shading="gouraud"))
+        figure.colorbar(panel.tripcolor(*points.T, values.cpu(), triangles=domain.cells, shading="gouraud"))
         panel.set(title=title, aspect="equal")
     figure.savefig(picture)
     return learnt.objective, best.objective

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from ouu_torch.app.output import write_atomically
 from ouu_torch.errors import InputError
+from ouu_torch.files.atomic import write_atomically
 from ouu_torch.runs.stored import check_format
 from ouu_torch.sampling.options import FORMAT_VERSION
 

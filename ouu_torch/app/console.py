@@ -1,21 +1,19 @@
 """What a run prints: a bar on terminals, plain lines elsewhere, and a summary."""
 
 import contextlib
-import math
-import os
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 import ouu_torch as ouu
-from ouu_torch.app import messages, ranks
-from ouu_torch.app.result_figures import COMPARED
-from ouu_torch.errors import format_duration, format_point
+from ouu_torch.app import messages
+from ouu_torch.app.torchrun import RANK
+from ouu_torch.errors import format_point
+from ouu_torch.runs.bar import Bar, describe
+from ouu_torch.runs.compare import COMPARED
 from ouu_torch.statement.actuation import Combination
 from ouu_torch.statement.statement import Statement
 
@@ -24,35 +22,17 @@ _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertice
 
 
 class Console:
-    """The bar shows how many of the digits between the first error and the tolerance are gained."""
-
     def __init__(self, command: str) -> None:
-        self._training = command == "train"
-        self._first: float | None = None
-        self._bar: tqdm | None = None
+        self._bar = Bar(training=command == "train")
 
     def update(self, progress: ouu.Progress) -> None:
-        samples = sum(level.samples * level.shifts for level in progress.levels)
-        line = (
-            f"J {progress.objective:.6g}  |gradient| {progress.gradient_norm:.1e}  "
-            f"RMSE {progress.rmse:.1e}  samples {samples}"
-        )
-        if progress.expected_seconds >= 1:
-            line += f"  about {format_duration(progress.expected_seconds)} to go"
-        if not sys.stderr.isatty():
-            print(f"step {progress.step:3d}  {line}", flush=True)
-            return
-        error = max(progress.rmse, progress.gradient_norm if self._training else 0, progress.tolerance)
-        remaining = math.log(error / progress.tolerance)
-        self._first = max(self._first or 1e-9, remaining)
-        if self._bar is None:
-            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}", dynamic_ncols=True)
-        self._bar.n = max(self._bar.n, 1 - remaining / self._first)
-        self._bar.set_description_str(line)
+        if sys.stderr.isatty():
+            self._bar.update(progress)
+        else:
+            print(f"step {progress.step:3d}  {describe(progress)}", flush=True)
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.close()
 
 
 @contextlib.contextmanager
@@ -65,7 +45,7 @@ def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
         def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
             if not issubclass(category, ouu.InputWarning | ouu.ConvergenceWarning):
                 show_others(message, category, *place, **more)
-            elif ranks.RANK == 0 and str(message) not in shown:
+            elif RANK == 0 and str(message) not in shown:
                 shown.add(str(message))
                 tqdm.write(f"warning: {messages.with_keys(str(message), schema, command)}", sys.stderr)
 
@@ -153,12 +133,3 @@ def _constraints(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison 
 def _table(title: str, rows: list[str], file: str) -> list[str]:
     shown = rows if len(rows) <= _MAX_ROWS else [*rows[:_MAX_ROWS], f"and {len(rows) - _MAX_ROWS} more in {file}"]
     return [f"  {'' if k else title:13}{row}" for k, row in enumerate(shown)]
-
-
-def locations(folder: Path) -> str:
-    return f"  Run folder   {shown(folder)}\n  TensorBoard  tensorboard --logdir {shown(folder)}"
-
-
-def shown(folder: Path) -> str:
-    """As the user would type it."""
-    return shlex.quote(os.path.relpath(folder) if folder.is_relative_to(Path.cwd()) else str(folder))

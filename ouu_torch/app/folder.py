@@ -1,14 +1,23 @@
 """Give a run its folder for itself."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import filelock
 
 from ouu_torch.errors import InputError
 
-_RESULTS = ("result.*", "control.csv", "study.json", "checkpoint*.pt")
+_RESULTS = (
+    "result.json",
+    "result.npz",
+    "result.vtu",
+    "control.csv",
+    "study.json",
+    "checkpoint.pt",
+    "checkpoint.previous.pt",
+)
+_WRITTEN = (*_RESULTS, "config.yaml")
 
 
 @contextlib.contextmanager
@@ -20,7 +29,7 @@ def claim(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]
     except filelock.Timeout:
         raise InputError(f"Another run is writing to {folder}. Wait for it, or choose another folder.") from None
     try:
-        if not (overwrite or resume) and any(_files(folder, (*_RESULTS, "config.yaml"))):
+        if not (overwrite or resume) and any(_files(folder, _WRITTEN)):
             raise InputError(
                 f"{folder} holds another run. Choose a new hydra.run.dir, continue it with `resume`={folder}, "
                 "or replace it with `overwrite`=true."
@@ -30,6 +39,14 @@ def claim(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]
         lock.release()
         if [path.name for path in folder.iterdir()] == [".lock"]:
             (folder / ".lock").unlink()
+
+
+def protect(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a run that would replace one of its own `inputs`. It could then be neither resumed nor repeated."""
+    own = _files(folder, _WRITTEN)
+    for path in inputs:
+        if path.exists() and any(path.samefile(other) for other in own if other.exists()):
+            raise InputError(f"This run reads {path}, and would replace it. Choose another hydra.run.dir.")
 
 
 def clear(folder: Path, keep_checkpoints: bool) -> None:

@@ -1,14 +1,16 @@
 """Start a command under Hydra, and end it with a message and an exit status, never a traceback."""
 
 import contextlib
+import importlib
 import os
 import re
 import secrets
 import signal
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import hydra
 import yaml
@@ -18,20 +20,19 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-import ouu_torch as ouu
-from ouu_torch.app import console, messages, ranks
+from ouu_torch.app import messages, signals
+from ouu_torch.app.outcome import FAILED, INVALID, Outcome
+from ouu_torch.app.schema import Config, StudyConfig
+from ouu_torch.app.start import importing
+from ouu_torch.app.torchrun import COUNT, RANK
+from ouu_torch.errors import Error, InputError
 
-FAILED, INVALID, UNCONVERGED = 1, 2, 3
-
-_PACKAGE = Path(ouu.__file__).parent
+_PACKAGE = Path(__file__).parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"  # A wheel, or a checkout.
 
-Job = Callable[[DictConfig, Path], int]
-"""Takes the config and the run folder, and returns the exit status."""
 
-
-def launch(command: str, job: Job, schema: type, config_name: str = "config") -> NoReturn:
-    ConfigStore.instance().store("schema", schema)
+def launch(command: str) -> NoReturn:
+    ConfigStore.instance().store("schema", _schema(command))
     token = secrets.token_hex(3)  # Runs that start in the same second get different folders.
     resolvers: dict[str, Callable[..., str]] = {
         "token": lambda: token,
@@ -43,47 +44,67 @@ def launch(command: str, job: Job, schema: type, config_name: str = "config") ->
     }
     for name, resolver in resolvers.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
-    statuses = [0]
 
-    def fail(error: BaseException) -> int:
-        own = isinstance(error, ouu.Error | OSError) and not isinstance(error, HydraException)
-        message = messages.with_keys(str(error), schema, command) if own else messages.explain(error, schema)
-        print(f"error: {message}", file=sys.stderr)
-        return FAILED if own and not isinstance(error, ouu.InputError) else INVALID
+    @hydra.main(config_path=str(CONF), config_name="study" if command == "study" else "config", version_base="1.3")
+    def task(config: DictConfig) -> Outcome:
+        return _job(command, config)
 
-    @hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")
-    def task(config: DictConfig) -> None:
-        folder = Path(HydraConfig.get().runtime.output_dir)
-        try:
-            statuses.append(job(config, folder))
-        except KeyboardInterrupt as interruption:
-            if ranks.RANK == 0:
-                print(f"Interrupted.{_how_to_resume(folder)}", file=sys.stderr)
-            sys.exit(128 + getattr(interruption, "number", signal.SIGINT))
-        except OSError as error:
-            print(f"error: cannot write to {folder}: {error.strerror}.{_how_to_resume(folder)}", file=sys.stderr)
-            statuses.append(FAILED)
-        except (ouu.Error, OmegaConfBaseException) as error:  # A sweep goes on with its next job.
-            statuses.append(fail(error))
-        finally:
-            with contextlib.suppress(OSError):
-                if ranks.RANK == 0:
-                    folder.rmdir()  # Only if the job left nothing.
-
-    if ranks.COUNT > 1 and (command == "study" or {"-m", "--multirun"} & set(sys.argv)):
-        sys.exit(
-            fail(ouu.InputError("torchrun serves one training or gradient run at a time, not a sweep or a study."))
-        )
+    if COUNT > 1 and (command == "study" or {"-m", "--multirun"} & set(sys.argv)):
+        refusal = InputError("torchrun serves one training or gradient run at a time, not a sweep or a study.")
+        sys.exit(_failure(refusal, command).status)
     # Hydra would take these for the name of a config file.
     sys.argv = [re.sub(r"^problem=(?=.*(\.py$|:))", "problem.python=", word) for word in sys.argv]
-    if ranks.RANK > 0:
+    if RANK > 0:
         _override("hydra.run.dir=.")  # Rank 0 alone makes a folder.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises instead of printing.
+    Outcome.worst = 0
     try:
         task()
     except (HydraException, OSError, OmegaConfBaseException, UnicodeError, yaml.YAMLError) as error:
-        statuses.append(fail(error))
-    sys.exit(max(statuses))
+        _failure(error, command)
+    sys.exit(Outcome.worst)
+
+
+def _job(command: str, config: DictConfig) -> Outcome:
+    """One run. A sweep goes on after one that fails."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    tidy = partial(_remove_if_empty, folder)
+    try:
+        with signals.ending_at_once(tidy):
+            if config.get("resume") is None:
+                messages.typed(config, _schema(command))  # A misspelt key need not wait for torch.
+            with importing("torch"):
+                runner = importlib.import_module("ouu_torch.app.studies" if command == "study" else "ouu_torch.app.run")
+        with signals.interruptible() as check_signals:
+            return runner.run(command, config, folder, check_signals)
+    except KeyboardInterrupt as interruption:
+        if RANK == 0:
+            print(f"Interrupted.{_how_to_resume(folder)}", file=sys.stderr)
+        sys.exit(128 + getattr(interruption, "number", signal.SIGINT))
+    except OSError as error:
+        print(f"error: cannot write to {folder}: {error.strerror}.{_how_to_resume(folder)}", file=sys.stderr)
+        return Outcome(FAILED)
+    except (Error, OmegaConfBaseException) as error:
+        return _failure(error, command)
+    finally:
+        tidy()
+
+
+def _schema(command: str) -> type:
+    return StudyConfig if command == "study" else Config
+
+
+def _failure(error: BaseException, command: str) -> Outcome:
+    is_own, schema = isinstance(error, Error | OSError) and not isinstance(error, HydraException), _schema(command)
+    message = messages.with_keys(str(error), schema, command) if is_own else messages.explain(error, schema)
+    print(f"error: {message}", file=sys.stderr)
+    return Outcome(FAILED if is_own and not isinstance(error, InputError) else INVALID)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    if RANK == 0:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
 
 def _override(override: str) -> None:
@@ -93,15 +114,7 @@ def _override(override: str) -> None:
 
 
 def _how_to_resume(folder: Path) -> str:
-    return f" Continue with resume={console.shown(folder)}" if any(folder.glob("checkpoint*.pt")) else ""
-
-
-def typed(config: DictConfig, schema: type) -> Any:
-    """The config as an instance of `schema`."""
-    plain: Any = OmegaConf.to_container(config)
-    for key in messages.unknown_keys(plain, schema):
-        raise ouu.InputError(messages.unknown_key(key, schema))
-    return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), plain))
+    return f" Continue with resume={messages.shown(folder)}" if any(folder.glob("checkpoint*.pt")) else ""
 
 
 def _commented(name: str, indent: int) -> str:

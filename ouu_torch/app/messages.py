@@ -1,15 +1,29 @@
-"""Word errors in terms of config keys."""
+"""Check a config, and word errors in terms of its keys, and places as the user would type them."""
 
 import dataclasses
 import difflib
+import os
 import re
+import shlex
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException, ValidationError
 
+from ouu_torch.errors import InputError
+
 _KINDS = {int: "an integer", float: "a number", bool: "true or false", str: "a string"}
+
+
+def typed(config: DictConfig, schema: type) -> Any:
+    """The config as an instance of `schema`."""
+    plain: Any = OmegaConf.to_container(config)
+    for key in unknown_keys(plain, schema):
+        raise InputError(unknown_key(key, schema))
+    return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), plain))
 
 
 def with_keys(message: str, schema: type, command: str) -> str:
@@ -87,3 +101,12 @@ def config_keys(schema: Any, prefix: str = "") -> dict[str, Any]:
         if dataclasses.is_dataclass(field.type):
             keys |= config_keys(field.type, f"{prefix}{field.name}.")
     return keys
+
+
+def locations(folder: Path) -> str:
+    return f"  Run folder   {shown(folder)}\n  TensorBoard  tensorboard --logdir {shown(folder)}"
+
+
+def shown(folder: Path) -> str:
+    """As the user would type it."""
+    return shlex.quote(os.path.relpath(folder) if folder.is_relative_to(Path.cwd()) else str(folder))

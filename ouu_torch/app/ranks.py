@@ -1,7 +1,6 @@
 """Join the other processes of a job that torchrun started."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
@@ -9,36 +8,46 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ouu_torch.app.torchrun import COUNT, LOCAL_RANK
 from ouu_torch.errors import Error, InputError
-from ouu_torch.sampling.options import resolve_device
-
-RANK, COUNT = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+from ouu_torch.sampling.options import Options
 
 
-def own_device(name: str) -> torch.device:
+def own_device(name: str, solver: str) -> torch.device:
     """One GPU a rank."""
-    device = resolve_device(name)
+    device = Options(device=name, solver=solver).device
     if COUNT == 1 or device.type != "cuda":
         return device
     if device.index is not None:
         raise InputError("Under torchrun each rank takes its own GPU. Use `device`=cuda, without a number.")
-    return resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+    return Options(device=f"cuda:{LOCAL_RANK}").device
 
 
 @contextlib.contextmanager
-def joined(device: torch.device, timeout: float) -> Iterator[Any]:
-    """The process group, or None for a single process."""
+def joined(timeout: float) -> Iterator[None]:
+    """Through gloo, since the device is known only once the config of a resumed run has been passed round."""
     if COUNT == 1:
-        yield None
+        yield
         return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
     with _as_error():
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(seconds=timeout))
+        dist.init_process_group("gloo", timeout=timedelta(seconds=timeout))
     try:
-        yield dist.group.WORLD
+        yield
     finally:
         dist.destroy_process_group()
+
+
+def group_for(device: torch.device, timeout: float) -> Any:
+    """The group that sums the samples, or None for a single process. It takes nccl if every rank has a GPU."""
+    if COUNT == 1:
+        return None
+    kinds: list[Any] = [None] * COUNT
+    with _as_error():
+        dist.all_gather_object(kinds, device.type)
+        if set(kinds) != {"cuda"}:
+            return dist.group.WORLD
+        torch.cuda.set_device(device)
+        return dist.new_group(backend="nccl", timeout=timedelta(seconds=timeout))
 
 
 def from_first(value: Any) -> Any:

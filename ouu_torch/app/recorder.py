@@ -8,7 +8,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 import ouu_torch as ouu
-from ouu_torch.app import board, checkpoint, console, folder, output, resume
+from ouu_torch.app import checkpoint, console, folder, output, resume
+from ouu_torch.board import Events, scalars_of
 
 
 class Recorder:
@@ -20,7 +21,7 @@ class Recorder:
         self._started = perf_counter() - (saved["seconds"] if saved else 0.0)
         self._unsaved: dict[str, Any] | None = None
         self._saved_at = -float("inf")
-        self._board: board.Board | None = None
+        self._events: Events | None = None
 
     @property
     def seconds(self) -> float:
@@ -28,18 +29,19 @@ class Recorder:
         return perf_counter() - self._started
 
     @property
-    def board(self) -> board.Board:
+    def events(self) -> Events:
         """Events after the last checkpoint will be made again, so all are written anew from its history."""
-        if self._board is None:
+        if self._events is None:
             folder.clear(self._path, keep_checkpoints=resume.continues_in(self._path, self._config))
             output.write_config(self._path, self._config)
-            self._board = board.Board(self._path)
+            self._events = Events(self._path)
             for record in self._history:
-                self._board.scalars(**record)
-        return self._board
+                self._events.scalars(**record)
+        return self._events
 
     def __call__(self, progress: ouu.Progress) -> None:
-        events, record = self.board, board.record(progress)
+        events = self.events
+        record: dict[str, Any] = {"step": progress.step, "runs": scalars_of(progress)}
         self._history = [*self._history, record]
         self._unsaved = {"state": progress.state, "history": self._history, "seconds": self.seconds}
         if perf_counter() - self._saved_at >= self._config.checkpoint_seconds:
@@ -60,5 +62,3 @@ class Recorder:
     def close(self) -> None:
         self._display.close()
         self.save()
-        if self._board is not None:
-            self._board.close()

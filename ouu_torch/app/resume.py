@@ -17,6 +17,13 @@ def overridden_keys() -> list[str]:
     return ["estimator" if key == "experiment" else key for key in keys]
 
 
+def config_files() -> list[Path]:
+    """Where the user's own main config may be."""
+    hydra = HydraConfig.get()
+    name = str(hydra.job.config_name).removesuffix(".yaml")
+    return [Path(source.path, f"{name}.yaml") for source in hydra.runtime.config_sources if source.schema == "file"]
+
+
 def continues_in(folder: Path, config: DictConfig) -> bool:
     """Whether the run to resume is the one in `folder`, rather than one that is copied there."""
     return bool(config.resume) and Path(config.resume).expanduser().resolve() == folder.resolve()

@@ -1,7 +1,9 @@
-"""Turn Ctrl-C and SIGTERM into an exception, once."""
+"""Ctrl-C and SIGTERM end a command without a traceback, whenever they come."""
 
 import contextlib
+import os
 import signal
+import threading
 from collections.abc import Callable, Iterator
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -12,11 +14,22 @@ class Interrupted(KeyboardInterrupt):
         self.number = number
 
 
+def ending_at_once(tidy: Callable[[], None] = lambda: None) -> contextlib.AbstractContextManager[None]:
+    """For as long as there is nothing to save. An exception within an import can come out as any other, or abort."""
+
+    def end(number: int, _: object) -> None:
+        os.write(2, b"Interrupted.\n")
+        tidy()
+        os._exit(128 + number)
+
+    return _handled(end)
+
+
 @contextlib.contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
-    """Later signals are ignored, so that saving can finish.
+    """The first signal raises. Later ones are ignored, so that saving can finish.
 
-    Yields a function that raises again, for the rare signal whose exception a C callback swallowed.
+    Yields a function that raises again, for the rare signal whose exception was swallowed.
     """
     received: list[int] = []
 
@@ -29,9 +42,20 @@ def interruptible() -> Iterator[Callable[[], None]]:
         if len(received) == 1:
             check()
 
-    before = [signal.signal(number, handle) for number in _SIGNALS]
+    with _handled(handle):
+        try:
+            yield check
+        except Exception:
+            check()
+            raise
+
+
+@contextlib.contextmanager
+def _handled(handler: Callable[[int, object], None]) -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()  # A launcher may run jobs in threads.
+    before = {number: signal.signal(number, handler) for number in _SIGNALS if is_main}
     try:
-        yield check
+        yield
     finally:
-        for number, handler in zip(_SIGNALS, before, strict=True):
-            signal.signal(number, handler)
+        for number, earlier in before.items():
+            signal.signal(number, earlier)

@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from ouu_torch.app.figures import variance_curves
+from ouu_torch.drawing.figures import Picture, variance_curves
 from ouu_torch.study.convergence import TOLERANCES, Curves
 
 Published = Mapping[str, Any] | None
 
 
-def levels(ours: Mapping[str, list[float]], paper: Published) -> Figure:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+def levels(ours: Mapping[str, list[float]], paper: Published) -> Picture:
+    figure = Picture(9, 3.6)
     sizes, times = figure.subplots(1, 2)
     lines = [
         (sizes, "dimensions", "stochastic dimension"),
@@ -32,8 +30,8 @@ def levels(ours: Mapping[str, list[float]], paper: Published) -> Figure:
     return figure
 
 
-def costs(ours: Mapping[str, Mapping[str, Any]], paper: Published) -> Figure:
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
+def costs(ours: Mapping[str, Mapping[str, Any]], paper: Published) -> Picture:
+    figure = Picture(5.5, 4)
     panel = figure.subplots()
     for index, (estimator, curve) in enumerate(ours.items()):
         colour, points = f"C{index}", curve["points"]
@@ -47,8 +45,8 @@ def costs(ours: Mapping[str, Mapping[str, Any]], paper: Published) -> Figure:
     return _finish(figure, paper)
 
 
-def variances(ours: Curves, paper: Published) -> Figure:
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
+def variances(ours: Curves, paper: Published) -> Picture:
+    figure = Picture(5.5, 4)
     panel = figure.subplots()
     if paper:
         variance_curves(panel, paper["variances"], published=True)
@@ -56,7 +54,7 @@ def variances(ours: Curves, paper: Published) -> Figure:
     return _finish(figure, paper)
 
 
-def _finish(figure: Figure, paper: Published) -> Figure:
+def _finish(figure: Picture, paper: Published) -> Picture:
     (panel,) = figure.axes
     if paper:
         panel.plot([], ":", color="gray", label="paper")

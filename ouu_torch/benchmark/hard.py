@@ -9,7 +9,7 @@ from ouu_torch.benchmark.problems import target
 from ouu_torch.benchmark.solvers import superlu_seconds
 from ouu_torch.benchmark.timing import table
 
-_FLOW = {"dirichlet": {"left": 1.0, "right": 0.0}, "no_flux": ["top", "bottom"]}
+_FLOW: dict[str, Any] = {"dirichlet": {"left": 1.0, "right": 0.0}, "no_flux": ["top", "bottom"]}
 
 
 def _problem(field: ouu.Matern, dim: int = 2, levels: int = 6, **more: Any) -> ouu.Problem:

@@ -1,19 +1,18 @@
 """A differentiable sum over batches that never holds the graph of more than one."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ouu_torch.sampling.batches import Batch, Processes
+from ouu_torch.sampling.passes import Pass
 
 Term = Callable[[Batch, Sequence[Tensor]], Sequence[Tensor]]
 
 
-def accumulate(
-    term: Term, batches: Iterable[Batch], processes: Processes, inputs: Sequence[Tensor]
-) -> tuple[Tensor, ...]:
+def accumulate(term: Term, batches: Pass, processes: Processes, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
     """Σ term(batch, inputs) over the batches of all processes.
 
     The derivative of a sum is again a sum over the same batches, so the backward pass calls this
@@ -24,15 +23,15 @@ def accumulate(
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, term: Term, batches: Iterable[Batch], processes: Processes, *inputs: Tensor) -> Any:
+    def forward(ctx: Any, term: Term, batches: Pass, processes: Processes, *inputs: Tensor) -> Any:
         ctx.work = term, batches, processes
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         constants = [x.detach() for x in inputs]
-        remaining = iter(batches)
-        totals = [part.clone() for part in term(next(remaining), constants)]
-        for batch in remaining:
-            for total, part in zip(totals, term(batch, constants), strict=True):
+        remaining = batches.map(lambda batch: term(batch, constants))
+        totals = [part.clone() for part in next(remaining)]
+        for parts in remaining:
+            for total, part in zip(totals, parts, strict=True):
                 total += part
         return tuple(processes.sum(totals))
 

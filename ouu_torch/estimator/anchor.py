@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ouu_torch.estimator.mean import Level
@@ -32,7 +31,7 @@ class Anchor:
         return vars(self) | {"levels": [asdict(level) for level in self.levels], "moments": list(self.moments)}
 
     @classmethod
-    def restored(cls, state: Mapping[str, Any], device: torch.device) -> "Anchor":
-        placed = mapped(lambda tensor: tensor.to(device), dict(state))
+    def restored(cls, state: Mapping[str, Any]) -> "Anchor":
+        placed = mapped(lambda tensor: tensor.cpu(), dict(state))
         levels = [Level(**level) for level in placed["levels"]]
         return cls(**placed | {"levels": levels, "moments": StateMoments(*placed["moments"])})

@@ -125,5 +125,5 @@ class Constraints:
         """One over the density at a quantile."""
         fit = self._objective.fit
         assert fit is not None
-        far = self.excess.new_tensor([-1e150, 1e150]).expand(len(fit.threshold), 2)
-        return fit.regret(far).diff()[1:, 0]
+        far = fit.threshold.new_tensor([-1e150, 1e150]).expand(len(fit.threshold), 2)
+        return fit.regret(far).diff()[1:, 0].to(self.excess.device)

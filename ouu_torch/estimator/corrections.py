@@ -1,11 +1,13 @@
 """A quantity's level corrections Y_ℓ = Q_ℓ − Q_(ℓ−1), summed by shift."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, TypeVar
 
+import torch
 from torch import Tensor
 
+from ouu_torch.devices import moved_together
 from ouu_torch.estimator.accumulate import accumulate
 from ouu_torch.nests import tensors_in, with_tensors
 from ouu_torch.quantities.base import MOMENTS, LevelInputs, Own, Quantity, Values, level_inputs
@@ -13,18 +15,23 @@ from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.generation import Generation
 from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
 
+_Outcome = TypeVar("_Outcome")
 _COST_EXPONENT = 1.13  # The paper's unit: a mesh with four times the cells costs 2^2.26 times as much.
 
 
 @dataclass(frozen=True, eq=False)
 class Corrections(Generic[Own]):
-    """The integrand of the estimator. Its sums are differentiable in all that `inputs` holds for each level."""
+    """The integrand of the estimator. Its sums are differentiable in all that `inputs` holds for each level.
+
+    They come `home` to the controls' device. A run keeps its controls on the host, where deciding costs no wait.
+    """
 
     quantity: Quantity[Own]
     sampler: SystemSampler
     generation: Generation
     inputs: dict[int, LevelInputs[Own]]
     controls: int
+    home: torch.device
 
     @classmethod
     def of(
@@ -32,7 +39,7 @@ class Corrections(Generic[Own]):
     ) -> "Corrections[Own]":
         """At the `controls` (C, m)."""
         inputs = level_inputs(quantity, generation, controls, sampler.options)
-        return cls(quantity, sampler, generation, inputs, len(controls))
+        return cls(quantity, sampler, generation, inputs, len(controls), controls.device)
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> Values:
         batches = self.sampler.batches(level, coupled, start, stop, self.controls * self.quantity.rows)
@@ -49,7 +56,7 @@ class Corrections(Generic[Own]):
                 sums += [(value @ weights.to(value.dtype)).double() for value in values.values()]
             return sums
 
-        totals = accumulate(term, batches, self.sampler.processes, tensors_in(inputs))
+        totals = moved_together(accumulate(term, batches, self.sampler.processes, tensors_in(inputs)), self.home)
         fine = dict(zip(names, totals[-len(names) :], strict=True))
         for name, coarse in zip(names, totals[: -len(names)], strict=False):
             if name in MOMENTS:
@@ -60,10 +67,17 @@ class Corrections(Generic[Own]):
                 fine[name] = fine[name] - coarse
         return fine
 
-    def walk(self, level: int, coupled: bool, count: int) -> Iterator[tuple[BatchOnMesh, Own]]:
-        """This process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
-        for batch in self.sampler.batches(level, coupled, 0, count, self.controls * self.quantity.rows):
-            yield from self._on_meshes(batch, [self.inputs[number] for number in batch.levels])
+    def walk(
+        self, function: Callable[[BatchOnMesh, Own], _Outcome], level: int, coupled: bool, count: int
+    ) -> Iterator[_Outcome]:
+        """Over this process's share of the first `count` points, on each of their meshes, for what is no plain sum."""
+
+        def outcomes(batch: Batch) -> list[_Outcome]:
+            inputs = [self.inputs[number] for number in batch.levels]
+            return [function(samples, own) for samples, own in self._on_meshes(batch, inputs)]
+
+        for own in self.sampler.batches(level, coupled, 0, count, self.controls * self.quantity.rows).map(outcomes):
+            yield from own
 
     def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
         return self.quantity.squared_error(level, deviations)

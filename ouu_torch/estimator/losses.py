@@ -13,6 +13,7 @@ from ouu_torch.quantities.regrets import Fit
 from ouu_torch.quantities.state import solve
 from ouu_torch.quantities.tracking import TrackingError
 from ouu_torch.sampling.batches import Processes
+from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.statement.constraint import Quantile
 from ouu_torch.statement.risk import Regret
 from ouu_torch.statement.statement import Statement
@@ -31,21 +32,26 @@ class SampledLosses:
     @classmethod
     @torch.no_grad()
     def of(cls, corrections: Corrections[LossInputs], counts: Mapping[int, int]) -> "SampledLosses":
-        assert isinstance(corrections.quantity, Losses)
-        values, weights, parabolas, processes = [], [], [], corrections.sampler.processes
-        device = corrections.sampler.options.device
-        for level, count in counts.items():
-            for samples, own in corrections.walk(level, level > min(counts), count):
-                sign, shares = 1 if samples.level.number == level else -1, samples.batch.weight(count)
-                weight = sign * shares * samples.batch.shift_weights(device, samples.likelihoods).sum(1)
-                if samples.constant is None or own.target is None:
-                    values.append(corrections.quantity.values(samples, own))
-                    weights.append(weight)
-                else:
-                    parabola = TrackingError(samples, solve(samples), own.target).parabola
-                    parabolas.append(WeightedParabola(parabola, samples.constant, samples.batch, weight))
-        if parabolas:
+        losses, processes, device = (
+            corrections.quantity,
+            corrections.sampler.processes,
+            corrections.sampler.options.device,
+        )
+        assert isinstance(losses, Losses)
+
+        def weighted(samples: BatchOnMesh, own: LossInputs) -> "WeightedParabola | tuple[Tensor, Tensor]":
+            batch = samples.batch
+            sign = 1 if samples.level.number == batch.level else -1
+            weight = sign * batch.weight(counts[batch.level]) * batch.shift_weights(device, samples.likelihoods).sum(1)
+            if samples.constant is None or own.target is None:
+                return losses.values(samples, own), weight
+            parabola = TrackingError(samples, solve(samples), own.target).parabola
+            return WeightedParabola(parabola, samples.constant, batch, weight)
+
+        parts = [x for level, n in counts.items() for x in corrections.walk(weighted, level, level > min(counts), n)]
+        if parabolas := [part for part in parts if isinstance(part, WeightedParabola)]:
             return cls(*histogram(parabolas, processes), Processes())
+        values, weights = zip(*parts, strict=True)
         return cls(torch.cat(values, -1), torch.cat(weights), processes)
 
     def average(self, function: Callable[[Tensor], Tensor]) -> Tensor:

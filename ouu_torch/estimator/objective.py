@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.anchor import Anchor
@@ -20,6 +21,7 @@ from ouu_torch.estimator.moments import moments_of
 from ouu_torch.estimator.penalty import penalty, smooth_gradient
 from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.estimator.tails import has_heavy_tail
+from ouu_torch.nests import mapped
 from ouu_torch.quantities.losses import Losses, LossInputs, Weighting
 from ouu_torch.quantities.regrets import Fit, Regrets
 from ouu_torch.sampling.clock import OutOfTime
@@ -54,6 +56,7 @@ class SampleObjective:
         self.problem, self.sampler, self.controls = problem, sampler, controls
         self.generation = sampler.generation(problem, generation, min(counts), once=beside is not None)
         self.losses = Losses(problem, sampler.options, gradients, moments=beside is not None)
+        self.losses.weighting = mapped(lambda x: x.to(controls.device), self.losses.weighting)
         self.limits = constraint_limits(self.losses, problem).to(controls.device)
         self._corrections = Corrections.of(self.losses, sampler, self.generation, controls)
         self.fit: Fit | None = self._fitted(counts) if beside is None else beside.fit
@@ -92,7 +95,9 @@ class SampleObjective:
     @property
     def measures(self) -> Tensor:
         """ρ of every row: (C,), or (1 + K,)."""
-        measures = self.mean["loss"] if self.fit is None else self.fit.threshold + self.mean["loss"]
+        measures = self.mean["loss"]
+        if self.fit is not None:
+            measures = measures + self.fit.threshold.to(measures.device)
         if self._is_corrected:
             surplus, curvature = self._surplus, self.mean["curvature"].detach()
             measures = measures - torch.where(curvature > 0, surplus**2 / (2 * curvature), 0.0)
@@ -134,8 +139,8 @@ class SampleObjective:
     @property
     def rounding(self) -> Tensor:
         """The error that the tracking error's cancelling terms leave in J, (C,) or (1,)."""
-        target = self._corrections.inputs[self.sampler.finest].own.target
-        return self.sampler.accuracy * (self.risk.abs() if target is None else target.norm).detach().flatten()
+        size = self.risk.abs() if self.problem.statement.target is None else self.problem.targets[-1].norm
+        return self.sampler.accuracy * size.detach().flatten().to(self.controls.device)
 
     def weigh(self, weighting: Weighting) -> None:
         """Say how the constraints count in the RMSE. Variances under other weights are forgotten."""
@@ -234,7 +239,9 @@ class SampleObjective:
             return None
         sizes = [size * len(self.controls) for size in self.losses.sizes]
         limits = torch.cat([self.limits.new_full((sizes[0],), math.inf), self.limits])
-        return SampledLosses.of(self._corrections, counts).fit(statement, sizes, limits)
+        return SampledLosses.of(self._corrections, counts).fit(
+            statement, sizes, upload(limits, self.sampler.options.device)
+        )
 
     def _fit_again(self) -> None:
         """To the samples so far. The variances of fewer stay as the guard's evidence."""

@@ -10,11 +10,11 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.objective import constraint_limits
 from ouu_torch.estimator.penalty import smooth_gradient
-from ouu_torch.quantities.losses import Losses
+from ouu_torch.quantities.losses import Losses, LossInputs
 from ouu_torch.quantities.state import control_gradient, solve
 from ouu_torch.sampling.equation import SampleFailure
 from ouu_torch.sampling.generation import PILOT
-from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
 
 _SHARE = 4.5e-4  # It gives 1e-5 on the paper's problem.
 _TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which few of the samples count.
@@ -39,17 +39,20 @@ def _tolerance(problem: DiscreteProblem, sampler: SystemSampler, control: Tensor
     level = max((own.number for own in sampler.discretization.levels if len(own.mesh.points) <= _NODES), default=0)
     losses = Losses(problem, sampler.options)
     pilot = Corrections.of(losses, sampler, sampler.generation(problem, PILOT, level), control[None])
-    means, squares, of_target = (control.new_zeros(size) for size in (losses.rows, losses.rows, 1))
-    for samples, own in pilot.walk(level, False, _POINTS):
-        values, weight = losses.evaluate(samples, own), samples.batch.weight(_POINTS)
-        means = means + weight * values["loss"].sum(-1)
-        squares = squares + weight * ladder.squared_norm(level, values["adjoint"].double()).sum(-1)
+
+    def sums(samples: BatchOnMesh, own: LossInputs) -> Tensor:
+        """Of each row's loss, of its adjoint's squared norm, and of the same for the target's own adjoint."""
+        values = losses.evaluate(samples, own)
+        squares = ladder.squared_norm(level, values["adjoint"].double())
+        of_target = torch.zeros_like(squares[:1])
         if own.target is not None:
             solution = solve(samples)
             load = own.target.load.to(solution.state).expand_as(solution.state)
-            gradient = control_gradient(samples.equation, solution, load)
-            of_target = of_target + weight * ladder.squared_norm(level, gradient.double()).sum(-1)
-    means, squares, of_target = sampler.processes.sum([means, squares, of_target])
+            of_target = ladder.squared_norm(level, control_gradient(samples.equation, solution, load).double())
+        return samples.batch.weight(_POINTS) * torch.cat([values["loss"], squares, of_target]).sum(-1)
+
+    (totals,) = sampler.processes.sum([torch.stack(list(pilot.walk(sums, level, False, _POINTS))).sum(0)])
+    means, squares, of_target = totals.to(control.device).split(losses.rows)
     distances = (means[1:] - constraint_limits(losses, problem).to(means)).abs() / squares[1:].sqrt()
     size = max(math.sqrt(squares[0]), _penalty_size(problem, control, distances))
     has_tails = any(limit.measure is not None for limit in statement.limits)

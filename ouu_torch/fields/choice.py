@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ouu_torch.devices import upload
 from ouu_torch.errors import InputError
 from ouu_torch.fields.base import Factor, Layout, Sampler
 from ouu_torch.fields.circulant import Circulant, NoEmbedding
@@ -61,7 +62,7 @@ class AdaptiveSampler:
         with torch.inference_mode(False), torch.set_grad_enabled(gradients):
             while (factor := self.sampler(law).factor(law, split_constant)) is None:
                 self.layout = self._sampler = None
-            values = factor.values.to(device, dtype)
+            values = upload(factor.values, device, dtype)
         self._kept = key, Factor(values.detach(), factor.constant, factor.error)
         return Factor(values, factor.constant, factor.error)
 

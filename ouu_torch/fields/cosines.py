@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.errors import InputError
 from ouu_torch.fields.grid import Grid
 
@@ -37,7 +38,7 @@ class Cosines:
 
     def analyse(self, values: Tensor) -> Tensor:
         """Cᵀ values: (nodes, B) ↦ (K, B)."""
-        return _along_axes([basis.T for basis in self._bases], values)[self._order.to(values.device)]
+        return _along_axes([basis.T for basis in self._bases], values)[upload(self._order, values.device)]
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         """C coefficients: (K, B) ↦ (nodes, B)."""
@@ -56,7 +57,7 @@ def cholesky(covariance: Tensor, nodes: int) -> Tensor:
 def _along_axes(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
     columns, done = values.shape[1], 1
     for matrix in matrices:
-        values = matrix.to(values) @ values.reshape(done, matrix.shape[1], -1)
+        values = upload(matrix, values.device, values.dtype) @ values.reshape(done, matrix.shape[1], -1)
         done *= len(matrix)
     return values.reshape(-1, columns)
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.circulant import Circulant
 from ouu_torch.fields.cosines import Cosines, cholesky
@@ -73,7 +74,7 @@ class Guided(Circulant):
         axes = tuple(range(1, 1 + len(self.sides)))
         half = torch.fft.rfftn((factor[: self._modes] * modes).reshape(-1, *self.sides), dim=axes).flatten(1).T
         if modes.device not in self._places:
-            self._places[modes.device] = torch.as_tensor(self._window_places(), device=modes.device)
+            self._places[modes.device] = upload(self._window_places(), modes.device)
         hartley = torch.cat([half.real + half.imag, half.real - half.imag])
         return hartley.index_select(0, self._places[modes.device]).view(self.grid.size, self.windows, -1)
 

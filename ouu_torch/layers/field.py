@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import warn_of_short_products
 from ouu_torch.errors import InputError, builtin, check_choice
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler
@@ -73,6 +74,7 @@ class RandomField(Layer):
 
     def _forward(self, normals: Tensor) -> Tensor:
         check_floating("normals", normals)
+        warn_of_short_products(normals.device, normals.dtype)
         law, named = self._law, self._meshes.finest
         factor, sampler = self._sampler.factor(law, normals.device, normals.dtype), self._sampler.sampler(law)
         if normals.shape[-1:] != (sampler.dimension,):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import warn_of_short_products
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice
@@ -80,6 +81,7 @@ class Solve(Layer):
             state = self._solve_equation(self.equation, dict(zip(first, others, strict=True)))
         else:
             state = self._solve_diffusion(first, *others)  # type: ignore[arg-type]
+        warn_of_short_products(state.device, state.dtype)
         if not state.isfinite().all():
             raise NumericalError("The state overflows. Rescale `coefficient` or `source`.")
         return state

@@ -1,5 +1,6 @@
 """Compile a function with Numba once, cache it on disk, and run it on torch's thread pool."""
 
+import contextlib
 import ctypes
 import functools
 import logging
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 
 import numba
 import torch
-from numba.core import event
+from numba.core import caching, event
 
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
@@ -37,10 +38,9 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._all.append(self)
-        try:
-            self._compiled = numba.njit(cache=True, **_FLAGS)(function)
-        except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-            self._compiled = numba.njit(**_FLAGS)(function)
+        self._compiled = numba.njit(**_FLAGS)(function)
+        with contextlib.suppress(RuntimeError):  # If neither the package nor the user's cache folder is writable.
+            self._compiled._cache = _LenientCache(function)  # noqa: SLF001
 
     def __call__(self, *args: Any) -> Any:
         if self.versions:
@@ -72,6 +72,22 @@ class Kernel:
         _parallel_for()(0, count, grain, _Task(task), None)
         if failures or sum(done) != count:
             raise failures[0] if failures else KeyboardInterrupt
+
+
+class _LenientCache(caching.FunctionCache):
+    """A full disk, or a file that is damaged or another user's, costs a compilation and nothing more."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling can raise anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
 
 
 @functools.cache

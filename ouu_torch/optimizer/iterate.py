@@ -35,12 +35,12 @@ class Iterate:
     def _least_norm(self) -> float:
         """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
         problem, control = self.objective.problem, self.control
-        weights = problem.control_space.weights.to(control)
+        weights = problem.control_space.weights
         kink = problem.statement.sparsity * weights
         rising = self.derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
         falling = self.derivative + torch.where(control > 0, kink, -kink)
         if problem.statement.setting.box is not None:
-            lower, upper = (bound.to(control.device) for bound in problem.statement.setting.box)
+            lower, upper = problem.statement.setting.box
             rising, falling = rising.where(control < upper, 0.0), falling.where(control > lower, 0.0)
         descent = torch.maximum(-rising, falling).relu()
         return math.sqrt(torch.where(weights > 0, descent**2 / weights, 0.0).sum())

@@ -1,6 +1,7 @@
 """The method for smooth problems: `torch.optim.LBFGS`, in the variables of a preconditioner."""
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -84,11 +85,9 @@ class Lbfgs(Method):
         observes_all = statement.setting.observed_cells is None or self._sampler.options.edition == 1
         is_papers = statement.terms.lognormal and abs(statement.terms.gain) == 1 and statement.is_quadratic
         if is_papers and observes_all and statement.alpha and isinstance(statement.setting.actuation, AtNodes):
-            made: Preconditioner = ShiftedLaplacian(
-                self._problem, control.device, damping, self._sampler.inputs.coarsest
-            )
+            made: Preconditioner = ShiftedLaplacian(self._problem, damping, self._sampler.inputs.coarsest)
         else:
-            made = self._least_squares(damping, control.cpu())
+            made = self._least_squares(damping, control)
         self._kept = made, damping, control
         return made
 
@@ -102,6 +101,14 @@ class Lbfgs(Method):
         return LeastSquares(model, damping * stiffness)
 
 
+class _PlainLbfgs(torch.optim.LBFGS):
+    """Without the wrappers that hide these methods from torch.compile. They would import it, which takes a second."""
+
+    add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
+    state_dict = inspect.unwrap(torch.optim.LBFGS.state_dict)
+    load_state_dict = inspect.unwrap(torch.optim.LBFGS.load_state_dict)
+
+
 class _Descent:
     """Minimizes s² J(z₀ + T w / s) over w, where s only moves the gradient into a safe range."""
 
@@ -111,7 +118,7 @@ class _Descent:
         self._preconditioner, self.damping = preconditioner, damping
         slope = preconditioner.transposed(start.derivative)
         self._w = torch.zeros_like(slope)
-        self._lbfgs = torch.optim.LBFGS(
+        self._lbfgs = _PlainLbfgs(
             [self._w],
             max_iter=1,
             max_eval=_LINE_SEARCH_EVALUATIONS,

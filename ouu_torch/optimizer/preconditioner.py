@@ -44,11 +44,11 @@ class LeastSquares(Preconditioner):
         free = self._compliance * self._root * first
         wanted = second / np.sqrt(np.where(self._lumped > 0, self._lumped, np.inf))
         load = self._lumped * self._inverse(wanted - self._sensitivity.apply(free))
-        return torch.as_tensor(free + self._compliance * self._sensitivity.transposed(load), device=w.device)
+        return torch.as_tensor(free + self._compliance * self._sensitivity.transposed(load), device="cpu")
 
     def transposed(self, derivative: Tensor) -> Tensor:
         d = derivative.cpu().numpy()
         state = self._inverse(self._sensitivity.apply(self._compliance * d))
         newton = self._compliance * (d - self._sensitivity.transposed(self._lumped * state))
         both = np.concatenate([self._root * newton, np.sqrt(self._lumped) * state])
-        return torch.as_tensor(both, device=derivative.device)
+        return torch.as_tensor(both, device="cpu")

@@ -90,7 +90,7 @@ class ProximalNewton(Method):
         # An error in a constraint's value moves J as far as one in the gradient does over the control's length.
         length = max(self._length(proposal.control), self._length(proposal.model.control)) or math.inf
         multipliers = proposal.multipliers * (not proposal.is_elastic.any())
-        weighting = (torch.as_tensor(x, device=objective.controls.device) for x in (multipliers, multipliers / length))
+        weighting = (torch.as_tensor(x, device="cpu") for x in (multipliers, multipliers / length))
         objective.weigh(Weighting(*weighting))
         iterate = Iterate(objective)
         misses = np.where(proposal.multipliers > 0, np.abs(before), before.clip(min=0))
@@ -119,7 +119,7 @@ class ProximalNewton(Method):
                 break
             self._proposed = None
             try:
-                objective = evaluate(torch.as_tensor(proposal.control, device=start.control.device))
+                objective = evaluate(torch.as_tensor(proposal.control, device="cpu"))
             except SampleFailure:
                 if (failures := failures + 1) > _MAX_FAILURES:
                     raise

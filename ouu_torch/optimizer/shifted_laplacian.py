@@ -21,14 +21,14 @@ class ShiftedLaplacian(Preconditioner):
     gives T Tᵀ = H⁻¹ on any mesh. `damping` multiplies α, and `coarsest` is the first level that may serve.
     """
 
-    def __init__(self, problem: DiscreteProblem, device: torch.device, damping: float = 1.0, coarsest: int = 0) -> None:
+    def __init__(self, problem: DiscreteProblem, damping: float = 1.0, coarsest: int = 0) -> None:
         discretization, space = problem.discretization, problem.control_space
         self._root = math.sqrt(damping * problem.statement.alpha)
         level = _resolving_level(problem, self._root, coarsest)
         stiffness = discretization.levels[level].stiffness
         self._mass, self._prolongations = space.gram, space.ladder.prolongations[level:]
-        self._controlled = problem.statement.setting.controlled.to(device)
-        self._inverse_lumped = torch.where(self._controlled, 1 / space.weights.to(device), 0.0)[:, None]
+        self._controlled = problem.statement.setting.controlled
+        self._inverse_lumped = torch.where(self._controlled, 1 / space.weights, 0.0)[:, None]
         self._is_unknown = ~stiffness.fixed
         mass = space.ladder.grams[level].matrix[self._is_unknown][:, self._is_unknown]
         shifted = mass + 1j * self._root * stiffness.matrix(_typical_coefficient(problem, level))
@@ -51,7 +51,7 @@ class ShiftedLaplacian(Preconditioner):
         solution = np.zeros(len(load), complex)
         solution[self._is_unknown] = self._factor.solve(load.cpu().numpy()[self._is_unknown] @ np.array([1, 1j]))
         parts = np.stack([solution.real, -solution.imag if conjugate else solution.imag], axis=1)
-        values = torch.as_tensor(parts, device=load.device)
+        values = torch.from_numpy(parts)
         for prolongation in self._prolongations:
             values = prolongation(values)
         return values

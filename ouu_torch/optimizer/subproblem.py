@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 import scipy.sparse
 
 from ouu_torch.optimizer.gauss_newton import Inverse, Sensitivity

@@ -151,7 +151,7 @@ class Training:
             counters.fresh, counters.strictness = False, 1.0
         if not self.finished:
             if state.get("anchor") is not None:
-                self._set_anchor(Anchor.restored(state["anchor"], self.iterate.control.device))
+                self._set_anchor(Anchor.restored(state["anchor"]))
             self.iterate = self._method.restore(state, self.iterate)
 
     def _step(self) -> None:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
+
 
 class PointSet(ABC):
     """`shifts` independent randomizations of one infinite-dimensional sequence, cut to `dimension`.
@@ -49,7 +51,7 @@ class PointSet(ABC):
         return generator.random_raw((count + 1) // 2).view(np.int32)[:count]
 
     def _upload(self, array: np.ndarray) -> Tensor:
-        return torch.as_tensor(array, device=self._device)
+        return upload(array, self._device)
 
 
 def named_point_sets() -> dict[str, type[PointSet]]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.problem import DiscreteProblem, Target
 from ouu_torch.errors import InputError
 from ouu_torch.quantities.base import Quantity, Values
@@ -53,14 +54,14 @@ class Losses(Quantity[LossInputs]):
             raise InputError(f"`loss` must return one number for each sample, not the shape {shape}. Sum it.")
         self.measured, self.rows = ("adjoint", sum(self.sizes)) if gradients else ("loss", 1)
         self.ladders = dict.fromkeys(("adjoint", "curved adjoint"), problem.control_space.ladder)
-        unweighted = torch.zeros(sum(self.sizes[1:]), dtype=torch.float64, device=options.device)
+        unweighted = torch.zeros(sum(self.sizes[1:]), dtype=torch.float64, device="cpu")
         self.weighting = Weighting(unweighted, unweighted)
 
     def own_inputs(self, level: int) -> LossInputs:
         problem, target = self._problem, None
         if problem.statement.target is not None:
             load, norm = (problem.nodal_targets if self._options.nodal_target else problem.targets)[level]
-            target = Target(load.to(self._options.device), norm.to(self._options.device))
+            target = Target(upload(load, self._options.device), upload(norm, self._options.device))
         return LossInputs(target, [own.tensors for own in self.functionals])
 
     def values(self, samples: BatchOnMesh, own: LossInputs) -> Tensor:

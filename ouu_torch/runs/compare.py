@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -22,6 +23,10 @@ from ouu_torch.sampling.systems import SystemSampler
 from ouu_torch.statement.problem import Problem, statement_of
 from ouu_torch.statement.statement import Statement
 
+if TYPE_CHECKING:
+    from ouu_torch.drawing.figures import Picture
+
+COMPARED = {"given": "this control", "deterministic": "ignoring the uncertainty"}
 _GENERATION = 2**31  # Training counts its generations from zero.
 QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
 
@@ -44,6 +49,13 @@ class Spread:
 class Comparison:
     given: Spread
     deterministic: Spread  # Of the control that is optimal if every input equals its mean.
+
+    def plot(self) -> "Picture":
+        """A matplotlib figure of both controls' losses and constraints."""
+        from ouu_torch.drawing.comparison import comparison_figure
+
+        spreads = {label: getattr(self, name) for name, label in COMPARED.items()}
+        return comparison_figure({label: (own.errors, own.constraints) for label, own in spreads.items()})
 
 
 def compare(
@@ -81,7 +93,8 @@ def compare_on(
         raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     given = run.control(run.data("control", control))
     best = _deterministic_optimum(statement, given, tolerance, options)
-    return Comparison(*(_spread(run.problem, sampler, control, count, quantiles) for control in (given, best)))
+    spreads = (_spread(run.problem, sampler, control, count, quantiles) for control in (given, best))
+    return Comparison(*(replace(run.delivered(spread), errors=spread.errors) for spread in spreads))
 
 
 def _spread(

@@ -7,19 +7,22 @@ from typing import Any
 
 import torch
 
+from ouu_torch.devices import HOST
+from ouu_torch.errors import InputError
 from ouu_torch.estimator import adaptivity
 from ouu_torch.estimator.limits import first_estimate
 from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.estimator.sums import SavedSums
-from ouu_torch.runs.results import Progress, Result
-from ouu_torch.runs.run import Callback, Run
+from ouu_torch.runs.bar import with_bar
+from ouu_torch.runs.results import Callback, Progress, Result
+from ouu_torch.runs.run import Run
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
     """The `Result` of `estimate`."""
 
@@ -28,6 +31,8 @@ class Estimate(Result):
 
     def refine(self, tolerance: float, **options: Any) -> "Estimate":
         """Continue to a tighter tolerance, keeping all samples. `options` may raise a budget."""
+        if not self._arguments:
+            raise InputError("A loaded estimate has neither its problem nor its samples. Call `estimate` again.")
         return estimate(**{**self._arguments, **options}, tolerance=tolerance)
 
 
@@ -39,6 +44,7 @@ def estimate(
     *,
     max_levels: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
     resume: Mapping[str, Any] | None = None,
     **options: object,
 ) -> Estimate:
@@ -49,19 +55,22 @@ def estimate(
         tolerance: by default a share of the adjoint's size, at z or at no control, whichever is larger.
         max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
         callback: called after each doubling of a level's samples.
+        progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
         options: how to sample and solve; see docs/api.md.
     """
-    run = Run(statement_of(problem), options, tolerance, max_levels, callback, resume)
-    estimation = _Estimation(run, run.data("control", control))
-    bias, reason = estimation.complete()
+    with with_bar(callback, progress, training=False) as report:
+        run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
+        estimation = _Estimation(run, run.data("control", control))
+        bias, reason = estimation.complete()
     state = estimation.progress(estimation.expected_seconds(last=True)).state
     fields = run.result_fields(estimation.objective, bias, reason)
-    return Estimate(
+    result = Estimate(
         **fields,
         cost=sum(level.cost for level in fields["levels"]),
         _arguments={"problem": problem, "control": control, "max_levels": max_levels, **options, "resume": state},
     )
+    return run.delivered(result)
 
 
 class _Estimation:
@@ -76,7 +85,7 @@ class _Estimation:
             while run.statement.levels < state["levels"]:
                 self._control = run.add_level(self._control)
             counts, self._step = state["counts"], state["step"]
-            saved = SavedSums(state["sums"], state["curves"]).to(run.options.device)
+            saved = SavedSums(state["sums"], state["curves"]).to(HOST)
         self._out_of_time = self._begin(counts, saved)
 
     def complete(self) -> tuple[float | None, str | None]:
@@ -134,4 +143,4 @@ class _Estimation:
         self._step += 1
         seconds = self.expected_seconds()
         if self._run.callback:
-            self._run.callback(self.progress(seconds))
+            self._run.callback(self._run.delivered(self.progress(seconds)))

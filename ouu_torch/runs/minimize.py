@@ -18,13 +18,14 @@ from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.optimizer.training import Counters, Goal, Training
 from ouu_torch.quantities.state import State
-from ouu_torch.runs.results import Result
-from ouu_torch.runs.run import Callback, Run
+from ouu_torch.runs.bar import with_bar
+from ouu_torch.runs.results import Callback, Result
+from ouu_torch.runs.run import Run
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Result):
     """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold."""
 
@@ -45,6 +46,7 @@ def minimize(
     max_evaluations: int = 200,
     max_levels: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
     resume: Mapping[str, Any] | None = None,
     **options: object,
 ) -> Optimum:
@@ -60,11 +62,14 @@ def minimize(
         max_evaluations: start no further iteration after this many.
         max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
         callback: called after each iteration, and each change of the samples.
+        progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
         options: how to sample and solve; see docs/api.md.
     """
-    run = Run(statement_of(problem), options, tolerance, max_levels, callback, resume)
-    return find_optimum(run, run.data("initial", initial), check_integer("max_evaluations", max_evaluations, 1))
+    check_integer("max_evaluations", max_evaluations, 1)
+    with with_bar(callback, progress, training=True) as report:
+        run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
+        return run.delivered(find_optimum(run, run.data("initial", initial), max_evaluations))
 
 
 def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
@@ -147,7 +152,9 @@ class _Minimization:
         if run.callback:
             default = training.tolerance if self._uses_default else None
             state = {"step": self._step, "default tolerance": default, **training.state_dict()}
-            run.callback(run.progress(iterate.objective, iterate.norm, training.levels(), state, seconds))
+            run.callback(
+                run.delivered(run.progress(iterate.objective, iterate.norm, training.levels(), state, seconds))
+            )
 
 
 def _state_moments(run: Run, objective: SampleObjective) -> StateMoments:

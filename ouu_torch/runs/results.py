@@ -1,18 +1,30 @@
 """What estimation and optimization return."""
 
+import io
+import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ouu_torch.errors import check_choice
 from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
+from ouu_torch.files.atomic import write_atomically
 from ouu_torch.files.meshes import write_vtu
 from ouu_torch.geometry.interpolate import MeshFunction
+from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.nests import mapped
+from ouu_torch.sampling.options import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from ouu_torch.drawing.figures import Picture
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,10 @@ class Progress:
     expected_seconds: float = field(default=math.nan, kw_only=True)  # Still to go, by a rough forecast.
 
 
-@dataclass(frozen=True, eq=False)
+Callback = Callable[[Progress], object]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """J and its gradient at one control. Both are (m,). Tensors are in float64, on the run's device."""
 
@@ -55,8 +70,36 @@ class Result:
     constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
     control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
     control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.
-    _control_on: str = field(default="nodes", kw_only=True, repr=False)  # Or "cells", or "other" places.
+    _control_on: str = field(default="nodes", kw_only=True, repr=False)  # The actuation's kind.
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
+
+    def __repr__(self) -> str:
+        bias = "" if self.bias is None else f", bias {self.bias:.1e}"
+        return (
+            f"<{type(self).__name__}: J = {self.objective:.6g} ± {self.objective_rmse:.1e}, "
+            f"|gradient| = {self.gradient_norm:.1e} (RMSE {self.rmse:.1e}{bias}), "
+            f"{'converged' if self.converged else 'NOT CONVERGED'} after {self.seconds:.1f} s"
+            f"{', with a heavy tail' if self.heavy_tail else ''}>"
+        )
+
+    def plot(self) -> "Picture":
+        """A matplotlib figure of the control, with the state's mean and deviation, or an estimate's gradient."""
+        from ouu_torch.drawing import controls, figures
+
+        named = NamedMesh(Mesh.from_cells(self.points.cpu().numpy(), self.cells.cpu().numpy()), axes=self._axes)
+        places = named, self._control_on, self.control_points.cpu().numpy()
+        panels = {"control": controls.control_panel(*places, "control", self.control)}
+        if self._control_on == "basis":
+            panels["control as a field"] = self.control_field
+        titles = {"mean_state": "mean state", "std_state": "state's standard deviation"}
+        states = {title: vars(self)[name] for name, title in titles.items() if name in vars(self)}
+        others = states or {"gradient": controls.control_panel(*places, "gradient", self.gradient)}
+        return figures.fields(named, panels | others)
+
+    def save(self, path: str | Path) -> None:
+        """To one file in NumPy's npz format, which `load_result` opens."""
+        summary = np.array(json.dumps({"format_version": FORMAT_VERSION, **self._scalars()}))
+        write_atomically(Path(path).expanduser(), packed({**self._arrays(), "summary": summary}))
 
     def interpolate(self, name: str = "control") -> MeshFunction:
         """One of the results on the mesh as a function of points (n, d), to use as data on another mesh."""
@@ -70,6 +113,16 @@ class Result:
         nodal, cellwise = self._on_mesh()
         write_vtu(path, self.points, self.cells, nodal, self._axes[: self.points.shape[1]], cellwise)
 
+    def _arrays(self) -> dict[str, np.ndarray]:
+        arrays = {name: x.cpu().numpy() for name, x in vars(self).items() if isinstance(x, Tensor)}
+        if self._control_on == "nodes":
+            del arrays["control_field"], arrays["control_points"]  # They repeat the control and the nodes.
+        return arrays
+
+    def _scalars(self) -> dict[str, Any]:
+        scalars = plain_fields(self) | {"control_on": self._control_on, "axes": list(self._axes)}
+        return scalars | {"levels": [asdict(level) for level in self.levels]}
+
     def _on_mesh(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The results at the nodes, and those on the cells."""
         of_control = {name: getattr(self, name) for name in ("control", "gradient", "mean_adjoint")}
@@ -79,3 +132,19 @@ class Result:
         if self._control_on == "cells":
             return of_state, of_control
         return {"control": self.control_field} | of_state, {}
+
+
+def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What goes into JSON, and the arrays."""
+    return result._scalars(), result._arrays()  # noqa: SLF001
+
+
+def plain_fields(record: Any) -> dict[str, Any]:
+    """All that is public and no tensor, with the `constraints` as lists."""
+    scalars = {name: x for name, x in vars(record).items() if not name.startswith("_") and not isinstance(x, Tensor)}
+    return scalars | {"constraints": [mapped(Tensor.tolist, vars(own)) for own in record.constraints]}
+
+
+def packed(arrays: dict[str, Any]) -> bytes:
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()

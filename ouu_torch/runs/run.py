@@ -2,29 +2,30 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
 from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.nests import mapped
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import Budget
-from ouu_torch.runs.results import Progress
+from ouu_torch.runs.results import Callback, Progress
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
-from ouu_torch.statement.actuation import AtNodes, InCells
 from ouu_torch.statement.data import Data, Nodal
 from ouu_torch.statement.residual import NODES
 from ouu_torch.statement.statement import Statement
 
-Callback = Callable[[Progress], None]
+_Result = TypeVar("_Result")
 
 
 class Run:
@@ -52,8 +53,6 @@ class Run:
         statement.check_objective()
         if isinstance(statement.target, Nodal) and statement.target.values.ndim > 1:
             raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
-        if callback is not None and not callable(callback):
-            raise InputError(f"`callback` must be a function of a Progress, not {callback!r:.60}.")
         if max_levels is not None:
             check_integer("max_levels", max_levels, max(2, statement.levels))
         self.max_levels, self.callback = max_levels, callback
@@ -78,8 +77,13 @@ class Run:
         return self.statement.setting.actuation.data(name, given)
 
     def control(self, data: Data) -> Tensor:
-        """(m,), on the run's device."""
-        return self.statement.control(data).to(self.options.device)
+        """(m,), on the host. Only the samples are computed on the run's device."""
+        return self.statement.control(data).cpu()
+
+    def delivered(self, result: _Result) -> _Result:
+        """With its tensors on the run's device."""
+        public = {name: x for name, x in vars(result).items() if name != "state" and not name.startswith("_")}
+        return replace(result, **mapped(lambda x: upload(x, self.options.device), public))  # type: ignore[type-var]
 
     def sign(self, command: str, **more: Tensor) -> None:
         """Note what the stored states belong to, and refuse to resume any other."""
@@ -126,11 +130,10 @@ class Run:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
         named, actuation, space = self.statement.finest, self.statement.setting.actuation, self.problem.control_space
         control, gradient = objective.controls[0], objective.gradient
-        adjoint = objective.adjoints.where(actuation.controlled.to(control.device), objective.mean["adjoint"])
+        adjoint = objective.adjoints.where(actuation.controlled, objective.mean["adjoint"])
         if self.statement.sparsity:
-            kinks = self.statement.sparsity * space.weights.to(control) * control.sign()
+            kinks = self.statement.sparsity * space.weights * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
-        places: dict[type, str] = {AtNodes: "nodes", InCells: "cells"}
         return {
             "objective": float(objective.value),
             "tracking": float(objective.risk),
@@ -148,7 +151,7 @@ class Run:
             "control": control,
             "control_points": control.new_tensor(actuation.points),
             "control_field": space.at(self.sampler.finest, NODES).vector(control),
-            "_control_on": places.get(type(actuation), "other"),
+            "_control_on": actuation.kind,
             "constraints": Constraints(objective).values(),
             "gradient": gradient[0],
             "mean_adjoint": adjoint[0],

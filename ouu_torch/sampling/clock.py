@@ -56,15 +56,3 @@ class Clock:
             if len(timings) == 1 and level - 1 in rates:  # A level's first batch pays for its set-up too.
                 rates[level] = min(rates[level], 4 * rates[level - 1] * self.cells[level] / self.cells[level - 1])
         return rates
-
-
-@dataclass(frozen=True)
-class Pass:
-    """This process's batches of `span`, of at most `size` samples. It can be gone through again."""
-
-    span: Batch
-    size: int
-    clock: Clock
-
-    def __iter__(self) -> Iterator[Batch]:
-        return self.clock.timed(self.clock.processes.batches(self.span, self.size))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.sampling.batches import Batch
 
 _STEP = 0.4  # Of the rule, in deviations of c.
@@ -31,5 +32,5 @@ class SplitConstant:
         index, shift = batch.index_and_shift
         deviation = math.sqrt(self.variance)
         steps = np.arange(math.ceil((2 * _REACH + 4 * deviation) / _STEP))[:, None, None]
-        nodes = torch.as_tensor(_STEP * (steps + (self.offsets[shift] + _GOLDEN * index) % 1) - _REACH, device=device)
+        nodes = upload(_STEP * (steps + (self.offsets[shift] + _GOLDEN * index) % 1) - _REACH, device)
         return torch.exp(deviation * nodes), _STEP / math.sqrt(2 * math.pi) * torch.exp(-(nodes**2) / 2)

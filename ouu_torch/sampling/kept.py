@@ -49,3 +49,9 @@ class KeptBatches:
     def clear(self) -> None:
         self._kept.clear()
         self._held = 0
+
+    def give_up(self) -> bool:
+        """Keep nothing from now on. Returns whether that frees anything."""
+        had_any, self._room = bool(self._kept), 0
+        self.clear()
+        return had_any

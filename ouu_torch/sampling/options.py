@@ -13,12 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import HOST, resolve_device, upload
 from ouu_torch.errors import InputError, builtin, check_choice, check_integer, check_number, check_type
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
 from ouu_torch.points.base import PointSet, named_point_sets
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector, LatticePoints
 from ouu_torch.points.random import RandomPoints
-from ouu_torch.solvers import SOLVERS
+from ouu_torch.solvers import HOST_SOLVERS, SOLVERS
 
 PAPER: Mapping[str, object] = MappingProxyType(
     {
@@ -102,7 +103,7 @@ class Options:
         return single
 
     def place(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype)
+        return upload(tensor, self.device, self.dtype)
 
     def point_sets(self) -> tuple[Callable[..., PointSet], int]:
         """What makes a level's point set, and how many points that has."""
@@ -136,20 +137,5 @@ class Options:
         dtype = str(self.dtype).removeprefix("torch.")
         check_choice("dtype", dtype, _DTYPES)
         object.__setattr__(self, "dtype", _DTYPES[dtype])
-        object.__setattr__(self, "device", resolve_device(self.device))
-
-
-def resolve_device(name: str | torch.device) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        raise InputError(f"`device` must be one of auto, cpu, cuda, cuda:N, not {name!r}.") from None
-    if device.type in ("cpu", "meta"):
-        return device
-    backend: Any = getattr(torch, device.type, None)
-    count = backend.device_count() if hasattr(backend, "device_count") else 0
-    if (device.index or 0) >= count:
-        raise InputError(f"`device`={name} is not available: torch finds {count} such devices. Use `device`=cpu.")
-    return device
+        needs_host = self.device == "auto" and self.solver in HOST_SOLVERS
+        object.__setattr__(self, "device", HOST if needs_host else resolve_device(self.device))

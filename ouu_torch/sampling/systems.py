@@ -1,5 +1,6 @@
 """The discrete equation and its solver for any batch of samples."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
@@ -7,17 +8,19 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import free_memory, warn_of_short_products
 from ouu_torch.discretization.levels import MeshLevel
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
-from ouu_torch.sampling.clock import Clock, Pass
+from ouu_torch.sampling.clock import Clock
 from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.equation import BatchEquation, Forcing
 from ouu_torch.sampling.field_source import FieldGrids
 from ouu_torch.sampling.generation import Generation, Parameters
 from ouu_torch.sampling.kept import KeptBatches, Memory
 from ouu_torch.sampling.options import Options
+from ouu_torch.sampling.passes import Pass, Room
 from ouu_torch.sampling.random_inputs import BatchDraw, DrawnInputs, InputSampler
 from ouu_torch.solvers import make_solver
 from ouu_torch.solvers.base import Solver
@@ -78,7 +81,9 @@ class SystemSampler:
         self._cached_cells = 2**19 if terms.is_linear and not terms.velocity else 2**18
         self._solvers: dict[int, Solver] = {}
         self._keep, self._keeping = keep, False
-        self._kept = KeptBatches(options.memory * 1e9)
+        most = math.inf if options.device.type == "cpu" else free_memory(options.device) / 4
+        self._kept = KeptBatches(min(options.memory * 1e9, most))
+        self._room, self._has_fixed_operator = Room(options.device, self._kept), terms.has_fixed_operator
         self._kept_for: Generation | None = None
 
     @property
@@ -92,6 +97,7 @@ class SystemSampler:
 
     def generation(self, problem: DiscreteProblem, number: int, first: int, once: bool = False) -> Generation:
         """Fix the samples for the levels from `first` on. Those for use `once` leave the kept factors alone."""
+        warn_of_short_products(self.options.device, self.options.dtype)
         generation = self.inputs.generation(problem, number, first)
         if once:
             return generation
@@ -111,15 +117,13 @@ class SystemSampler:
     def batches(self, level: int, coupled: bool, start: int, stop: int, controls: int) -> Pass:
         """This process's batches for the points `start:stop`, sized for that many `controls`."""
         cells, shifts = len(self.discretization.levels[level].mesh.cells) * controls, self.options.shifts
+        span = Batch(level, coupled, shifts, start * shifts, stop * shifts)
         if self.options.device.type == "cpu":
-            # Stay in the cache if possible, but give each thread its eight lanes while memory allows.
-            unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))
-            units = max(1, self._cached_cells // (cells * unit))
-            # An odd multiple: rows a power of two apart would compete for the same cache sets.
-            size = unit * (units if units % 2 else units - 1)
+            size = self._room.on_host(cells, self._cached_cells)
         else:
-            size = max(1, 2**24 // cells)
-        return Pass(Batch(level, coupled, shifts, start * shifts, stop * shifts), size, self.clock)
+            matrices = 1 if self._has_fixed_operator else controls
+            size = self._room.on_device(cells, matrices * sum(self.solver(own).bytes_a_sample() for own in span.levels))
+        return Pass(span, size, self.clock, self._room)
 
     def on_meshes(
         self, batch: Batch, generation: Generation, parameters: list[Parameters], forcings: list[Forcing]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.fields.base import Factor, Sampler
 from ouu_torch.fields.law import FieldLaw
 
@@ -50,7 +51,7 @@ class SpotTilt:
     def moved(self, field: Tensor, index: np.ndarray, offsets: np.ndarray) -> tuple[Tensor, Tensor]:
         """The tilted `field` (nodes, B) and the likelihood ratios (B,), at points `index` with uniform `offsets`."""
         nodes = ((offsets + _SILVER * index) % 1 * len(self.places)).astype(np.int64)
-        spots, centre = self.places[torch.as_tensor(nodes, device=field.device)], len(self.covariances) // 2
+        spots, centre = self.places[upload(nodes, field.device)], len(self.covariances) // 2
         tilted = field.sub(self.covariances[centre + self.places[:, None] - spots], alpha=self.power)
         density = torch.exp(-self.power * tilted).mean(0).double()
         return tilted, torch.exp(self.power**2 * self.covariances[centre].double() / 2) / density

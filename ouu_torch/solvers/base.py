@@ -15,6 +15,10 @@ SINGULAR = (
     "A matrix is singular to rounding. If the coefficient's contrast is too high, lower `variance`, or set "
     "`coefficient_bounds`. Otherwise the equation has no unique solution: change its reaction or boundary conditions."
 )
+CONTRAST = (
+    "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
+    "Lower `variance`, or set `coefficient_bounds`."
+)
 _FLOATING = (
     "The state is determined only up to a constant. Give a part of the boundary Dirichlet values, "
     "or add a reaction or a flux that changes with u."
@@ -58,6 +62,10 @@ class Solver(ABC):
     @abstractmethod
     def prepare(self, matrices: Matrices) -> Prepared:
         """Do the work that all solves share. The tensors have no graph."""
+
+    def bytes_a_sample(self) -> float:
+        """At the peak of preparing a nonsymmetric matrix and solving with it, for a solver that runs on GPUs."""
+        raise NotImplementedError
 
     def diffusion_system(self, coefficient: Tensor) -> "System":
         """The matrices K(a) for cell values a (E, B)."""

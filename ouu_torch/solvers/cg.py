@@ -40,20 +40,28 @@ class Krylov(Solver):
         self._steps: dict[bool, list[Coarsening]] = {}  # Advection needs more edges on the coarse levels.
         self._scratches: list[np.ndarray] = []
 
+    def bytes_a_sample(self) -> float:
+        """On small meshes, the last level's dense inverse is most of it."""
+        last = [self._graph, *(step.coarse for step in self._coarsenings(False))][-1]
+        return 8.0 * (4 * len(last.free) ** 2 + 30 * len(self.stiffness.fixed) + 10 * len(self.stiffness.edges))
+
     def prepare(self, matrices: Matrices) -> "Iteration | LaneIteration":
         advective = matrices.skew is not None
-        if advective not in self._steps:
-            self._steps[advective] = coarsenings(self._graph, self.stiffness, advective)
         tolerance = max(self.accuracy / 10, 10 * torch.finfo(matrices.weights.dtype).eps)
-        steps, diagonal = self._steps[advective], matrices.diagonal
+        steps, diagonal = self._coarsenings(advective), matrices.diagonal
         is_definite = matrices.positive and not advective
         if matrices.weights.is_cpu and is_definite and steps and (diagonal is None or (diagonal >= 0).all()):
             return LaneIteration(steps, self._levels, self._scratches, matrices, tolerance)
         return Iteration(self._graph, steps, matrices, tolerance)
 
+    def _coarsenings(self, advective: bool) -> list[Coarsening]:
+        if advective not in self._steps:
+            self._steps[advective] = coarsenings(self._graph, self.stiffness, advective)
+        return self._steps[advective]
+
     @cached_property
     def _levels(self) -> Levels:
-        return Levels.of(self._graph, self._steps[False])
+        return Levels.of(self._graph, self._coarsenings(False))
 
 
 class LaneIteration:

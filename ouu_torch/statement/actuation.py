@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -22,6 +23,9 @@ from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, cell_mask, 
 @dataclass(frozen=True, eq=False)
 class Actuation(ABC):
     """The control acts in the `region`, or everywhere."""
+
+    kind: ClassVar[str]
+    """What results and their files call it."""
 
     named: NamedMesh
     region: Part | None
@@ -97,12 +101,16 @@ class Field(Actuation):
 
 
 class AtNodes(Field):
+    kind = "nodes"
+
     @cached_property
     def sites(self) -> Sites:
         return Sites.nodes(self.named)
 
 
 class InCells(Field):
+    kind = "cells"
+
     @cached_property
     def sites(self) -> Sites:
         return Sites.centroids(self.named)
@@ -113,6 +121,8 @@ class InCells(Field):
 
 @dataclass(frozen=True, eq=False)
 class AlongBoundary(Field):
+    kind = "boundary"
+
     part: Part
 
     @cached_property
@@ -174,6 +184,8 @@ class Combination(Actuation):
 
 @dataclass(frozen=True, eq=False)
 class OfFunctions(Combination):
+    kind = "basis"
+
     functions: tuple[Data, ...]
 
     @property
@@ -186,6 +198,8 @@ class OfFunctions(Combination):
 
 @dataclass(frozen=True, eq=False)
 class OfBumps(Combination):
+    kind = "wells"
+
     centres: np.ndarray  # (m, d)
     radii: np.ndarray  # (m,)
 

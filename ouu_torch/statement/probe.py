@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ouu_torch.devices import HOST, upload
 from ouu_torch.errors import InputError
 from ouu_torch.statement.laws import RandomInput, Variables
 from ouu_torch.statement.residual import Terms
@@ -33,7 +34,7 @@ class Probe:
         return self[name].exp()
 
     def tensors(self, term: Term) -> TermTensors:
-        return {name: placed(x.detach(), "cpu", torch.float64) for name, x in module_tensors(term).items()}
+        return {name: placed(x.detach(), HOST, torch.float64) for name, x in module_tensors(term).items()}
 
 
 def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:
@@ -54,9 +55,9 @@ def module_tensors(term: Term) -> TermTensors:
     return dict([*term.function.named_parameters(), *term.function.named_buffers()])
 
 
-def placed(tensor: Tensor, device: torch.device | str, dtype: torch.dtype) -> Tensor:
+def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Integers stay integers."""
-    return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
+    return upload(tensor, device, dtype if tensor.is_floating_point() else tensor.dtype)
 
 
 def _pattern(phase: int, *shape: int) -> Tensor:

@@ -11,11 +11,11 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.objective import constraint_limits
-from ouu_torch.quantities.losses import Losses
+from ouu_torch.quantities.losses import Losses, LossInputs
 from ouu_torch.runs.compare import compare
 from ouu_torch.runs.minimize import minimize
 from ouu_torch.sampling.options import Options
-from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
 from ouu_torch.statement.constraint import Quantile
 from ouu_torch.statement.problem import Problem, statement_of
 from ouu_torch.statement.statement import Statement
@@ -58,9 +58,11 @@ def _counted(statement: Statement, controls: torch.Tensor, samples: int, options
     problem, parsed = DiscreteProblem(statement), Options.parse({**options, "estimator": "mc"})
     sampler, losses = SystemSampler(problem, parsed, keep="never"), Losses(problem, parsed, gradients=False)
     corrections = Corrections.of(losses, sampler, sampler.generation(problem, 0, sampler.finest), controls)
-    limits, count = constraint_limits(losses, problem).to(controls), math.ceil(samples / sampler.options.shifts)
-    shares = limits.new_zeros(len(limits), len(controls))
-    for batch, own in corrections.walk(sampler.finest, False, count):
-        values = losses.values(batch, own).unflatten(0, (-1, len(controls)))[1:]
-        shares += batch.batch.weight(count) * (values > limits[:, None, None]).sum(-1)
-    return shares.T
+    limits = constraint_limits(losses, problem).to(parsed.device)
+    count = math.ceil(samples / sampler.options.shifts)
+
+    def shares(samples: BatchOnMesh, own: LossInputs) -> torch.Tensor:
+        values = losses.values(samples, own).unflatten(0, (-1, len(controls)))[1:]
+        return samples.batch.weight(count) * (values > limits[:, None, None]).double().sum(-1)
+
+    return torch.stack(list(corrections.walk(shares, sampler.finest, False, count))).sum(0).T.to(controls.device)

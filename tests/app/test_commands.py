@@ -67,7 +67,7 @@ def test_help_shows_examples_and_comments(capsys):
         ("optimizer.tolerance=0", "optimizer.tolerance must be a finite number > 0"),
         ("problem=matern", "problem must be one of"),
         ("estimator=lhs", "estimator must be one of mc, mlmc, mlqmc, qmc"),
-        ("solver=lu", "solver must be one of auto, cholesky, cg, klu"),
+        ("solver=lu", "solver must be one of auto, cholesky, frontal, cg, klu"),
         ("dtype=half", "dtype must be one of float64, float32"),
         ("device=cuda:99", "Use device=cpu"),
         ("problem.target=sin(x)", "quote a formula twice"),
@@ -84,5 +84,6 @@ def test_invalid_input_gets_one_line(argument, message, capsys, tmp_path):
 
 
 def test_importing_the_library_loads_no_app_dependency():
-    code = "import sys, ouu_torch; print(*{'hydra', 'tensorboard', 'matplotlib', 'meshio', 'h5py'} & set(sys.modules))"
+    heavy = {"hydra", "tensorboard", "matplotlib", "meshio", "h5py", "tqdm"}
+    code = f"import sys; from ouu_torch import *; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import torch
 from common import matern
-from second_device import SecondDevice
 
 import ouu_torch as ouu
+from ouu_torch.benchmark.second_device import SecondDevice
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.grid import Grid
 from ouu_torch.geometry.sites import Sites

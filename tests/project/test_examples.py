@@ -7,6 +7,8 @@ import pytest
 import torch
 from commands import ROOT
 
+pytestmark = pytest.mark.placed
+
 
 @pytest.fixture(autouse=True)
 def _in_scratch(tmp_path, monkeypatch):

@@ -15,9 +15,9 @@ from ouu_torch.sampling.options import Options
 
 # Each may import only those before it. docs/architecture.md shows the same order.
 ORDER = [
-    *("errors", "text", "nests", "native", "sparse", "points", "fields", "geometry", "files"),
+    *("errors", "text", "nests", "devices", "native", "sparse", "points", "fields", "geometry", "files"),
     *("statement", "discretization", "solvers", "sampling", "quantities", "estimator", "optimizer"),
-    *("runs", "layers", "study", "__init__", "app", "benchmark"),
+    *("drawing", "runs", "layers", "board", "study", "public", "__init__", "app", "benchmark"),
 ]
 
 

@@ -1,12 +1,20 @@
 """Each test runs on a simulated second device, and on CUDA wherever there is a GPU."""
 
+import warnings
+
 import pytest
 import torch
 from common import bump, problem, random, sample_objective
-from second_device import SecondDevice
 
 import ouu_torch as ouu
+from ouu_torch import devices
+from ouu_torch.benchmark.second_device import SecondDevice
+from ouu_torch.discretization.levels import discretize
+from ouu_torch.sampling import passes
+from ouu_torch.solvers import make_solver
+from ouu_torch.statement.problem import statement_of
 
+pytestmark = [pytest.mark.placed, pytest.mark.own_device]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
@@ -56,9 +64,8 @@ def test_transfers_to_the_host_do_not_grow_with_the_samples():
     for count in (1, 64):
         task = problem(2)
         with SecondDevice() as mode:
-            control = bump(task.points).to("meta")
-            sample_objective(task, control, {0: count, 1: count}, device="meta")
-        transfers.append(mode.to_host)
+            sample_objective(task, bump(task.points), {0: count, 1: count}, device="meta")
+        transfers.append(mode.waits)
     assert 0 < transfers[0] == transfers[1]
 
 
@@ -121,3 +128,99 @@ def test_goals_and_constraints_equal_the_cpus(device, actuator):
     there, here = (ouu.minimize(task, 1e-2, device=name) for name in (device, "cpu"))
     assert there.constraints[0].value.device.type == device
     assert torch.allclose(there.control.cpu(), here.control, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_default_training_asks_little_of_a_gpu():
+    with SecondDevice() as mode:
+        assert ouu.minimize(problem(7), device="meta").converged
+    assert mode.launches <= 25_000
+    assert mode.waits <= 300
+
+
+def test_the_simulated_device_counts_launches_and_waits():
+    with SecondDevice() as mode:
+        x = torch.ones(4, device="meta")
+        (x.view(2, 2) @ x.view(2, 2)).sum().item()
+        assert (mode.launches, mode.waits, mode.held) == (4, 1, 16)
+        torch.ones(2).to("meta", non_blocking=True)
+        assert mode.waits == 1
+        torch.ones(2).to("meta"), x[x > 0]
+        assert mode.waits == 3
+
+
+@pytest.mark.parametrize(("memory", "name"), [(8e9, "Frontal"), (1e6, "Krylov")])
+def test_auto_takes_the_frontal_solver_where_its_factors_fit(monkeypatch, memory, name):
+    monkeypatch.setattr("ouu_torch.solvers.free_memory", lambda device: memory)
+    stiffness = discretize(statement_of(problem(4)).setting).finest.stiffness
+    assert type(make_solver("auto", stiffness, torch.device("meta"))).__name__ == name
+
+
+@pytest.mark.parametrize("solver", ["frontal", "cg"])
+@pytest.mark.parametrize(("dim", "levels"), [(1, 6), (2, 2), (3, 2)])
+def test_batches_fit_the_free_memory(monkeypatch, solver, dim, levels):
+    monkeypatch.setattr(passes, "free_memory", lambda device: 2e7)
+    task = problem(levels, dim=dim)
+    with SecondDevice() as mode:
+        sample_objective(task, bump(task.points), {levels - 1: 64}, device="meta", solver=solver, memory=0)
+    assert 2e6 < mode.peak < 2e7
+
+
+@pytest.mark.parametrize("risk", [None, ouu.CVaR(0.5, 0.01)], ids=["mean", "cvar"])
+def test_running_out_of_memory_halves_the_batch_and_changes_nothing(risk):
+    def gradient(capacity):
+        layer = ouu.ExpectedLoss(problem(2, risk=risk), samples=32, device="meta", memory=0)
+        control = bump(layer.problem.points).to("meta").requires_grad_()
+        mode.capacity, mode.peak = capacity, 0
+        return torch.autograd.grad(layer(control), control)[0].cpu(), mode.peak
+
+    with SecondDevice() as mode:
+        whole, peak = gradient(float("inf"))
+        assert torch.allclose(gradient(peak / 4)[0], whole, rtol=1e-9, atol=0)
+
+
+def test_kept_factors_give_way_and_then_the_error_names_a_remedy():
+    with SecondDevice() as mode:
+        whole = ouu.minimize(problem(3), 1e-3, device="meta").control.cpu()
+    with SecondDevice(mode.peak / 3):
+        assert torch.allclose(ouu.minimize(problem(3), 1e-3, device="meta").control.cpu(), whole, atol=1e-7)
+    with SecondDevice(1e5), pytest.raises(ouu.Error, match="`device`=cpu"):
+        ouu.minimize(problem(4), 1e-3, device="meta")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_a_card_that_is_counted_but_cannot_compute(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.warns(ouu.InputWarning, match="Using the CPU, since the GPU cannot compute"):
+        assert ouu.estimate(problem(1), 0.0).gradient.is_cpu
+    with pytest.raises(ouu.InputError, match=r"^`device`=cuda cannot compute[^\n]*Install a torch build[^\n]*$"):
+        ouu.estimate(problem(1), 0.0, device="cuda")
+
+
+def test_mps_is_refused():
+    with pytest.raises(ouu.InputError, match="no float64"):
+        ouu.estimate(problem(1), 0.0, device="mps", dtype="float32")
+
+
+def test_a_solver_of_the_cpu_makes_auto_choose_the_cpu(monkeypatch):
+    monkeypatch.setattr(devices, "automatic_device", lambda: torch.device("meta"))
+    assert ouu.estimate(problem(1), 0.0, solver="cholesky").gradient.is_cpu
+
+
+@pytest.fixture
+def tf32():
+    before, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = before
+
+
+@pytest.mark.usefixtures("tf32")
+def test_tf32_warns_in_float32_alone():
+    field = ouu.RandomField(ouu.unit_box(2, 2), ouu.Matern())
+    with SecondDevice():
+        with warnings.catch_warnings(action="error", category=ouu.InputWarning):
+            ouu.estimate(problem(2), 0.0, device="meta")
+        with pytest.warns(ouu.InputWarning, match="TF32"):
+            ouu.estimate(problem(2), 0.0, device="meta", dtype="float32")
+        with pytest.warns(ouu.InputWarning, match="TF32"):
+            field(torch.zeros(field.dimension, device="meta"))

@@ -7,15 +7,15 @@ import pytest
 import scipy.sparse.linalg
 import torch
 from common import random
-from second_device import SecondDevice
 
 import ouu_torch as ouu
+from ouu_torch.benchmark.second_device import SecondDevice
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import stiffness_matrices
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.solvers import krylov, make_solver
 from ouu_torch.solvers.base import Unsolvable
-from ouu_torch.solvers.cholesky.refinement import Refined
+from ouu_torch.solvers.refinement import Refined
 from ouu_torch.statement.domain import meshes_of
 
 CPU = torch.device("cpu")

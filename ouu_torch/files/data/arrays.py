@@ -15,7 +15,7 @@ MAX_UNPACKED = 2_000_000_000
 
 
 def read_grid(content: bytes, source: str, mesh: Mesh) -> Grid:
-    values = _load(content, source)
+    values = load_arrays(content, source)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         raise InputError(f"{source} must hold one array of real numbers.")
     if values.ndim != mesh.dim or min(values.shape) < 2:
@@ -25,7 +25,7 @@ def read_grid(content: bytes, source: str, mesh: Mesh) -> Grid:
 
 
 def read_result(content: bytes, source: str, name: str, edge: Edge) -> MeshFunction:
-    arrays = _load(content, source)
+    arrays = load_arrays(content, source)
     if not isinstance(arrays, dict) or not {"points", "cells", name} <= arrays.keys():
         found = listed(arrays) if isinstance(arrays, dict) else "one array"
         raise InputError(
@@ -54,7 +54,7 @@ def read_result(content: bytes, source: str, name: str, edge: Edge) -> MeshFunct
 
 def read_coefficients(content: bytes, source: str) -> np.ndarray:
     """A run's control as it is."""
-    arrays = _load(content, source)
+    arrays = load_arrays(content, source)
     if not isinstance(arrays, dict) or "control" not in arrays:
         raise InputError(f"{source} holds no control. Give a run's folder, or the coefficients as a list.")
     return arrays["control"]
@@ -67,7 +67,7 @@ def _is_mesh(points: np.ndarray, cells: np.ndarray) -> bool:
     return bool(shapes_fit and np.isfinite(points).all() and cells.min() >= 0 and cells.max() < len(points))
 
 
-def _load(content: bytes, source: str) -> np.ndarray | dict[str, np.ndarray]:
+def load_arrays(content: bytes, source: str) -> np.ndarray | dict[str, np.ndarray]:
     try:
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
         if isinstance(loaded, np.ndarray):

@@ -17,18 +17,14 @@ from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import check_memory
 from ouu_torch.native import lanes
-from ouu_torch.solvers.base import Prepared, Solver, Unsolvable
+from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, Unsolvable
 from ouu_torch.solvers.cholesky.numeric import factorize_cholesky, factorize_lu, substitute
-from ouu_torch.solvers.cholesky.refinement import Refined
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
+from ouu_torch.solvers.refinement import Refined
 
 # Beyond either, solutions are checked and refined.
 _MAX_GROWTH = 30.0  # Of the rows of L and U over those of A, as a root mean square.
 _MAX_CANCELLATION = 1e7  # Of the rows of A over their pivots.
-_CONTRAST = (
-    "A stiffness matrix is singular to rounding: the coefficient's contrast is too high. "
-    "Lower `variance`, or set `coefficient_bounds`."
-)
 
 
 class Cholesky(Solver):
@@ -46,7 +42,7 @@ class Cholesky(Solver):
             definite = np.isfinite(cancellations)
             if matrices.is_diffusion:
                 if not definite.all():
-                    raise Unsolvable(_CONTRAST, int(definite.argmin()))
+                    raise Unsolvable(CONTRAST, int(definite.argmin()))
                 return factors
             if definite.all():
                 return self._guarded(factors, matrices, cancellations <= _MAX_CANCELLATION)

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.native.kernel import Kernel
-from ouu_torch.solvers.cholesky.ordering import dissection_order
+from ouu_torch.solvers.dissection import dissect
 
 MAX_WIDTH = 24  # A square block of this side, times eight samples, fits the first-level cache.
 
@@ -48,7 +48,7 @@ def analyse(stiffness: Stiffness) -> Structure:
         graph = scipy.sparse.csr_array((inner[inner], other_ends[inner], starts), (len(nodes),) * 2)
         return at_nodes.indptr, np.stack([at_nodes.indices, other_ends], axis=1), graph
 
-    nodes = free[dissection_order(stiffness.mesh.points[free], adjacency(free)[2])] if len(free) else free
+    nodes = free[dissect(stiffness.mesh.points[free], adjacency(free)[2]).order] if len(free) else free
     edge_starts, edges, graph = adjacency(nodes)
     parents, counts = _elimination_tree(graph.indptr, graph.indices)
 

@@ -1,5 +1,6 @@
 """Pictures of nodal values in one to three dimensions, and of the levels' variances."""
 
+import io
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,8 +14,8 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from torch import Tensor
 
-import ouu_torch as ouu
 from ouu_torch.errors import format_point
+from ouu_torch.estimator.mean import Level
 from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.parts import Use
@@ -23,7 +24,21 @@ Panel = Callable[[Figure, Any], None]
 """Draws into a place of the figure's grid."""
 
 
-def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: Sequence[Use] = ()) -> Figure:
+class Picture(Figure):
+    """A figure that a notebook shows as a cell's value, and that pyplot does not keep."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__(figsize=(width, height), dpi=100, layout="constrained")
+
+    def png(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png()
+
+
+def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: Sequence[Use] = ()) -> Picture:
     """One panel for each of the named values at nodes or on cells; in 3-D, one for each plane through the centre.
 
     Any boundary `conditions` get a last panel.
@@ -31,7 +46,7 @@ def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: S
     nodes, dim = named.mesh.points, named.mesh.dim
     letters = axis_letters(named)
     rows, columns = 3 if dim == 3 else 1, len(values) + bool(conditions)
-    figure = Figure(figsize=(4.2 * columns, 3.1 * rows + 0.6 * bool(conditions)), layout="constrained")
+    figure = Picture(4.2 * columns, 3.1 * rows + 0.6 * bool(conditions))
     layout = figure.add_gridspec(rows, columns)
     for column, (name, shown) in enumerate(values.items()):
         if isinstance(shown, Tensor):
@@ -116,9 +131,9 @@ def label_axes(panel: Any, letters: str, points: np.ndarray) -> None:
         panel.set_aspect("equal")
 
 
-def variances(levels: Sequence[ouu.Level]) -> Figure:
+def variances(levels: Sequence[Level]) -> Picture:
     """R·𝒱_ℓ against N_ℓ."""
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    figure = Picture(5.5, 4)
     panel = figure.subplots()
     variance_curves(panel, {x.level: {n: x.shifts * v for n, v in x.variance_by_samples.items()} for x in levels})
     if panel.lines:

@@ -1,6 +1,7 @@
 """Geometric nested dissection: an elimination order with little fill, for any mesh."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,8 +11,13 @@ from ouu_torch.native.kernel import Kernel, helper
 _LEAF = 3
 
 
-def dissection_order(points: np.ndarray, graph: scipy.sparse.csr_array) -> np.ndarray:
-    """Order the vertices of `graph`, at `points` (n, d), so that separators follow the halves they part.
+class Dissection(NamedTuple):
+    order: np.ndarray  # Separators follow the halves that they part.
+    branches: np.ndarray  # Of each vertex in the tree of cuts. The root is 1, and the halves of k are 2k and 2k + 1.
+
+
+def dissect(points: np.ndarray, graph: scipy.sparse.csr_array) -> Dissection:
+    """Of the vertices of `graph`, at `points` (n, d).
 
     Cuts run along the axes or the diagonals, whichever separates with the fewest vertices. On a
     5-point stencil the diagonals win, and save a third of the work.
@@ -23,11 +29,11 @@ def dissection_order(points: np.ndarray, graph: scipy.sparse.csr_array) -> np.nd
     diagonals = [(1, *signs) for signs in itertools.product((1, -1), repeat=dim - 1)] if dim > 1 else []
     directions = np.array([*diagonals, *np.eye(dim)])
     heights = np.round(directions @ (points / scale).T, 6)
-    return _dissect(graph.indptr, graph.indices, np.ascontiguousarray(heights))
+    return Dissection(*_dissect(graph.indptr, graph.indices, np.ascontiguousarray(heights)))
 
 
 @Kernel
-def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = heights.shape[1]
     lowest = np.empty_like(heights)  # Of a vertex and its neighbours: it spares most searches.
     for direction in range(len(heights)):
@@ -39,7 +45,7 @@ def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) ->
     order, scratch = np.arange(count), np.empty(count, np.int64)
     part = np.zeros(count, np.int64)  # Where the vertex's part begins in `order`.
     sides, best_sides = np.empty(count, np.int8), np.empty(count, np.int8)
-    pending = [(0, count)]
+    branches, pending = np.ones(count, np.int64), [(0, count)]
     while pending:
         begin, end = pending.pop()
         best, below, above = np.inf, 0, 0
@@ -56,6 +62,8 @@ def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) ->
         low, high, separator = firsts
         for k in range(begin, end):
             part[order[k]] = firsts[best_sides[k]]
+            if best_sides[k] < 2 and branches[order[k]] < 2**50:
+                branches[order[k]] = 2 * branches[order[k]] + best_sides[k]
             if best_sides[k] == 0:
                 scratch[low], low = order[k], low + 1
             elif best_sides[k] == 1:
@@ -67,7 +75,7 @@ def _dissect(starts: np.ndarray, neighbours: np.ndarray, heights: np.ndarray) ->
         for side in range(2):
             if firsts[side + 1] - firsts[side] >= _LEAF:
                 pending.append((firsts[side], firsts[side + 1]))
-    return order
+    return order, branches
 
 
 @helper

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.solvers.base import SINGULAR, Prepared, raise_for_first
@@ -13,7 +14,9 @@ _MAX_STEPS = 10
 _GOAL = 1e-12  # For the last correction, relative to the solution.
 _LARGEST_CORRECTION = 1e-8  # An ill-conditioned matrix stalls above the goal.
 _LARGEST_BACKWARD_ERROR = 1e-13
-_FAILURE = f"Elimination without pivoting failed. Use `solver`=klu, which pivots. If that fails too: {SINGULAR}"
+_FAILURE = (
+    f"Elimination without pivoting failed. Use `solver`=klu, which pivots, on the CPU. If that fails too: {SINGULAR}"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Refined:
         return self.factors.nbytes
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
-        free = torch.from_numpy(~self.stiffness.fixed)[:, None]
+        free = upload(~self.stiffness.fixed, load.device)[:, None]
         matrices = self.matrices.apply(Tensor.double)
         if transposed:
             matrices = matrices.transposed(self.stiffness)

@@ -1,0 +1,1 @@
+"""Figures. Only a call that draws imports this room, and matplotlib with it."""

@@ -1,0 +1,61 @@
+"""Open a stored result again."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ouu_torch.errors import InputError
+from ouu_torch.estimator.constraints import ConstraintValue
+from ouu_torch.estimator.mean import Level
+from ouu_torch.files.data.arrays import load_arrays
+from ouu_torch.runs.estimate import Estimate
+from ouu_torch.runs.minimize import Optimum
+from ouu_torch.runs.stored import check_format
+from ouu_torch.text import plain, read_bytes, read_text
+
+
+def load_result(path: str | Path) -> Optimum | Estimate:
+    """From a file that `save` wrote, or from a command's run folder. Its tensors are on the CPU."""
+    file, shown = Path(path).expanduser(), plain(path, limit=1000)
+    file = file / "result.npz" if file.is_dir() else file
+    arrays = load_arrays(read_bytes(file), shown)
+    refusal = InputError(f"{shown} holds no whole result. Give a file that `save` wrote, or a finished run's folder.")
+    if not isinstance(arrays, dict) or not ("summary" in arrays or file.with_suffix(".json").is_file()):
+        raise refusal
+    text = str(arrays.pop("summary")) if "summary" in arrays else read_text(file.with_suffix(".json"))
+    try:
+        scalars = json.loads(text)
+        check_format(scalars["format_version"], shown)
+        return _result(scalars, arrays)
+    except (json.JSONDecodeError, AttributeError, KeyError, TypeError):
+        raise refusal from None
+
+
+def _result(scalars: dict[str, Any], arrays: dict[str, np.ndarray]) -> Optimum | Estimate:
+    """What an older format lacks gets its default."""
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    fields: dict[str, Any] = {"control_field": tensors["control"], "control_points": tensors["points"]}
+    fields |= scalars | tensors
+    fields |= {
+        "levels": [_level(level) for level in scalars["levels"]],
+        "constraints": [_constraint(own) for own in scalars.get("constraints", [])],
+        "_control_on": scalars.get("control_on", "nodes"),
+        "_axes": tuple(scalars.get("axes", (0, 1, 2))),
+        "_arguments": {},
+    }
+    kind = Optimum if "iterations" in scalars else Estimate
+    return kind(**{own.name: fields[own.name] for own in dataclasses.fields(kind) if own.name in fields})
+
+
+def _level(stored: dict[str, Any]) -> Level:
+    curve = {int(count): variance for count, variance in stored["variance_by_samples"].items()}
+    return dataclasses.replace(Level(**stored), variance_by_samples=curve)
+
+
+def _constraint(stored: dict[str, Any]) -> ConstraintValue:
+    tensors = {name: torch.from_numpy(np.array(x)) for name, x in stored.items() if name not in ("name", "probability")}
+    return ConstraintValue(stored["name"], stored["probability"], **tensors)
