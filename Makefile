@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install run test test-slow lint klu
+.PHONY: install run test test-slow test-device lint klu
 
 install: $(READY)
 
@@ -21,6 +21,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m slow
+
+test-device: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m "not slow" --second-device
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ defaults:
   - override hydra/help: ouu
   - override hydra/job_logging: none
 
-solver: auto # auto | cholesky (CPU) | cg (any device) | klu (CPU, after `make klu`)
+solver: auto # auto | cholesky (CPU) | frontal (GPU) | cg (any device) | klu (CPU, after `make klu`)
 device: auto # auto | cpu | cuda | cuda:N
 dtype: float64 # float64 | float32
 seed: 0

@@ -16,7 +16,8 @@ else:
         is_foreign = name != "__all__" and (name.startswith("_") or importlib.util.find_spec(f"{__name__}.{name}"))
         if not is_foreign:
             public = importlib.import_module("ouu_torch.public")
-            globals().update({own: getattr(public, own) for own in ["__all__", *public.__all__]})
+            for own in ["__all__", *public.__all__]:
+                globals().setdefault(own, getattr(public, own))
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

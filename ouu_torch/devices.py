@@ -47,16 +47,21 @@ def automatic_device() -> torch.device:
     return torch.device("cuda")
 
 
-@functools.cache
 def _fault(device: torch.device) -> str | None:
     """A build counts the cards that it has no kernels for, too. Only running one tells."""
     try:
         with warnings.catch_warnings(action="ignore"):  # torch says the same in ten lines.
-            matrix = torch.full((2, 2), 1 + 2.0**-40, dtype=torch.float64, device=device)
-            total = float((matrix @ matrix).sum())
+            total = _probed(device)
     except Exception as error:  # The type differs by cause and release.
         return (str(error).strip() or type(error).__name__).splitlines()[0][:160].rstrip(".")
     return None if total > 8 else "it rounds float64"
+
+
+@functools.cache
+def _probed(device: torch.device) -> float:
+    """A failure is not cached, since the card may only have been busy."""
+    matrix = torch.full((2, 2), 1 + 2.0**-40, dtype=torch.float64, device=device)
+    return float((matrix @ matrix).sum())
 
 
 def free_memory(device: torch.device) -> float:
@@ -70,12 +75,21 @@ def warn_of_short_products(device: torch.device, dtype: torch.dtype) -> None:
     """If torch is set to multiply float32 matrices with fewer digits."""
     backend: Any = torch.backends.mkldnn if device.type == "cpu" else torch.backends.cuda
     if dtype == torch.float32 and (precision := backend.matmul.fp32_precision) in ("tf32", "bf16"):
+        if device.type == "cpu" and not _host_obeys(precision):
+            return
         warnings.warn(
             f"torch is set to multiply float32 matrices in {precision.upper()}, which may keep only three digits. No "
             "error bar shows that. Use `dtype`=float64, or call torch.set_float32_matmul_precision('highest').",
             InputWarning,
             stacklevel=2,
         )
+
+
+@functools.cache
+def _host_obeys(precision: str) -> bool:
+    """Most processors have no instructions for it."""
+    matrix = torch.full((128, 128), 1 + 2.0**-14, dtype=torch.float32, device=HOST)
+    return float((matrix @ matrix)[0, 0]) == len(matrix)
 
 
 def upload(values: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:

@@ -11,10 +11,14 @@ import torch.distributed as dist
 from ouu_torch.app.torchrun import COUNT, LOCAL_RANK
 from ouu_torch.errors import Error, InputError
 from ouu_torch.sampling.options import Options
+from ouu_torch.solvers import HOST_SOLVERS
 
 
 def own_device(name: str, solver: str) -> torch.device:
     """One GPU a rank."""
+    if COUNT > 1 and name in ("auto", "cuda") and solver not in HOST_SOLVERS and torch.cuda.device_count() > LOCAL_RANK:
+        with contextlib.suppress(RuntimeError):  # The probe will give the cause.
+            torch.cuda.set_device(LOCAL_RANK)  # Otherwise all ranks would probe the first card.
     device = Options(device=name, solver=solver).device
     if COUNT == 1 or device.type != "cuda":
         return device
@@ -46,7 +50,6 @@ def group_for(device: torch.device, timeout: float) -> Any:
         dist.all_gather_object(kinds, device.type)
         if set(kinds) != {"cuda"}:
             return dist.group.WORLD
-        torch.cuda.set_device(device)
         return dist.new_group(backend="nccl", timeout=timedelta(seconds=timeout))
 
 

@@ -96,9 +96,9 @@ class _Study:
     def error_bars(self) -> list[dict[str, Any]]:
         """Of the configured method, not the paper's. Tolerances are shares of one sample's deviation."""
         config, rows = self._config, []
-        options = build.options(config)
         for case, variant in _variants(replace(config.problem, levels=config.study.error_bar_levels)).items():
             problem = build.problem(variant)
+            options = build.options(config) | ({"integrate_constant": False} if case == "constant kept" else {})
             pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
             pilot.estimator.extend(pilot.sampler.finest, 1024)
             deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
@@ -134,7 +134,7 @@ class _Study:
 
 
 def _variants(problem: ProblemConfig) -> dict[str, ProblemConfig]:
-    """Of a problem in the short form: other variances, a rough field, a risk, and Dirichlet values."""
+    """Of a problem in the short form: other variances, a rough field, a risk, Dirichlet values, and fewer levers."""
     if build.problem(problem).field is None or problem.python is not None:
         return {"as given": problem}
 
@@ -146,6 +146,8 @@ def _variants(problem: ProblemConfig) -> dict[str, ProblemConfig]:
         "rough": with_field(variance=4.0, correlation_length=0.1),
         "cvar": replace(with_field(variance=0.5), risk=replace(problem.risk, name="cvar")),
         "dirichlet": replace(with_field(variance=1.0), dirichlet="1 - x"),
+        "constant kept": with_field(variance=1.0),
+        "untilted": replace(with_field(variance=0.25), coefficient_bounds=[None, 1e9]),
     }
 
 

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, equations, hard, meshes, solvers
+from ouu_torch.benchmark import commands, devices, equations, hard, meshes, solvers, workplaces
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
@@ -14,6 +14,9 @@ _SECTIONS = {
     "cg": solvers.iterations,
     "commands": commands.whole_runs,
     "hard": hard.hard_problems,
+    "gpu": devices.on_a_gpu,
+    "start": workplaces.start_up,
+    "shared": workplaces.two_at_once,
     "parallel": commands.parallel,
     "layer": commands.layer,
     "levers": commands.levers,

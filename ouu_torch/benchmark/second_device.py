@@ -45,6 +45,8 @@ class SecondDevice(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if function.overloadpacket.__name__ == "_efficientzerotensor":
+            function = torch.ops.aten.zeros.default  # The first has no storage, which a mode cannot pass on.
         tensors = list(_tensors((args, tuple(kwargs.values()))))
         reads_device = any(x.is_meta for x in tensors)
         if not reads_device and kwargs.get("device") != _META:

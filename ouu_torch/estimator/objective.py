@@ -71,7 +71,7 @@ class SampleObjective:
     def as_anchor(self, small: "SampleObjective") -> Anchor:
         """For the `small` set that this was made `beside`."""
         small = small.anchored(None)
-        offset, tilt = self.risk - small.risk, self.adjoints - small.adjoints
+        offset, tilt = self.risk - small.risk, self.whole_adjoints - small.whole_adjoints
         moments = moments_of(self.estimator, self.problem.discretization.nodal)
         return Anchor(
             self.controls[0], offset, tilt, self.rmse, self.risk_rmse, self.heavy_tail, self.levels(), moments
@@ -104,7 +104,7 @@ class SampleObjective:
         if self.anchor is None:
             return measures
         step = self.problem.control_space.gram.vector(self.controls - self.anchor.control)
-        return measures + self.anchor.offset + (self.anchor.tilt * step).sum(-1)
+        return measures + self.anchor.offset + (self.anchor.tilt * self._controlled * step).sum(-1)
 
     @property
     def risk(self) -> Tensor:
@@ -126,10 +126,15 @@ class SampleObjective:
     @property
     def adjoints(self) -> Tensor:
         """The gradients of the `measures`, (rows, m). Autograd's derivatives are the Gram matrix times them."""
+        return self.whole_adjoints * self._controlled
+
+    @property
+    def whole_adjoints(self) -> Tensor:
+        """The same, outside the control's region too."""
         adjoints = self.mean["adjoint"]
         if self._is_corrected:
             adjoints = adjoints - self._surplus[:, None] * _drift(self.mean)
-        return adjoints * self._controlled if self.anchor is None else adjoints * self._controlled + self.anchor.tilt
+        return adjoints if self.anchor is None else adjoints + self.anchor.tilt
 
     @property
     def gradient(self) -> Tensor:

@@ -5,7 +5,7 @@ from ouu_torch.quantities.losses import LossInputs
 from ouu_torch.statement.terms import Lognormal
 
 # The largest variance of a lognormal diffusion at which the error bars have held in the study.
-_UNTILTED, _FIRST_LEVEL_UNTILTED, _TILTED = 1.0, 2.0, 6.0
+_UNTILTED, _PARTLY_TAMED, _TAMED = 0.25, 1.0, 4.0
 _MANY_POINTS = 16
 _OUTLIER_SHARE = 0.9  # Of the most that one shift can have of the squared deviations. By chance: 1 in 3,000.
 
@@ -22,7 +22,8 @@ def _is_beyond_the_study(mean: MultilevelMean[LossInputs]) -> bool:
     variance = sum(statement.fields[term.field].law.variance for term in terms)
     if not generation.tilts:
         return variance > _UNTILTED
-    return variance > (_FIRST_LEVEL_UNTILTED if statement.has_boundary_values else _TILTED)
+    is_tamed = bool(generation.constants) and not statement.has_boundary_values
+    return variance > (_TAMED if is_tamed else _PARTLY_TAMED)
 
 
 def _has_outlier(mean: MultilevelMean[LossInputs]) -> bool:

@@ -80,10 +80,10 @@ def _risk(objective: SampleObjective) -> Tensor:
     others = tensors_in([(own.parameters, own.forcing.boundary, own.own) for own in inputs.values()])
     if finest.control is None and statement.terms.gain and not any(tensor.requires_grad for tensor in others):
         if problem.control_space.spread(max(inputs)) is None:
-            by_load = objective.mean["adjoint"] / statement.terms.gain
+            by_load = objective.whole_adjoints / statement.terms.gain
             risk = _KnownGradient.apply(risk.detach(), finest.load, lambda: by_load)
         elif problem.fixed_load is None or not problem.fixed_load.requires_grad:
-            by_control = problem.control_space.gram.vector(objective.mean["adjoint"])
+            by_control = problem.control_space.gram.vector(objective.whole_adjoints)
             risk = _KnownGradient.apply(risk.detach(), objective.controls[..., None], lambda: by_control)
     return risk if statement.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
 

@@ -40,14 +40,14 @@ class LeastSquares(Preconditioner):
         )
 
     def apply(self, w: Tensor) -> Tensor:
-        first, second = np.split(w.cpu().numpy(), [len(self._root)])
+        first, second = np.split(w.numpy(), [len(self._root)])
         free = self._compliance * self._root * first
         wanted = second / np.sqrt(np.where(self._lumped > 0, self._lumped, np.inf))
         load = self._lumped * self._inverse(wanted - self._sensitivity.apply(free))
         return torch.as_tensor(free + self._compliance * self._sensitivity.transposed(load), device="cpu")
 
     def transposed(self, derivative: Tensor) -> Tensor:
-        d = derivative.cpu().numpy()
+        d = derivative.numpy()
         state = self._inverse(self._sensitivity.apply(self._compliance * d))
         newton = self._compliance * (d - self._sensitivity.transposed(self._lumped * state))
         both = np.concatenate([self._root * newton, np.sqrt(self._lumped) * state])

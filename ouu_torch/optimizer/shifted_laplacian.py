@@ -49,7 +49,7 @@ class ShiftedLaplacian(Preconditioner):
         for prolongation in reversed(self._prolongations):
             load = prolongation.T(load)
         solution = np.zeros(len(load), complex)
-        solution[self._is_unknown] = self._factor.solve(load.cpu().numpy()[self._is_unknown] @ np.array([1, 1j]))
+        solution[self._is_unknown] = self._factor.solve(load.numpy()[self._is_unknown] @ np.array([1, 1j]))
         parts = np.stack([solution.real, -solution.imag if conjugate else solution.imag], axis=1)
         values = torch.from_numpy(parts)
         for prolongation in self._prolongations:
@@ -61,7 +61,7 @@ def _typical_coefficient(problem: DiscreteProblem, level: int) -> np.ndarray:
     """On the cells, (E,). E a⁻² grows with the variance of the field's smooth part, taken to be half of all."""
     term = problem.statement.terms.lognormal
     assert term is not None
-    median = problem.term_tensors[level][term]["values"].detach().cpu()[:, 0]
+    median = problem.term_tensors[level][term]["values"].detach()[:, 0]
     coefficient = term.clamp(median * math.exp(-problem.statement.fields[term.field].law.variance / 2))
     return np.broadcast_to(coefficient.numpy(), len(problem.discretization.levels[level].mesh.cells))
 

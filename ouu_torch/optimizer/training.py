@@ -219,7 +219,7 @@ class Training:
         counts = {level: max(count, counters.checked.get(level, 0)) for level, count in self.counts.items()}
         generation = _FIRST_CHECK + counters.checks
         large = SampleObjective(self._problem, self._sampler, small.controls, counts, generation, beside=small)
-        counters.checks, counters.evaluations, counters.fresh = counters.checks + 1, counters.evaluations + 1, True
+        counters.checks, counters.evaluations = counters.checks + 1, counters.evaluations + 1
         while True:  # Each halving of the RMSE tells more of the gradient, and so of what is needed.
             self.reason = large.refine(max(self._aim(Iterate(large)), large.rmse / 2), self._limits)
             if self.reason or large.rmse <= self._aim(Iterate(large)):
@@ -227,9 +227,12 @@ class Training:
         if earlier is not None and not self.reason:
             self._learn_from_check(self._method.assess(large), earlier)
         counters.checked, self._large = dict(large.estimator.counts), large.estimator
-        if small.estimator.counts != counters.counts:
-            small = self._evaluate(small.controls[0], counters.counts)
         self._set_anchor(large.as_anchor(small), small)
+        counters.fresh = True
+        if small.estimator.counts != counters.counts:
+            wanted, counters.counts = counters.counts, dict(small.estimator.counts)  # Until it has been evaluated.
+            small, counters.counts = self._evaluate(small.controls[0], wanted), wanted
+            self._set_anchor(large.as_anchor(small), small)
 
     def _aim(self, large: Iterate) -> float:
         """The RMSE that a large set needs, by its gradient so far."""
@@ -267,7 +270,7 @@ class Training:
     @property
     def _is_whole(self) -> bool:
         """Whether the iterate is an estimate for the finest mesh."""
-        return self._anchor is not None or max(self.counters.counts) == self._sampler.finest
+        return self._anchor is not None or max(self.iterate.objective.estimator.counts) == self._sampler.finest
 
     @property
     def _last_rmse(self) -> float:
@@ -296,7 +299,7 @@ class Training:
             try:
                 with self._limits.until(1.07):
                     self._draw_fresh_samples() if self._anchor is None else self._check()
-            except OutOfTime:
+            except (OutOfTime, TooFewSamples):
                 self._stop(f"{reason} The gradient and its RMSE meet the test; fresh samples have yet to confirm it.")
                 return
             self._method.end()
@@ -307,7 +310,8 @@ class Training:
         """A result is for the finest mesh, if only by one point on each of the levels that the small set lacks."""
         self._method.end()
         self.counters.counts = dict.fromkeys(self.counts, 1) | self.counters.counts
-        self.iterate = self._evaluate_safely(self.iterate.control, self.counters.counts)
+        with self._limits.until(math.inf):
+            self.iterate = self._evaluate_safely(self.iterate.control, self.counters.counts)
 
     def _shortfall(self, iterate: Iterate) -> str | None:
         """What is missing of the test for the end."""
@@ -384,7 +388,7 @@ class Training:
         counters, finest = self.counters, self._sampler.finest
         counters.failures += 1
         self._method.end()
-        self._anchor = None
+        counters.fresh, self._anchor = counters.fresh and self._anchor is None, None
         if counters.failures % 2 == 0 and len(counters.counts) > 1:
             self._drop_level()
         else:

@@ -77,7 +77,7 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     bias, reason = minimization.complete()
     training = minimization.training
     objective = training.iterate.objective
-    moments = _state_moments(run, objective)
+    moments = _state_moments(run, objective, training.counts)
     own: dict[str, Any] = {"gradient_norm": training.iterate.norm, "levels": training.levels()}
     return Optimum(
         **run.result_fields(objective, bias, reason) | own,
@@ -157,11 +157,11 @@ class _Minimization:
             )
 
 
-def _state_moments(run: Run, objective: SampleObjective) -> StateMoments:
-    """On the gradient's samples, or on as many of them as time allows."""
+def _state_moments(run: Run, objective: SampleObjective, counts: dict[int, int]) -> StateMoments:
+    """On the gradient's samples, or on as many of `counts` as time allows."""
     if objective.anchor is not None and torch.equal(objective.anchor.control, objective.controls[0]):
         return objective.anchor.moments
-    counts, discretization = objective.estimator.counts, run.problem.discretization
+    discretization = run.problem.discretization
     while max(counts.values()) > 1 and not run.budget.allows(counts, 1.1):
         counts = {level: max(1, count // 2) for level, count in counts.items()}
     generation = run.sampler.generation(run.problem, objective.generation.number, min(counts))

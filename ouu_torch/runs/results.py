@@ -99,7 +99,9 @@ class Result:
     def save(self, path: str | Path) -> None:
         """To one file in NumPy's npz format, which `load_result` opens."""
         summary = np.array(json.dumps({"format_version": FORMAT_VERSION, **self._scalars()}))
-        write_atomically(Path(path).expanduser(), packed({**self._arrays(), "summary": summary}))
+        file = Path(path).expanduser()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, packed({**self._arrays(), "summary": summary}))
 
     def interpolate(self, name: str = "control") -> MeshFunction:
         """One of the results on the mesh as a function of points (n, d), to use as data on another mesh."""

@@ -130,7 +130,6 @@ class Run:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
         named, actuation, space = self.statement.finest, self.statement.setting.actuation, self.problem.control_space
         control, gradient = objective.controls[0], objective.gradient
-        adjoint = objective.adjoints.where(actuation.controlled, objective.mean["adjoint"])
         if self.statement.sparsity:
             kinks = self.statement.sparsity * space.weights * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
@@ -154,7 +153,7 @@ class Run:
             "_control_on": actuation.kind,
             "constraints": Constraints(objective).values(),
             "gradient": gradient[0],
-            "mean_adjoint": adjoint[0],
+            "mean_adjoint": objective.whole_adjoints[0],
             "tolerance": self.tolerance,
             "_axes": named.axes,
             "seconds": time.perf_counter() - self._started,

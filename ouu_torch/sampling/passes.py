@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import torch
 
-from ouu_torch.devices import free_memory
 from ouu_torch.errors import Error
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.clock import Clock
@@ -21,8 +20,8 @@ _MEMORY_SHARE = 0.5
 class Room:
     """The sizes of batches. They start from the device's free memory, and halve whenever it runs out."""
 
-    def __init__(self, device: torch.device, kept: KeptBatches) -> None:
-        self._kept, self._bytes = kept, _MEMORY_SHARE * free_memory(device)
+    def __init__(self, free: float, kept: KeptBatches) -> None:
+        self._kept, self._bytes = kept, _MEMORY_SHARE * free
         self.limits: dict[int, int] = {}  # By level.
 
     def on_host(self, cells: int, cached_cells: int) -> int:

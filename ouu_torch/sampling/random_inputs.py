@@ -35,14 +35,15 @@ class Drawn(NamedTuple):
 class InputSampler:
     """A sample is a function of (seed, generation, level, shift, index), however it is batched.
 
-    The inputs take the point's coordinates in turns, each its most important normal first.
+    The inputs take the point's coordinates in turns, each its most important normal first. `split_constant` says that
+    the quantity can integrate a constant in the lognormal diffusion. Only such a quantity is known to gain from a tilt.
     """
 
     def __init__(
         self, problem: DiscreteProblem, options: Options, split_constant: bool, stored: dict[str, FieldGrids]
     ) -> None:
         statement = problem.statement
-        self._options, self.split_constant = options, split_constant
+        self._options, self.split_constant = options, split_constant and options.integrate_constant
         self.coarsest = problem.discretization.hierarchy.beneath if options.edition == 1 else 0
         lognormal = statement.terms.lognormal if split_constant else None
         self._tilted = None if lognormal is None or options.is_plain else lognormal.field
@@ -51,7 +52,7 @@ class InputSampler:
                 statement.setting.meshes,
                 field.law,
                 options,
-                lognormal is not None and name == lognormal.field,
+                self.split_constant and lognormal is not None and name == lognormal.field,
                 stored.get(name, FieldGrids(None, {})),
             )
             for name, field in statement.fields.items()

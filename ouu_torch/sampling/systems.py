@@ -81,9 +81,14 @@ class SystemSampler:
         self._cached_cells = 2**19 if terms.is_linear and not terms.velocity else 2**18
         self._solvers: dict[int, Solver] = {}
         self._keep, self._keeping = keep, False
-        most = math.inf if options.device.type == "cpu" else free_memory(options.device) / 4
+        self._free = free_memory(options.device)
+        if options.group is not None:  # Ranks with different solvers would judge their sums differently.
+            self._free = -float(
+                self.processes.max(torch.tensor(-self._free, dtype=torch.float64, device=options.device))
+            )
+        most = math.inf if options.device.type == "cpu" else self._free / 4
         self._kept = KeptBatches(min(options.memory * 1e9, most))
-        self._room, self._has_fixed_operator = Room(options.device, self._kept), terms.has_fixed_operator
+        self._room, self._has_fixed_operator = Room(self._free, self._kept), terms.has_fixed_operator
         self._kept_for: Generation | None = None
 
     @property
@@ -111,7 +116,7 @@ class SystemSampler:
     def solver(self, level: int) -> Solver:
         if level not in self._solvers:
             stiffness = self.discretization.levels[level].stiffness
-            self._solvers[level] = make_solver(self.options.solver, stiffness, self.options.device)
+            self._solvers[level] = make_solver(self.options.solver, stiffness, self.options.device, self._free)
         return self._solvers[level]
 
     def batches(self, level: int, coupled: bool, start: int, stop: int, controls: int) -> Pass:
@@ -151,7 +156,7 @@ class SystemSampler:
 def can_split_constant(statement: Statement, options: Options) -> bool:
     """Whether a constant in Z is fixed in its law, and does nothing but scale the response to the loads."""
     terms, lognormal = statement.terms, statement.terms.lognormal
-    if lognormal is None or lognormal.clamp or statement.functionals or not options.integrate_constant:
+    if lognormal is None or lognormal.clamp or statement.functionals:
         return False
     if options.edition == 1 and (statement.has_risks or statement.has_boundary_values):
         return False

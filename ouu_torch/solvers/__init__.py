@@ -21,8 +21,8 @@ _FRONTAL_NODES = {1: 10**8, 2: 5_000_000, 3: 300_000}  # Beyond, no GPU would fi
 _FRONTAL_SHARE = 1 / 10  # Of the free memory, for one sample.
 
 
-def make_solver(name: str, stiffness: Stiffness, device: torch.device) -> Solver:
-    """The solver called `name`; "auto" picks by device and size."""
+def make_solver(name: str, stiffness: Stiffness, device: torch.device, memory: float | None = None) -> Solver:
+    """The solver called `name`; "auto" picks by device and size, and by the `memory` that is free on a GPU."""
     if name in HOST_SOLVERS and device.type != "cpu":
         raise InputError(f"`solver`={name} runs on the CPU only. Use `device`=cpu, or `solver`=frontal, cg or auto.")
     if name != "auto":
@@ -32,6 +32,6 @@ def make_solver(name: str, stiffness: Stiffness, device: torch.device) -> Solver
         on_grid = dim == 3 and len(stiffness.edges) <= 3 * nodes
         is_small = nodes <= (_CHOLESKY_GRID_NODES if on_grid else _CHOLESKY_NODES[dim])
         return Cholesky(stiffness) if is_small else Krylov(stiffness)
-    frontal = Frontal(stiffness)
-    fits = nodes <= _FRONTAL_NODES[dim] and frontal.bytes_a_sample() <= _FRONTAL_SHARE * free_memory(device)
+    frontal, memory = Frontal(stiffness), memory or free_memory(device)
+    fits = nodes <= _FRONTAL_NODES[dim] and frontal.bytes_a_sample() <= _FRONTAL_SHARE * memory
     return frontal if fits else Krylov(stiffness)

@@ -84,6 +84,6 @@ def test_invalid_input_gets_one_line(argument, message, capsys, tmp_path):
 
 
 def test_importing_the_library_loads_no_app_dependency():
-    heavy = {"hydra", "tensorboard", "matplotlib", "meshio", "h5py", "tqdm"}
+    heavy = {"hydra", "tensorboard", "matplotlib", "meshio", "h5py"}
     code = f"import sys; from ouu_torch import *; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

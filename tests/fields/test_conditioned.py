@@ -124,6 +124,7 @@ def test_the_mean_is_krigings_for_any_prior(form):
 
 
 @pytest.mark.parametrize("sampler", ["dense", "guided"])
+@pytest.mark.own_device
 def test_random_field_has_the_law_on_any_device(sampler):
     domain, named = square(2)
     layer = ouu.RandomField(domain, ouu.Matern(1.5, 0.5, 0.2, 0.2, measurements=WELLS), sampler=sampler)

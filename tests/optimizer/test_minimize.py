@@ -86,6 +86,6 @@ def test_a_zero_target_needs_no_step():
 
 def test_the_preconditioners_transpose_is_its_transpose():
     task = problem(5, alpha=1e-2, control_region=lambda x: x[:, 0] < 0.7)
-    preconditioner = ShiftedLaplacian(DiscreteProblem(statement_of(task)), torch.device("cpu"))
+    preconditioner = ShiftedLaplacian(DiscreteProblem(statement_of(task)))
     w, d = random(len(task.points), 2), random(len(task.points), seed=1)
     assert float(preconditioner.apply(w) @ d) == pytest.approx(float((w * preconditioner.transposed(d)).sum()))

@@ -36,7 +36,8 @@ def test_a_penalty_on_overshoot_lowers_the_state():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/layers.md", "docs/equations.md", "docs/problems.md", "docs/controls.md"]
+    "page",
+    ["README.md", "docs/layers.md", "docs/equations.md", "docs/problems.md", "docs/controls.md", "docs/notebooks.md"],
 )
 def test_python_blocks_run(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

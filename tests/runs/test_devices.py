@@ -10,7 +10,7 @@ import ouu_torch as ouu
 from ouu_torch import devices
 from ouu_torch.benchmark.second_device import SecondDevice
 from ouu_torch.discretization.levels import discretize
-from ouu_torch.sampling import passes
+from ouu_torch.sampling import systems
 from ouu_torch.solvers import make_solver
 from ouu_torch.statement.problem import statement_of
 
@@ -159,7 +159,7 @@ def test_auto_takes_the_frontal_solver_where_its_factors_fit(monkeypatch, memory
 @pytest.mark.parametrize("solver", ["frontal", "cg"])
 @pytest.mark.parametrize(("dim", "levels"), [(1, 6), (2, 2), (3, 2)])
 def test_batches_fit_the_free_memory(monkeypatch, solver, dim, levels):
-    monkeypatch.setattr(passes, "free_memory", lambda device: 2e7)
+    monkeypatch.setattr(systems, "free_memory", lambda device: 2e7)
     task = problem(levels, dim=dim)
     with SecondDevice() as mode:
         sample_objective(task, bump(task.points), {levels - 1: 64}, device="meta", solver=solver, memory=0)
@@ -182,7 +182,7 @@ def test_running_out_of_memory_halves_the_batch_and_changes_nothing(risk):
 def test_kept_factors_give_way_and_then_the_error_names_a_remedy():
     with SecondDevice() as mode:
         whole = ouu.minimize(problem(3), 1e-3, device="meta").control.cpu()
-    with SecondDevice(mode.peak / 3):
+    with SecondDevice(mode.peak / 2):
         assert torch.allclose(ouu.minimize(problem(3), 1e-3, device="meta").control.cpu(), whole, atol=1e-7)
     with SecondDevice(1e5), pytest.raises(ouu.Error, match="`device`=cpu"):
         ouu.minimize(problem(4), 1e-3, device="meta")

@@ -173,3 +173,16 @@ def test_a_run_that_meets_the_test_as_its_budget_ends_is_confirmed():
 def test_an_unfinished_run_says_what_is_missing():
     with pytest.warns(ouu.ConvergenceWarning, match="The gradient's norm is .* and must fall to 1e-05"):
         ouu.minimize(problem(2), 1e-5, max_evaluations=2)
+
+
+@pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning", "ignore::ouu_torch.ConvergenceWarning")
+def test_a_budget_may_end_at_any_moment_of_training(ticks, monkeypatch):
+    """The small set lacks the finest mesh, as it does on a large one."""
+    monkeypatch.setattr("ouu_torch.optimizer.training._STAND_IN_NODES", 100)
+    task = problem(3, field={"variance": 0.5}, alpha=1e-5)
+    whole = ouu.minimize(task, 2e-4, memory=0)
+    for limit in np.geomspace(0.1, whole.seconds, 25):
+        result = ouu.minimize(task, 2e-4, max_seconds=limit, memory=0)
+        assert result.levels[-1].nodes == 289
+        assert not result.converged or result.gradient_norm <= 2e-4
+        assert result.mean_state.isfinite().all()

@@ -134,3 +134,17 @@ def test_training_resumes_from_every_step_with_its_anchor():
     assert anchored
     for state in anchored:
         assert torch.allclose(ouu.minimize(task, 2e-4, resume=state).control, whole.control, atol=1e-7)
+
+
+def test_the_adjoint_outside_the_controls_region_is_the_large_sets(monkeypatch):
+    monkeypatch.setattr("ouu_torch.optimizer.training._STAND_IN_NODES", 100)
+    task = problem(3, control_region=lambda x: x[:, 0] < 0.5)
+    optimum = ouu.minimize(task, 3e-5)
+    assert l2(optimum, optimum.mean_adjoint - ouu.estimate(task, optimum, 5e-6, seed=1).mean_adjoint) < 4e-5
+
+
+def test_a_tilt_serves_a_constant_that_is_kept():
+    task = problem(2, field={"variance": 1.0})
+    kept, split = (ouu.estimate(task, bump, 1e-3, integrate_constant=x) for x in (False, True))
+    assert not kept.heavy_tail
+    assert l2(kept, kept.gradient - split.gradient) < 3 * math.hypot(kept.rmse, split.rmse)

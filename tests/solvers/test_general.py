@@ -181,13 +181,14 @@ def test_multigrid_without_nested_meshes(cells, peclet):
     assert made.prepared.iterations <= 30
 
 
+@pytest.mark.own_device
 def test_krylov_runs_on_another_device_with_one_transfer_a_step():
     stiffness = box(2, 3, fixed=False)
     load = random(len(stiffness.fixed), 1)
     matrices = advective(stiffness, 2, 1)._replace(diagonal=random(len(load), 2).exp())
     expected = system("cg", stiffness, matrices).solve_transposed(load)
     with SecondDevice() as mode:
-        made = system("cg", stiffness, matrices.apply(lambda x: x.to("meta")))
-        state = made.solve_transposed(load.to("meta"))
-        assert mode.to_host <= made.prepared.iterations + 3
+        made = system("cg", stiffness, matrices.apply(lambda x: x.to("meta", non_blocking=True)))
+        state = made.solve_transposed(load.to("meta", non_blocking=True))
+        assert mode.waits <= made.prepared.iterations + 3
         assert torch.allclose(state.cpu(), expected)
