@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 import ouu_torch as ouu
@@ -46,7 +47,10 @@ def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[
             check_signals()
 
         problem = build.problem(config.problem)
-        result = _compute(command, config, problem, {**arguments, "callback": callback})
+        try:
+            result = _compute(command, config, problem, {**arguments, "callback": callback})
+        except torch.OutOfMemoryError:
+            raise ouu.Error("The device has no memory for the meshes. Free some, or use `device`=cpu.") from None
         result = replace(result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command))
         recorder.save()
         statement = statement_of(problem)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from ouu_torch.estimator.sums import Estimator
 
-_USUAL_DECAY = 1.3  # Of QMC: 𝒱 ∝ N^−1.3, until a level has shown its own.
+_USUAL_DECAY = 1.4  # Of QMC: 𝒱 ∝ N^−1.4, until a level has shown its own.
 
 
 def path(estimator: Estimator, quasi_random: bool) -> Iterator[tuple[float, dict[int, int]]]:

@@ -161,7 +161,7 @@ class SampleObjective:
         sampler, levels, seen = self.sampler, self.problem.discretization.levels, self.levels()
         first, counts = max(sampler.inputs.coarsest, sampler.finest - 2), {own.level: own.samples for own in seen}
         wanted = {level: 4 * 2 ** (sampler.finest - level) for level in range(first + 1, sampler.finest + 1)}
-        if min(counts) <= first:
+        if min(counts) <= first and not self._lacks_spread:
             sources = sampler.inputs.fields.values()
             wanted = {level: min(count, counts[level]) for level, count in wanted.items()}
             wanted = {
@@ -214,6 +214,13 @@ class SampleObjective:
         return not self.sampler.options.is_plain and not self.problem.statement.limits
 
     @property
+    def _lacks_spread(self) -> bool:
+        """Whether it has risks of what never varies. Each is then that value, and a coarser mesh's misses its kink."""
+        statement = self.problem.statement
+        varies = statement.variables or any(field.law.variance for field in statement.fields.values())
+        return self.fit is not None and not varies
+
+    @property
     def _surplus(self) -> Tensor:
         """E v′ − 1, which is 0 at the best threshold."""
         return self.mean["slope"].detach() - 1
@@ -234,7 +241,7 @@ class SampleObjective:
         generation = self.sampler.inputs.generation(self.problem, self.generation.number, first, injected=True)
         corrections = Corrections.of(self.losses, self.sampler, generation, self.controls)
         counts = dict.fromkeys(counts, 1) if self.problem.statement.is_certain else counts
-        if self.fit is not None:
+        if self.fit is not None and not self._lacks_spread:
             corrections = replace(corrections, quantity=Regrets(self.losses, self.fit))
         return MultilevelMean(corrections, {first: 1, **counts}).levels()[1:]
 

@@ -145,6 +145,5 @@ def _length(values: Tensor) -> Tensor:
 
 
 def _no_convergence(equation: BatchEquation, failed: Tensor, how: str) -> SampleFailure:
-    names = dict.fromkeys(f"`{term.name}`" for term in equation.problem.statement.terms.operator if "u" in term.depends)
     sample = int(failed.nonzero()[0, -1]) if failed.any() else 0
-    return equation.failure(f"Newton's method for the nonlinear {' and '.join(names)} {how}", sample, _REMEDY)
+    return equation.newton_failure(how, sample, _REMEDY)

@@ -161,6 +161,10 @@ class BatchEquation:
         where = f"on level {self.level.number} ({len(self.level.mesh.points)} nodes)"
         return SampleFailure(f"{what} {where}.{self.random.describe(sample % self.samples)} {remedy}")
 
+    def newton_failure(self, how: str, sample: int, remedy: str) -> SampleFailure:
+        names = dict.fromkeys(f"`{term.name}`" for term in self.problem.statement.terms.operator if "u" in term.depends)
+        return self.failure(f"Newton's method for the nonlinear {' and '.join(names)} {how}", sample, remedy)
+
     def _cell_means(self, u: Tensor | None) -> Tensor | None:
         needed = any("u" in term.depends for term in self.problem.statement.terms.transport)
         return self.place(CELLS).midpoints(u) if needed and u is not None else None

@@ -60,6 +60,8 @@ def added(first: Matrices, second: Matrices) -> Matrices:
 
 
 def unsolvable(error: Unsolvable, equation: BatchEquation) -> SampleFailure:
+    if not equation.problem.statement.terms.is_linear:
+        return equation.newton_failure("met a Jacobian that could not be solved", error.sample, str(error))
     return equation.failure("The equation could not be solved", error.sample, str(error))
 
 

@@ -172,3 +172,11 @@ def test_a_run_resumes_from_any_step_to_the_same_end():
 def test_errors_name_their_cause(arguments, message):
     with pytest.raises(ouu.InputError, match=message):
         ouu.Constraint(head, **arguments)
+
+
+def test_a_probability_of_what_never_varies_has_the_bias_of_its_mean():
+    def optimum(**kind):
+        limit = ouu.Constraint(lambda u, mesh: mesh.probe(u, [(0.5, 0.5)]), 0.3, **kind)
+        return ouu.minimize(problem(3, field={"variance": 0}, constraints=[limit]), 1e-5, estimator="qmc")
+
+    assert optimum(probability=0.9).bias == pytest.approx(optimum().bias, rel=0.02)

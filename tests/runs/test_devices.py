@@ -184,8 +184,12 @@ def test_kept_factors_give_way_and_then_the_error_names_a_remedy():
         whole = ouu.minimize(problem(3), 1e-3, device="meta").control.cpu()
     with SecondDevice(mode.peak / 2):
         assert torch.allclose(ouu.minimize(problem(3), 1e-3, device="meta").control.cpu(), whole, atol=1e-7)
-    with SecondDevice(1e5), pytest.raises(ouu.Error, match="`device`=cpu"):
-        ouu.minimize(problem(4), 1e-3, device="meta")
+    with SecondDevice() as mode:
+        layer, control = ouu.ExpectedLoss(problem(3), device="meta", memory=0), torch.ones(289, device="meta")
+        layer(control)
+        mode.capacity = mode.held + 4e4
+        with pytest.raises(ouu.Error, match=r"even one sample.*`device`=cpu"):
+            layer(control)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

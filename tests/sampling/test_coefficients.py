@@ -13,6 +13,8 @@ def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
         task, task.points[:, 0], {0: 1, 1: 1, 2: 1}, **{**options, "integrate_constant": False}
     )
 
+    objective.generation.tilts.clear()
+
     def sample(level):
         batch = Batch(level, True, 10, 0, 20480)
         inputs = [objective.mean.corrections.inputs[k] for k in batch.levels]
@@ -21,8 +23,8 @@ def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
         return [samples.equation.coefficients().diffusion[0] for samples in on_meshes][::-1]
 
     (fine, coarse), (own, _) = sample(2), sample(1)
-    if options:  # The default takes local means, which have less variance.
+    if options:
         assert torch.allclose(coarse.mean(1), torch.tensor(0.15).double().exp(), rtol=0.01)
-    assert torch.allclose(coarse.mean(1), own.mean(1), rtol=0.002)
+    assert torch.allclose(coarse.mean(1), own.mean(1), rtol=0.005)  # Local means lower it by 1 %.
     assert (coarse.cov() - own.cov()).abs().max() < 0.05 * own.var()
     assert torch.stack([fine.mean(0), coarse.mean(0)]).corrcoef()[0, 1] > 0.9

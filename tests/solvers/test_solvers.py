@@ -108,7 +108,8 @@ def test_auto_picks_by_size_and_device():
     cube = [level.stiffness for level in discretization(problem(4, dim=3)).levels]
     names = [type(make_solver("auto", level, CPU)).__name__ for level in (cube[1], cube[3])]
     assert names == ["Cholesky", "Krylov"]
-    assert type(make_solver("auto", cube[1], torch.device("cuda"))).__name__ == "Krylov"
+    on_gpu = [type(make_solver("auto", level, torch.device("cuda"), 1e9)).__name__ for level in (cube[1], cube[3])]
+    assert on_gpu == ["Frontal", "Krylov"]
     with pytest.raises(ouu.InputError, match="CPU only"):
         make_solver("cholesky", cube[1], torch.device("cuda"))
 
