@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -90,9 +91,17 @@ class ProximalNewton(Method):
         # An error in a constraint's value moves J as far as one in the gradient does over the control's length.
         length = max(self._length(proposal.control), self._length(proposal.model.control)) or math.inf
         multipliers = proposal.multipliers * (not proposal.is_elastic.any())
-        weighting = (torch.as_tensor(x, device="cpu") for x in (multipliers, multipliers / length))
-        objective.weigh(Weighting(*weighting))
-        iterate = Iterate(objective)
+
+        def weighted(values: np.ndarray) -> Iterate:
+            objective.weigh(Weighting(torch.from_numpy(values), torch.from_numpy(values / length)))
+            return Iterate(objective)
+
+        # The step's multipliers also answer the noise in the constraints' values, which is no error of the gradient.
+        least = math.inf
+        if multipliers.any():
+            least = weighted(_balancing(proposal.model, self._weights, is_near=before >= -4 * bars)).norm
+        iterate = weighted(multipliers)
+        iterate.norm = min(iterate.norm, least)
         misses = np.where(proposal.multipliers > 0, np.abs(before), before.clip(min=0))
         iterate.is_feasible = bool((misses <= bars / 2).all()) and not proposal.is_elastic.any()
         iterate.distance = max(iterate.norm, float(multipliers @ misses) / length)
@@ -260,6 +269,17 @@ class ProximalNewton(Method):
 
     def _slope(self, derivative: np.ndarray) -> float:
         return self._length(derivative / np.where(self._weights > 0, self._weights, np.inf))
+
+
+def _balancing(model: Model, weights: np.ndarray, is_near: np.ndarray) -> np.ndarray:
+    """The multipliers (K,) of the near constraints that leave the least gradient where no bound or zero holds."""
+    control, multipliers = model.control, np.zeros(len(is_near))
+    is_free = (model.lower < control) & (control < model.upper) & ((control != 0) | (model.kinks == 0)) & (weights > 0)
+    if is_free.any() and is_near.any():
+        scales = weights[is_free] ** -0.5
+        slope = (model.derivative + model.kinks * np.sign(control))[is_free]
+        multipliers[is_near] = scipy.optimize.nnls((model.jacobian[is_near][:, is_free] * scales).T, -slope * scales)[0]
+    return multipliers
 
 
 def _host(tensor: Tensor) -> np.ndarray:

@@ -180,10 +180,19 @@ class Training:
                 self._stop(None)
                 return
             if counters.generation and self._anchor is None:
-                share = min(1.0, iterate.rmse / self.final_rmse) if iterate.rmse else 1.0
-                counters.strictness *= share * max(1 / 8, 0.7 / excess)
+                counters.strictness *= self._tightening(iterate.rmse, excess)
                 self.reason = self._refine(self.final_rmse)
         self._method.begin(self.iterate)
+
+    def _tightening(self, rmse: float, excess: float) -> float:
+        """Of the final RMSE, after fresh samples have refuted the end.
+
+        Under constraints, `excess` jumps when others become active, and so says little of how noisy the samples are.
+        """
+        share = min(1.0, rmse / self.final_rmse) if rmse else 1.0
+        if not self._problem.statement.limits:
+            return share * max(1 / 8, 0.7 / excess)
+        return 1.0 if self.counters.generation % 2 else 0.7 * share
 
     def _descend(self) -> None:
         counters, start = self.counters, self.iterate
