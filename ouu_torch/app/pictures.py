@@ -13,6 +13,7 @@ from ouu_torch.board import Events
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.drawing import figures
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.quantities.state import State, solve
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.options import Options
@@ -49,6 +50,7 @@ def write_figures(
         write_figure(folder, "comparison", comparison.plot, events)
 
 
+@sharing_cores()
 def _data_figure(
     statement: Statement, result: ouu.Estimate | ouu.Optimum, options: Mapping[str, Any]
 ) -> figures.Picture:

@@ -20,6 +20,7 @@ from ouu_torch.board import Events
 from ouu_torch.drawing import figures
 from ouu_torch.errors import check_choice, check_integer, check_number
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.statement.problem import statement_of
 from ouu_torch.study import chances, convergence, error_bars
 
@@ -167,6 +168,7 @@ def _summary(part: str, data: Any) -> list[str]:
 
 
 @torch.no_grad()
+@sharing_cores()
 def run(command: str, raw: DictConfig, folder: Path, check_signals: Callable[[], None]) -> Outcome:
     config: StudyConfig = messages.typed(raw, StudyConfig)
     for part in config.study.parts:

@@ -16,6 +16,7 @@ from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.layers.base import Layer, check_floating, refuse_second_order
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.quantities.base import Own, Quantity
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import Budget
@@ -90,7 +91,7 @@ class MultilevelLayer(Layer):
     def adapt(self, *args: Any, tolerance: float, **kwargs: Any) -> bool:
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), sharing_cores():
             estimate, _ = self._estimate(*args, **kwargs)
             reason = estimate.refine(tolerance, Budget(estimate.sampler))
         self._counts = dict(estimate.estimator.counts)

@@ -16,6 +16,7 @@ from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.losses import SampledLosses
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.penalty import penalty
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.quantities.losses import Losses
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
@@ -76,6 +77,7 @@ def compare(
 
 
 @torch.no_grad()
+@sharing_cores()
 def compare_on(
     statement: Statement,
     control: object,

@@ -15,6 +15,7 @@ from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.estimator.sums import SavedSums
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Progress, Result
 from ouu_torch.runs.run import Run
@@ -59,7 +60,7 @@ def estimate(
         resume: the `state` of a `Progress`, to continue from.
         options: how to sample and solve; see docs/api.md.
     """
-    with with_bar(callback, progress, training=False) as report:
+    with sharing_cores(), with_bar(callback, progress, training=False) as report:
         run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
         estimation = _Estimation(run, run.data("control", control))
         bias, reason = estimation.complete()

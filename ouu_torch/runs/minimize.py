@@ -16,6 +16,7 @@ from ouu_torch.estimator.mean import MultilevelMean, warm_up
 from ouu_torch.estimator.moments import StateMoments, moments_of
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
+from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.optimizer.training import Counters, Goal, Training
 from ouu_torch.quantities.state import State
 from ouu_torch.runs.bar import with_bar
@@ -67,7 +68,7 @@ def minimize(
         options: how to sample and solve; see docs/api.md.
     """
     check_integer("max_evaluations", max_evaluations, 1)
-    with with_bar(callback, progress, training=True) as report:
+    with sharing_cores(), with_bar(callback, progress, training=True) as report:
         run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
         return run.delivered(find_optimum(run, run.data("initial", initial), max_evaluations))
 
