@@ -75,6 +75,7 @@ def _field(panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray) 
         ends = np.take_along_axis(simplices, np.argsort(nodes[simplices, 0]), axis=1)
         order = ends[np.argsort(nodes[ends[:, 0], 0])].ravel()
         panels[0].plot(nodes[order, 0], values[order])
+        panels[0].locator_params(axis="x", nbins=5)
         label_axes(panels[0], letters, nodes)
     elif named.mesh.dim == 2:
         _colour(panels[0], nodes, simplices, values, _palette(name, values), letters)
