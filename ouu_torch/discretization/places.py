@@ -111,4 +111,6 @@ def node_places(hierarchy: Hierarchy, fixed: list[np.ndarray], groups: list[np.n
 
 
 def _row_means(weights: scipy.sparse.csr_array) -> SparseMap:
-    return SparseMap(scipy.sparse.diags_array(1 / weights.sum(axis=1)) @ weights)
+    """An empty row stays empty."""
+    totals = weights.sum(axis=1)
+    return SparseMap(scipy.sparse.diags_array(1 / np.where(totals > 0, totals, 1.0)) @ weights)
