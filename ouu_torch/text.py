@@ -1,9 +1,11 @@
 """Read a user's text file in whatever encoding it declares, and quote from it safely."""
 
 import codecs
+import contextlib
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ouu_torch.errors import InputError
@@ -14,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_READ: ContextVar[list[Path]] = ContextVar("read")
 
 
 def plain(text: object, limit: int = 80) -> str:
@@ -32,9 +35,20 @@ def listed(names: Iterable[object], most: int = 30) -> str:
     return ", ".join(first if len(first) <= most else [*first[:most], "..."])
 
 
+@contextlib.contextmanager
+def files_read() -> Iterator[list[Path]]:
+    """Those that `read_bytes` is asked for within, whether by a config or by a user's program."""
+    token = _READ.set([])
+    try:
+        yield _READ.get()
+    finally:
+        _READ.reset(token)
+
+
 def read_bytes(path: str | Path, limit: float = math.inf) -> bytes:
     """A file of more than `limit` bytes is refused before it is read."""
     file, shown = Path(path).expanduser(), plain(path, limit=1000)
+    _READ.get([]).append(file)
     try:
         if file.is_char_device() or file.is_block_device():  # It may never end.
             raise InputError(f"Cannot read {shown}: it is a device, not a file. Check the path.")

@@ -8,6 +8,7 @@ import ouu_torch as ouu
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
 from ouu_torch.statement.problem import statement_of
 
 
@@ -67,7 +68,7 @@ def slope(x, y):
 
 def sample_objective(task, control, counts, **options):
     """The internal objective, on frozen samples."""
-    run = Run(statement_of(task), {"device": "cpu", **options})
+    run = Run(statement_of(task), Options.parse({"device": "cpu", **options}))
     run.start_sampling("always")
     return SampleObjective(run.problem, run.sampler, control[None], counts)
 

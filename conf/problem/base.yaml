@@ -29,7 +29,7 @@ equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; form
   source: null # null is the control
   dirichlet: null # a formula, or {part: formula}; null is 0
   flux: null # {part: formula} for diffusion grad u . n
-python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control`
+python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and `fill`
 
 actuator: # what the control consists of
   name: nodal # nodal | per_cell | boundary | basis | wells

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 import ouu_torch as ouu
@@ -105,18 +104,6 @@ def _term(name: str, value: Any, known: list[str], read: Read) -> Any:
 def is_path(value: Any) -> bool:
     """Whether a config value is "file" or "file:name". A run's folder counts if it exists."""
     return isinstance(value, str) and bool(_FILE.fullmatch(value) or os.path.isfile(_split(value)[0] / "result.npz"))
-
-
-def input_files(config: DictConfig) -> list[Path]:
-    """The files that the config's values name. A run's folder stands for its result."""
-
-    def found(value: Any) -> list[Path]:
-        if isinstance(value, dict | list):
-            return [path for item in (value.values() if isinstance(value, dict) else value) for path in found(item)]
-        path = _split(value)[0] if is_path(value) else None
-        return [] if path is None else [path / "result.npz" if path.is_dir() else path]
-
-    return found([OmegaConf.to_container(config[group], resolve=True) for group in ("problem", "optimizer")])
 
 
 def data(name: str, value: Any, domain: ouu.Domain, fill: str | None = None) -> Any:

@@ -1,6 +1,7 @@
 """Give a run its folder for itself."""
 
 import contextlib
+import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -8,15 +9,10 @@ import filelock
 
 from ouu_torch.errors import InputError
 
-_RESULTS = (
-    "result.json",
-    "result.npz",
-    "result.vtu",
-    "control.csv",
-    "study.json",
-    "checkpoint.pt",
-    "checkpoint.previous.pt",
-)
+FIELD_KINDS = ("nodes", "cells")
+"""Any other kind of control is listed in the `TABLE`. Beside these, a file of that name is the user's."""
+TABLE = "control.csv"
+_RESULTS = ("result.json", "result.npz", "result.vtu", "study.json", "checkpoint.pt", "checkpoint.previous.pt")
 _WRITTEN = (*_RESULTS, "config.yaml")
 
 
@@ -41,9 +37,9 @@ def claim(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]
             (folder / ".lock").unlink()
 
 
-def protect(folder: Path, inputs: Iterable[Path]) -> None:
+def protect(folder: Path, inputs: Iterable[Path], has_table: bool = False) -> None:
     """Refuse a run that would replace one of its own `inputs`. It could then be neither resumed nor repeated."""
-    own = _files(folder, _WRITTEN)
+    own = _files(folder, (*_WRITTEN, TABLE) if has_table or _left_a_table(folder) else _WRITTEN)
     for path in inputs:
         if path.exists() and any(path.samefile(other) for other in own if other.exists()):
             raise InputError(f"This run reads {path}, and would replace it. Choose another hydra.run.dir.")
@@ -51,11 +47,20 @@ def protect(folder: Path, inputs: Iterable[Path]) -> None:
 
 def clear(folder: Path, keep_checkpoints: bool) -> None:
     """Remove an earlier run's events, which would show twice, and unless it is continued, its results."""
-    for path in _files(
-        folder, ("events.out.tfevents.*", "*/events.out.tfevents.*", *(() if keep_checkpoints else _RESULTS))
-    ):
+    patterns: tuple[str, ...] = ("events.out.tfevents.*", "*/events.out.tfevents.*")
+    if not keep_checkpoints:
+        patterns += (*_RESULTS, TABLE) if _left_a_table(folder) else _RESULTS
+    for path in _files(folder, patterns):
         if path.parent == folder or not (path.parent / "config.yaml").exists():  # Not those of a run within.
             path.unlink()
+
+
+def _left_a_table(folder: Path) -> bool:
+    """Whether the earlier run in the folder did."""
+    try:
+        return json.loads((folder / "result.json").read_bytes())["control_on"] not in FIELD_KINDS
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 def _files(folder: Path, patterns: tuple[str, ...]) -> list[Path]:

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import ouu_torch as ouu
 from ouu_torch.app import build
+from ouu_torch.app.folder import FIELD_KINDS, TABLE
 from ouu_torch.files.atomic import write_atomically
 from ouu_torch.runs.results import packed, plain_fields, stored_form
 from ouu_torch.sampling.options import FORMAT_VERSION
@@ -28,8 +29,8 @@ def write_config(folder: Path, config: DictConfig) -> None:
 
     plain: Any = OmegaConf.to_container(config, resolve=True)
     program = plain["problem"].get("python")
-    plain["problem"] = absolute(plain["problem"])
-    if program and ".py" not in program:  # A module's dots are no file's.
+    plain |= {group: absolute(plain[group]) for group in ("problem", "optimizer")}
+    if program and not any(part.endswith(".py") for part in program.split(":")):  # A module's dots are no file's.
         plain["problem"]["python"] = program
     if vector := plain["estimator"]["generating_vector"]:
         plain["estimator"]["generating_vector"] = os.path.abspath(os.path.expanduser(vector))
@@ -50,8 +51,8 @@ def write_result(
 ) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     scalars, arrays = stored_form(result)
-    if statement.setting.actuation.kind not in ("nodes", "cells"):
-        write_atomically(folder / "control.csv", _control_table(statement, result).encode())
+    if statement.setting.actuation.kind not in FIELD_KINDS:
+        write_atomically(folder / TABLE, _control_table(statement, result).encode())
     write_atomically(folder / "result.npz", packed(arrays))
     result.write_vtu(folder / "result.vtu")
     levels = scalars.pop("levels")

@@ -1,9 +1,9 @@
 """The figures that a run leaves."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +39,7 @@ def write_figures(
     statement: Statement,
     result: ouu.Estimate | ouu.Optimum,
     comparison: ouu.Comparison | None,
-    options: Mapping[str, Any],
+    options: Options,
     events: Events,
 ) -> None:
     write_figure(folder, "solution", result.plot, events)
@@ -51,9 +51,7 @@ def write_figures(
 
 
 @sharing_cores()
-def _data_figure(
-    statement: Statement, result: ouu.Estimate | ouu.Optimum, options: Mapping[str, Any]
-) -> figures.Picture:
+def _data_figure(statement: Statement, result: ouu.Estimate | ouu.Optimum, options: Options) -> figures.Picture:
     problem = DiscreteProblem(statement)
     data = {} if statement.target is None else {"target": _target(problem)}
     data["a sample of the coefficient"] = _diffusion(problem, result, options)
@@ -66,9 +64,9 @@ def _target(problem: DiscreteProblem) -> Tensor:
     return torch.where(lumped > 0, problem.targets[-1].load.flatten() / lumped, torch.nan)
 
 
-def _diffusion(problem: DiscreteProblem, result: ouu.Estimate | ouu.Optimum, options: Mapping[str, Any]) -> Tensor:
+def _diffusion(problem: DiscreteProblem, result: ouu.Estimate | ouu.Optimum, options: Options) -> Tensor:
     """One sample under the result's control, along the first axis, at the nodes: the mean of the cells around each."""
-    sampler = SystemSampler(problem, Options.parse({**options, "device": "cpu"}))
+    sampler = SystemSampler(problem, replace(options, device="cpu"))
     generation = sampler.generation(problem, 0, sampler.finest)
     corrections = Corrections.of(State(problem.discretization), sampler, generation, result.control.cpu()[None])
     inputs, batch = corrections.inputs[sampler.finest], Batch(sampler.finest, False, sampler.options.shifts, 0, 1)

@@ -1,6 +1,7 @@
 """Join the other processes of a job that torchrun started."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
@@ -8,14 +9,19 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ouu_torch.app.torchrun import COUNT, LOCAL_RANK
-from ouu_torch.errors import Error, InputError
+from ouu_torch.app.torchrun import COUNT, LOCAL_COUNT, LOCAL_RANK
+from ouu_torch.devices import HOST
+from ouu_torch.errors import Error, InputError, InputWarning
 from ouu_torch.sampling.options import Options
 from ouu_torch.solvers import HOST_SOLVERS
 
 
 def own_device(name: str, solver: str) -> torch.device:
     """One GPU a rank."""
+    if name == "auto" and solver not in HOST_SOLVERS and 0 < (cards := torch.cuda.device_count()) < LOCAL_COUNT:
+        note = f"Using the CPU, since there are more ranks than GPUs. For those, set --nproc-per-node to {cards}."
+        warnings.warn(note, InputWarning, stacklevel=2)
+        return HOST
     if COUNT > 1 and name in ("auto", "cuda") and solver not in HOST_SOLVERS and torch.cuda.device_count() > LOCAL_RANK:
         with contextlib.suppress(RuntimeError):  # The probe will give the cause.
             torch.cuda.set_device(LOCAL_RANK)  # Otherwise all ranks would probe the first card.

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from omegaconf import DictConfig
 
 import ouu_torch as ouu
 from ouu_torch.app import build, console, messages, output, ranks, resume
-from ouu_torch.app.folder import claim, protect
+from ouu_torch.app.folder import FIELD_KINDS, claim, protect
 from ouu_torch.app.outcome import UNCONVERGED, Outcome
 from ouu_torch.app.recorder import Recorder
 from ouu_torch.app.schema import Config
@@ -20,7 +21,10 @@ from ouu_torch.app.start import importing
 from ouu_torch.app.torchrun import RANK
 from ouu_torch.errors import check_integer, check_number
 from ouu_torch.runs.compare import QUANTILES, compare_on
+from ouu_torch.runs.stored import edition_of
+from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.statement.problem import statement_of
+from ouu_torch.text import files_read
 
 
 def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[], None]) -> Outcome:
@@ -36,49 +40,54 @@ def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[
         device = ranks.own_device(config.device, config.solver)
         options: dict[str, Any] = build.options(config) | {"device": device}
         arguments = {**options, "group": ranks.group_for(device, config.timeout), "resume": saved and saved["state"]}
+        with files_read() as inputs:
+            problem = build.problem(config.problem)
+            compute = _computation(command, config, problem, is_resumed=saved is not None)
         if RANK > 0:
-            return Outcome(0, _compute(command, config, build.problem(config.problem), arguments).objective)
+            return Outcome(0, compute(**arguments).objective)
 
-        protect(folder, build.input_files(raw) + resume.config_files())
+        statement = statement_of(problem)
+        protect(folder, inputs + resume.config_files(), has_table=statement.setting.actuation.kind not in FIELD_KINDS)
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, raw, saved, console.Console(command))))
 
         def callback(progress: ouu.Progress) -> None:
             recorder(progress)
             check_signals()
 
-        problem = build.problem(config.problem)
         try:
-            result = _compute(command, config, problem, {**arguments, "callback": callback})
+            result = compute(**arguments, callback=callback)
         except torch.OutOfMemoryError:
             raise ouu.Error("The device has no memory for the meshes. Free some, or use `device`=cpu.") from None
         result = replace(result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command))
         recorder.save()
-        statement = statement_of(problem)
         while len(statement.finest.mesh.points) < len(result.points):
             statement = statement.refined()
         warnings.simplefilter("default", ouu.ConvergenceWarning)
+        sampling = replace(Options.parse(options), edition=edition_of(saved["state"]) if saved else FORMAT_VERSION)
         comparison = None
         if config.compare:
-            comparison = compare_on(statement, result, config.compare, QUANTILES, config.optimizer.tolerance, options)
+            comparison = compare_on(statement, result, config.compare, QUANTILES, config.optimizer.tolerance, sampling)
         events = recorder.events
         output.write_result(folder, statement, result, comparison, console.parts(statement))
-        with importing("matplotlib"):
-            from ouu_torch.app.pictures import write_figures
-        write_figures(folder, statement, result, comparison, options, events)
+        try:
+            with importing("matplotlib"):
+                from ouu_torch.app.pictures import write_figures
+            write_figures(folder, statement, result, comparison, sampling, events)
+        except Exception as error:  # Such as matplotlib's on a bad MPLBACKEND.
+            warnings.warn(f"Figures are missing: {type(error).__name__}: {error}", ouu.InputWarning, stacklevel=1)
         check_signals()
     print(console.summary(statement, result, comparison), messages.locations(folder), sep="\n")
     return Outcome(0 if result.converged else UNCONVERGED, result.objective)
 
 
-def _compute(
-    command: str, config: Config, problem: ouu.Problem, arguments: dict[str, Any]
-) -> ouu.Estimate | ouu.Optimum:
+def _computation(
+    command: str, config: Config, problem: ouu.Problem, is_resumed: bool
+) -> Callable[..., ouu.Estimate | ouu.Optimum]:
+    """With its control read. Resumed training needs no first one, whose file may be gone."""
     estimator, optimizer, fill = config.estimator, config.optimizer, config.problem.fill
-    arguments = {**arguments, "max_levels": estimator.max_levels}
     if command == "gradient":
         control = build.control("control", config.problem.control, problem, fill)
-        return ouu.estimate(problem, control, estimator.tolerance, **arguments)
-    initial = build.control("initial", optimizer.initial, problem, fill)
-    return ouu.minimize(
-        problem, optimizer.tolerance, initial=initial, max_evaluations=optimizer.max_evaluations, **arguments
-    )
+        return partial(ouu.estimate, problem, control, estimator.tolerance, max_levels=estimator.max_levels)
+    initial = 0.0 if is_resumed else build.control("initial", optimizer.initial, problem, fill)
+    limits: dict[str, Any] = {"max_evaluations": optimizer.max_evaluations, "max_levels": estimator.max_levels}
+    return partial(ouu.minimize, problem, optimizer.tolerance, initial=initial, **limits)

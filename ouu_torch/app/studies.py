@@ -15,7 +15,7 @@ import ouu_torch as ouu
 from ouu_torch.app import build, console, messages, output, pictures, resume, study_figures
 from ouu_torch.app.folder import claim, clear, protect
 from ouu_torch.app.outcome import Outcome
-from ouu_torch.app.schema import ProblemConfig, StudyConfig
+from ouu_torch.app.schema import StudyConfig
 from ouu_torch.board import Events
 from ouu_torch.drawing import figures
 from ouu_torch.errors import check_choice, check_integer, check_number
@@ -23,6 +23,7 @@ from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.statement.problem import statement_of
 from ouu_torch.study import chances, convergence, error_bars
+from ouu_torch.text import files_read
 
 
 class _Study:
@@ -97,18 +98,16 @@ class _Study:
     def error_bars(self) -> list[dict[str, Any]]:
         """Of the configured method, not the paper's. Tolerances are shares of one sample's deviation."""
         config, rows = self._config, []
-        for case, variant in _variants(replace(config.problem, levels=config.study.error_bar_levels)).items():
-            problem = build.problem(variant)
-            options = build.options(config) | ({"integrate_constant": False} if case == "constant kept" else {})
+        for case, variant in _variants(config).items():
+            problem, options = build.problem(variant.problem), build.options(variant)
             pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
             pilot.estimator.extend(pilot.sampler.finest, 1024)
             deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
             shares = {"mlqmc": (10, 30, 150), "mlmc": (10, 30, 60), "qmc": (10, 30, 100), "mc": (10, 20, 40)}
             tolerances = {name: [float(f"{deviation / k:.2g}") for k in ks] for name, ks in shares.items()}
             for row in error_bars.coverage(problem, self._control, tolerances, config.study.seeds, options):
-                rows.append(
-                    {"case": case, "variance": None if problem.field is None else variant.field.variance, **row}
-                )
+                variance = None if problem.field is None else variant.problem.field.variance
+                rows.append({"case": case, "variance": variance, **row})
                 print(f"  {case}:", *(f"{key} {x:.3g}" if isinstance(x, float) else x for key, x in row.items()))
         return rows
 
@@ -134,21 +133,23 @@ class _Study:
         pictures.write_figure(self._folder, name, partial(draw, *data), self._board)
 
 
-def _variants(problem: ProblemConfig) -> dict[str, ProblemConfig]:
+def _variants(config: StudyConfig) -> dict[str, StudyConfig]:
     """Of a problem in the short form: other variances, a rough field, a risk, Dirichlet values, and fewer levers."""
+    problem = replace(config.problem, levels=config.study.error_bar_levels)
     if build.problem(problem).field is None or problem.python is not None:
-        return {"as given": problem}
+        return {"as given": replace(config, problem=problem)}
 
-    def with_field(**changes: Any) -> ProblemConfig:
-        return replace(problem, field=replace(problem.field, **changes))
+    def variant(variance: float, length: object = None, **changes: Any) -> StudyConfig:
+        field = replace(problem.field, variance=variance, correlation_length=length or problem.field.correlation_length)
+        return replace(config, problem=replace(problem, field=field, **changes))
 
     return {
-        **{f"variance {variance:g}": with_field(variance=variance) for variance in (0.1, 1.0, 4.0)},
-        "rough": with_field(variance=4.0, correlation_length=0.1),
-        "cvar": replace(with_field(variance=0.5), risk=replace(problem.risk, name="cvar")),
-        "dirichlet": replace(with_field(variance=1.0), dirichlet="1 - x"),
-        "constant kept": with_field(variance=1.0),
-        "untilted": replace(with_field(variance=0.25), coefficient_bounds=[None, 1e9]),
+        **{f"variance {variance:g}": variant(variance) for variance in (0.1, 1.0, 4.0)},
+        "rough": variant(4.0, length=0.1),
+        "cvar": variant(0.5, risk=replace(problem.risk, name="cvar")),
+        "dirichlet": variant(1.0, dirichlet="1 - x"),
+        "constant kept": replace(variant(1.0), estimator=replace(config.estimator, integrate_constant=False)),
+        "untilted": variant(0.25, coefficient_bounds=[None, 1e9]),
     }
 
 
@@ -180,9 +181,10 @@ def run(command: str, raw: DictConfig, folder: Path, check_signals: Callable[[],
     if config.resume:
         raise ouu.InputError("A study cannot `resume`. Run the missing `parts` instead.")
     with console.warnings_as_lines(StudyConfig, command):
-        study, results = _Study(config, folder, Events(folder)), {}
+        with files_read() as inputs:
+            study, results = _Study(config, folder, Events(folder)), {}
         with claim(folder, config.overwrite):
-            protect(folder, build.input_files(raw) + resume.config_files())
+            protect(folder, inputs + resume.config_files())
             clear(folder, keep_checkpoints=False)
             output.write_config(folder, raw)
             for part in config.study.parts:

@@ -115,7 +115,7 @@ def layer() -> None:
     problem, counts, rows = paper_problem(0.5), [1024, 1024, 256, 64, 32, 2, 1], []
     z = control(problem.points).requires_grad_()
     for memory in (Options.memory, 0.0):  # With kept factors, and with none.
-        run = Run(statement_of(problem), {"device": "cpu", "memory": memory})
+        run = Run(statement_of(problem), Options(device="cpu", memory=memory))
         run.start_sampling("always")
         loss = ouu.ExpectedLoss(problem, samples=counts, memory=memory)
 

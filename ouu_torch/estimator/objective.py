@@ -260,8 +260,7 @@ class SampleObjective:
         earlier = self.estimator
         fit = self._fitted(earlier.counts)
         self.fit, self.mean = fit, self._mean(fit, earlier.counts)
-        for level, curve in earlier.curves.items():
-            self.estimator.curves[level] = {n: v for n, v in curve.items() if n < earlier.counts[level]}
+        self.estimator.inherit(earlier)
 
     def _mean(
         self,

@@ -4,13 +4,14 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ouu_torch.errors import NumericalError
 from ouu_torch.estimator.limits import Limits
+from ouu_torch.nests import mapped
 from ouu_torch.quantities.base import MOMENTS
 
 _FEW_POINTS = 16
@@ -31,14 +32,17 @@ class Integrand(Protocol):
 
 @dataclass(frozen=True)
 class SavedSums:
-    """An estimator's `sums` and `curves`, as its `state_dict` gives them."""
+    """What an estimator's `state_dict` holds beside the counts."""
 
-    sums: Mapping[int, dict[str, Tensor]]
+    sums: dict[int, dict[str, Tensor]]
     curves: dict[int, dict[int, float]]
+    halves: dict[int, dict[str, Tensor]]
 
-    def to(self, device: torch.device) -> "SavedSums":
-        sums = {level: {name: x.to(device) for name, x in named.items()} for level, named in self.sums.items()}
-        return SavedSums(sums, self.curves)
+    @classmethod
+    def of(cls, state: Mapping[str, Any]) -> "SavedSums":
+        """On the host. Format 1 has no `halves`."""
+        sums, halves = mapped(Tensor.cpu, (state["sums"], state.get("halves", {})))
+        return cls(sums, copy.deepcopy(state["curves"]), halves)
 
 
 class Estimator:
@@ -68,14 +72,23 @@ class Estimator:
         self.counts = dict.fromkeys(counts, 0)
         self.sums: dict[int, dict[str, Tensor]] = {}
         self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ the plain 𝒱_ℓ
+        self.halves: dict[int, dict[str, Tensor]] = {}  # The sums of numbers, (rows, R), before the last doubling.
         if saved is None:
             for level, count in counts.items():
                 self.extend(level, count)
         else:
-            self.counts, self.sums, self.curves = dict(counts), dict(saved.sums), copy.deepcopy(saved.curves)
+            self.counts, self.sums = dict(counts), dict(saved.sums)
+            self.curves, self.halves = copy.deepcopy(saved.curves), dict(saved.halves)
 
     def state_dict(self) -> dict[str, object]:
-        return {"counts": dict(self.counts), "sums": dict(self.sums), "curves": copy.deepcopy(self.curves)}
+        curves = copy.deepcopy(self.curves)
+        return {"counts": dict(self.counts), "sums": dict(self.sums), "curves": curves, "halves": dict(self.halves)}
+
+    def inherit(self, earlier: "Estimator") -> None:
+        """Keep the guard's evidence from an estimate of much the same quantity, on the same points."""
+        self.halves = dict(earlier.halves)
+        for level, curve in earlier.curves.items():
+            self.curves[level] = {count: variance for count, variance in curve.items() if count < self.counts[level]}
 
     def extend(self, level: int, count: int) -> None:
         """Bring N_ℓ up to `count`, keeping the samples so far."""
@@ -87,6 +100,8 @@ class Estimator:
             )
         old = self.sums.get(level)
         self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
+        doubled = old if old is not None and count == 2 * self.counts[level] else {}
+        self.halves[level] = {name: x.detach() for name, x in doubled.items() if x.ndim == 2}
         self.counts[level] = count
 
     def mean(self, name: str) -> dict[int, Tensor]:
@@ -126,11 +141,10 @@ class Estimator:
 
     def scalar_rmse(self, name: str) -> Tensor:
         """Of each of the numbers that make up the quantity `name`."""
-        means = [sums[name].detach() / self.counts[level] for level, sums in self.sums.items()]
-        shifts = means[0].shape[-1]
-        if shifts == 1:  # Nothing is random.
-            return torch.zeros_like(means[0][..., 0])
-        variances = [self.student(shifts) * mean.var(-1) / shifts for mean in means]
+        first = next(iter(self.sums.values()))[name].detach()
+        if first.shape[-1] == 1:  # Nothing is random.
+            return torch.zeros_like(first[..., 0])
+        variances = [self._seen_scalar_variance(level, name) for level in self.sums]
         for place, level in enumerate(self.sums):
             variances[place] = torch.maximum(variances[place], self._least_share(level) * variances[place - 1])
         return torch.stack(variances).sum(0).sqrt()
@@ -155,6 +169,16 @@ class Estimator:
     def student(self, shifts: int) -> float:
         """The guard's factor on a variance."""
         return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
+
+    def _seen_scalar_variance(self, level: int, name: str) -> Tensor:
+        """Like `seen_variance`, for each number."""
+        sums, count = self.sums[level][name].detach(), self.counts[level]
+        shifts = sums.shape[-1]
+        variance = (sums / count).var(-1) / shifts
+        if self._fastest_decay and (half := self.halves.get(level, {}).get(name)) is not None:
+            before = (half / (count // 2)).var(-1) / shifts
+            variance = torch.maximum(variance, before / self._fastest_decay)
+        return self.student(shifts) * variance
 
     def _least_share(self, level: int) -> float:
         """Of the variance of the correction below. A few points on a fine level may all have missed the tail."""

@@ -1,8 +1,8 @@
 """Whether a tail is too heavy for ten shifts to tell the error."""
 
+from ouu_torch.estimator.log_variance import log_variance
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.quantities.losses import LossInputs
-from ouu_torch.statement.terms import Lognormal
 
 # The largest variance of a lognormal diffusion at which the error bars have held in the study.
 _UNTILTED, _PARTLY_TAMED, _TAMED = 0.25, 1.0, 4.0
@@ -17,9 +17,7 @@ def has_heavy_tail(mean: MultilevelMean[LossInputs]) -> bool:
 def _is_beyond_the_study(mean: MultilevelMean[LossInputs]) -> bool:
     """Samples that have all missed the tail cannot show it, so the law has to."""
     generation = mean.corrections.generation
-    statement = generation.problem.statement
-    terms = [term for term in statement.terms.diffusion if isinstance(term, Lognormal) and not term.clamp.lower]
-    variance = sum(statement.fields[term.field].law.variance for term in terms)
+    statement, variance = generation.problem.statement, log_variance(generation.problem)
     if not generation.tilts:
         return variance > _UNTILTED
     is_tamed = bool(generation.constants) and not statement.has_boundary_values

@@ -20,7 +20,7 @@ from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.quantities.base import Own, Quantity
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import Budget
-from ouu_torch.sampling.field_source import FieldGrids
+from ouu_torch.sampling.field_source import FieldGrids, is_averageable
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
 from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
 from ouu_torch.statement.probe import Probe, check_no_captured_gradients
@@ -38,7 +38,7 @@ class _Built(NamedTuple):
 
     sampler: SystemSampler
     subject: tuple[object, ...]  # The problem and its laws, by identity.
-    variant: tuple[object, ...]  # The device, the dtype, and whether the constant is split off.
+    variant: tuple[object, ...]  # The device, the dtype, and the ways to less variance that hold.
 
 
 class MultilevelLayer(Layer):
@@ -194,10 +194,8 @@ class MultilevelLayer(Layer):
         """Built anew if the layer has moved, or its problem has changed in kind."""
         device, dtype, built = self._placement.device, self._placement.dtype, self._built
         split = self._integrates_constant() and can_split_constant(problem.statement, self._options)
-        subject, variant = (
-            (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values()),
-            (device, dtype, split),
-        )
+        subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
+        variant = (device, dtype, split, *(is_averageable(field.law) for field in problem.statement.fields.values()))
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
             if built is not None and built.subject != subject:

@@ -3,14 +3,19 @@
 import contextlib
 import ctypes
 import functools
+import hashlib
+import inspect
 import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
+import numba.extending
 import torch
 from numba.core import caching, event
+
+from ouu_torch.native import lanes
 
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
@@ -88,6 +93,13 @@ class _LenientCache(caching.FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Numba notices changes to the kernel's own file, but not to those of the helpers that it imports."""
+        helpers = filter(numba.extending.is_jitted, self._py_func.__globals__.values())
+        files = sorted({inspect.getfile(lanes), *(inspect.getfile(own.py_func) for own in helpers)})
+        digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+        return *super()._index_key(signature, codegen), digest
 
 
 @functools.cache

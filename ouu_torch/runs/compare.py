@@ -1,7 +1,7 @@
 """What accounting for the uncertainty buys: two controls on the same fresh samples."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,7 @@ from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.quantities.losses import Losses
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.systems import SystemSampler
 from ouu_torch.statement.problem import Problem, statement_of
 from ouu_torch.statement.statement import Statement
@@ -73,7 +74,7 @@ def compare(
     `samples` is rounded up to a multiple of the shifts. No training uses these samples, whatever the
     seed. `tolerance` is that of the deterministic optimization. This process does all the work.
     """
-    return compare_on(statement_of(problem), control, samples, quantiles, tolerance, options)
+    return compare_on(statement_of(problem), control, samples, quantiles, tolerance, Options.parse(options))
 
 
 @torch.no_grad()
@@ -84,9 +85,9 @@ def compare_on(
     samples: int,
     quantiles: Sequence[float],
     tolerance: float | None,
-    options: Mapping[str, object],
+    options: Options,
 ) -> Comparison:
-    options = {**options, "group": None}
+    options = replace(options, group=None)
     run = Run(statement, options)
     sampler = SystemSampler(run.problem, run.options, keep="always")
     shifts = sampler.options.shifts
@@ -121,9 +122,7 @@ def _spread(
     )
 
 
-def _deterministic_optimum(
-    statement: Statement, given: Tensor, tolerance: float | None, options: Mapping[str, object]
-) -> Tensor:
+def _deterministic_optimum(statement: Statement, given: Tensor, tolerance: float | None, options: Options) -> Tensor:
     """An equation that takes the control in other ways than as a load may have no solution at 0."""
     initial = 0 * given if statement.terms.is_affine_in_control else given
     run = Run(statement.nominal(), options, tolerance)

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from ouu_torch.devices import HOST
 from ouu_torch.errors import InputError
 from ouu_torch.estimator import adaptivity
 from ouu_torch.estimator.limits import first_estimate
@@ -19,6 +18,7 @@ from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Progress, Result
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
 
@@ -61,7 +61,7 @@ def estimate(
         options: how to sample and solve; see docs/api.md.
     """
     with sharing_cores(), with_bar(callback, progress, training=False) as report:
-        run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
+        run = Run(statement_of(problem), Options.parse(options), tolerance, max_levels, report, resume)
         estimation = _Estimation(run, run.data("control", control))
         bias, reason = estimation.complete()
     state = estimation.progress(estimation.expected_seconds(last=True)).state
@@ -86,7 +86,7 @@ class _Estimation:
             while run.statement.levels < state["levels"]:
                 self._control = run.add_level(self._control)
             counts, self._step = state["counts"], state["step"]
-            saved = SavedSums(state["sums"], state["curves"]).to(HOST)
+            saved = SavedSums.of(state)
         self._out_of_time = self._begin(counts, saved)
 
     def complete(self) -> tuple[float | None, str | None]:

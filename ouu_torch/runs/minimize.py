@@ -17,11 +17,13 @@ from ouu_torch.estimator.moments import StateMoments, moments_of
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.optimizer.training import Counters, Goal, Training
+from ouu_torch.optimizer.counters import Counters
+from ouu_torch.optimizer.training import Goal, Training
 from ouu_torch.quantities.state import State
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Result
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.problem import Problem, statement_of
 
@@ -69,7 +71,7 @@ def minimize(
     """
     check_integer("max_evaluations", max_evaluations, 1)
     with sharing_cores(), with_bar(callback, progress, training=True) as report:
-        run = Run(statement_of(problem), options, tolerance, max_levels, report, resume)
+        run = Run(statement_of(problem), Options.parse(options), tolerance, max_levels, report, resume)
         return run.delivered(find_optimum(run, run.data("initial", initial), max_evaluations))
 
 
@@ -104,7 +106,7 @@ class _Minimization:
             self._notify()
             return
         while run.statement.levels < state["levels"]:
-            run.add_level(initial)
+            initial = run.add_level(initial)
         self._step, run.tolerance = state["step"], run.tolerance or state.get("default tolerance")
         self._begin(run.data("initial", state["control"]), Counters(**copy.deepcopy(state["counters"])))
         self.training.restore(state)

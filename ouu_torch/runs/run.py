@@ -42,13 +42,13 @@ class Run:
     def __init__(
         self,
         statement: Statement,
-        options: Mapping[str, object],
+        options: Options,
         tolerance: float | None = None,
         max_levels: int | None = None,
         callback: Callback | None = None,
         resume: Mapping[str, Any] | None = None,
     ) -> None:
-        self._started, self.options = time.perf_counter(), Options.parse(options)
+        self._started, self.options = time.perf_counter(), options
         self.tolerance = None if tolerance is None else check_number("tolerance", tolerance, 0)
         statement.check_objective()
         if isinstance(statement.target, Nodal) and statement.target.values.ndim > 1:

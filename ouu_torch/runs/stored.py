@@ -41,6 +41,10 @@ def reopen(state: Mapping[str, Any], statement: Statement, what: str) -> State:
     return dict(state)
 
 
+def edition_of(state: Mapping[str, Any]) -> int:
+    return 1 if state["format_version"] == 1 else state["edition"]
+
+
 def as_of(edition: int, statement: Statement) -> Statement:
     """Format 1 had a fixed default for CVaR's smoothing."""
     if edition == 1 and isinstance(statement.risk, CVaR) and statement.risk.smoothing is None:
@@ -118,7 +122,7 @@ def _probed(problem: DiscreteProblem) -> dict[str, Tensor]:
     probe = Probe(points, statement.inputs)
     for term, tensors in problem.term_tensors[-1].items():
         own = term.values(probe) if isinstance(term, Pointwise) else tensors.values()
-        values.setdefault(f"{term.name} term", []).extend(x.double().nan_to_num(0.0, 0.0, 0.0) for x in own)
+        values.setdefault(f"{term.name} term", []).extend(own)
     return {name: torch.cat([x.detach().cpu().double().flatten() for x in own]) for name, own in values.items()}
 
 
@@ -133,7 +137,7 @@ def _probed_goals(problem: DiscreteProblem) -> dict[str, Tensor]:
         values["cost"] = penalty(problem, control, alpha=0.0)
     for functional in statement.functionals:
         name = "loss" if functional is statement.loss else "constraints"
-        tried = StateFunctional(functional, problem, control).trial.nan_to_num(0.0, 0.0, 0.0).flatten()
+        tried = StateFunctional(functional, problem, control).trial.flatten()
         values[name] = torch.cat([values.get(name, tried[:0]), tried])
     if statement.limits:
         values["at_most"] = torch.cat([limit.at_most.flatten() for limit in statement.limits])
@@ -173,4 +177,5 @@ def _checksum(array: Tensor | np.ndarray | None) -> list[float]:
         return [0.0, 0.0]
     values = np.ravel(array.detach().cpu() if isinstance(array, Tensor) else array).astype(float)
     weights = 2 + np.sin(np.arange(len(values)))
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)  # Made-up arguments may lie outside a function's domain.
     return [float((values * weights).sum()), float(np.abs(values).sum())]

@@ -22,7 +22,6 @@ class Factored:
         """Their tensors broadcast to (C, rows, B)."""
         controls = max(len(x) if x.ndim == 3 else 1 for x in matrices.tensors)
         folded = matrices.apply(lambda values: _columns(values, controls, equation.samples))
-        _check_unique(folded, equation)
         try:
             return cls(solver.system(folded), controls, equation.samples)
         except Unsolvable as error:
@@ -68,14 +67,3 @@ def unsolvable(error: Unsolvable, equation: BatchEquation) -> SampleFailure:
 def _columns(values: Tensor, controls: int, samples: int) -> Tensor:
     """(..., rows, 1 or B) ↦ (rows, C·B)."""
     return values.expand(controls, -1, samples).movedim(0, 1).flatten(1)
-
-
-def _check_unique(matrices: Matrices, equation: BatchEquation) -> None:
-    """On a piece without a fixed node, only the diagonal pins the constants. A solver may miss that it does not."""
-    if equation.problem.statement.setting.conditions.needs_dirichlet or equation.level.stiffness.floating is None:
-        return
-    assert matrices.diagonal is not None
-    is_free = ~(equation.level.stiffness.floating(matrices.diagonal.detach().abs()) > 0).all(0)
-    if is_free.any():
-        remedy = "Give it a Dirichlet part, or a `reaction` or `flux` that grows with u."
-        raise equation.failure("The state is not unique", int(is_free.nonzero()[0]), remedy)

@@ -32,6 +32,7 @@ class FieldGrids(NamedTuple):
     cells: list[list[int]] | None  # Of each level's grid.
     layouts: dict[str, Layout | None]  # Of the sampler, by its grid's cells.
     averaged_from: int | None = None  # The first level whose grid has local means of the one above, or is the finest.
+    averageable: bool | None = None  # Of the law that the last two were chosen for.
 
 
 class FieldSource:
@@ -46,6 +47,9 @@ class FieldSource:
         self, meshes: Meshes, law: FieldLaw, options: Options, split_constant: bool, stored: FieldGrids
     ) -> None:
         self._options, self._split_constant = options, split_constant
+        self._averageable = is_averageable(law)
+        if stored.averageable not in (None, self._averageable):
+            stored = FieldGrids(stored.cells, {})
         if stored.cells is None:
             self.grids = level_grids(meshes, law, options.field_coarsening, options.edition)
         else:
@@ -77,7 +81,7 @@ class FieldSource:
     @property
     def stored(self) -> FieldGrids:
         layouts = {str(grid.cells): sampler.layout for grid, sampler in self._samplers.items()}
-        return FieldGrids([list(grid.cells) for grid in self.grids], layouts, self._averaged_from)
+        return FieldGrids([list(grid.cells) for grid in self.grids], layouts, self._averaged_from, self._averageable)
 
     def factors(self, law: FieldLaw, first: int) -> dict[int, tuple[Sampler, Factor]]:
         """For the levels from `first` on."""
@@ -126,7 +130,7 @@ class FieldSource:
             on_cells.data *= np.repeat(
                 np.broadcast_to(scale[:, 0].numpy(), on_cells.shape[0]), np.diff(on_cells.indptr)
             )
-            self._edge_maps[level] = scale, SparseMap(stiffness.weights.matrix @ on_cells)
+            self._edge_maps[level] = scale.clone(), SparseMap(stiffness.weights.matrix @ on_cells)
         return self._edge_maps[level][1]
 
     def _law_on(self, law: FieldLaw, grid: Grid) -> FieldLaw:
@@ -138,11 +142,15 @@ class FieldSource:
         return replace(law, correlation=AveragedMatern(law.correlation.nu, ratios, widths))
 
 
+def is_averageable(law: FieldLaw) -> bool:
+    """Whether the law of its local means is known."""
+    return isinstance(law.correlation, MaternCorrelation) and law.measurements is None and not law.clip_eigenvalues
+
+
 def _first_averaged(grids: list[Grid], law: FieldLaw, options: Options) -> int:
     """Means pay while they lose little variance. In 3-D they gain nothing, and their margins cost much."""
     finest, dim = len(grids) - 1, len(grids[-1].cells)
-    is_matern = isinstance(law.correlation, MaternCorrelation) and law.measurements is None and not law.clip_eigenvalues
-    if options.is_plain or not is_matern or dim == 3 or max(grids[-1].cells) > _MAX_AVERAGED_CELLS:
+    if options.is_plain or not is_averageable(law) or dim == 3 or max(grids[-1].cells) > _MAX_AVERAGED_CELLS:
         return finest
     losses = [law.variance * lost_share(law, grid.spacing) for grid in grids[:-1]]
     return max((level + 1 for level, loss in enumerate(losses) if loss > _MAX_AVERAGED_LOSS), default=0)

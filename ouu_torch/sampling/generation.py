@@ -13,6 +13,7 @@ from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.tilt import Tilt
 from ouu_torch.statement.laws import Affine
+from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
 
 PILOT = 2**31 + 1
@@ -49,6 +50,7 @@ class Generation:
     is_injected: bool  # Whether every level has the finest grid's field at its nodes, and no local means.
     covariance_error: float
     fingerprint: tuple[object, ...]  # The number, and the fields' values when this was made.
+    operator: list[Tensor] | None  # The `operator_data` of the finest level at that time.
 
     def dimension(self, level: int) -> int:
         return sum(self.dimensions[level].values())
@@ -68,14 +70,15 @@ class Generation:
             return False
         if self.problem is other.problem:
             return True
-        ours, theirs = self.operator_tensors(), other.operator_tensors()
+        ours, theirs = self.operator, other.operator
         if ours is None or theirs is None or len(ours) != len(theirs):
             return False
         return all(a.shape == b.shape and torch.equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
-    def operator_tensors(self) -> list[Tensor] | None:
-        """The data in the finest matrices; None if a function is in them too."""
-        members = [member for term in self.problem.statement.terms.operator for member in term.members()]
-        if any(isinstance(member, Pointwise) for member in members):
-            return None
-        return tensors_in([self.parameters[max(self.parameters)].terms[member] for member in members])
+
+def operator_data(terms: Terms, parameters: Parameters) -> list[Tensor] | None:
+    """Copies, since an optimizer changes the user's tensors in place. None if a function is in the matrices too."""
+    members = [member for term in terms.operator for member in term.members()]
+    if any(isinstance(member, Pointwise) for member in members):
+        return None
+    return [x.detach().clone() for x in tensors_in([parameters.terms[member] for member in members])]

@@ -16,7 +16,7 @@ from ouu_torch.points.base import PointSet
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.field_source import FieldGrids, FieldSource, check_range
-from ouu_torch.sampling.generation import PILOT, FieldScale, Generation, Parameters
+from ouu_torch.sampling.generation import PILOT, FieldScale, Generation, Parameters, operator_data
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.tilt import MeanTilt, SpotTilt
 from ouu_torch.statement.laws import Expansion, GaussianField, Variables
@@ -96,8 +96,9 @@ class InputSampler:
         if not any(constant.variance for constant in constants.values()):
             constants = {}
         fingerprint = (number, *((law.variance, law.shape) for law in laws.values()))
+        operator = operator_data(statement.terms, parameters[max(parameters)])
         return Generation(
-            number, problem, parameters, samplers, dimensions, constants, tilts, injected, error, fingerprint
+            number, problem, parameters, samplers, dimensions, constants, tilts, injected, error, fingerprint, operator
         )
 
     def draw(self, batch: Batch, generation: Generation, parameters: Parameters) -> "Drawn":

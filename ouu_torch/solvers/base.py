@@ -20,7 +20,7 @@ CONTRAST = (
     "Lower `variance`, or set `coefficient_bounds`."
 )
 _FLOATING = (
-    "The state is determined only up to a constant. Give a part of the boundary Dirichlet values, "
+    "The state is not unique, but determined only up to a constant. Give a part of the boundary Dirichlet values, "
     "or add a reaction or a flux that changes with u."
 )
 

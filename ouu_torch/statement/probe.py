@@ -1,5 +1,8 @@
 """Made-up arguments at a few points, on which the terms are tried before any run."""
 
+import copy
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -29,6 +32,11 @@ class Probe:
 
     def __getitem__(self, name: str) -> Tensor:
         return self._arguments[name]
+
+    def replaced(self, arguments: Mapping[str, Tensor]) -> "Probe":
+        probe = copy.copy(self)
+        probe._arguments = self._arguments | dict(arguments)  # noqa: SLF001
+        return probe
 
     def exponential(self, name: str) -> Tensor:
         return self[name].exp()

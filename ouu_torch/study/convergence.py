@@ -13,6 +13,7 @@ from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.runs.budget import Budget
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.options import Options
 from ouu_torch.statement.problem import Problem, statement_of
 
 TOLERANCES = [10 ** (-3 - k / 3) for k in range(10)]
@@ -29,7 +30,7 @@ def published(nu: float) -> dict[str, Any] | None:
 
 
 def warmed_up(problem: Problem, control: object, options: Mapping[str, object]) -> SampleObjective:
-    run = Run(statement_of(problem), options)
+    run = Run(statement_of(problem), Options.parse(options))
     run.start_sampling("never")
     controls = run.control(run.data("control", control))[None]
     return SampleObjective(run.problem, run.sampler, controls, warm_up(run.sampler, run.statement))

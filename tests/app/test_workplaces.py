@@ -1,6 +1,7 @@
 """Sweeps, start-up, interruptions, and machines that are not the user's alone."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -132,6 +133,15 @@ print(twice(21))
 """
 
 
+def test_a_cached_kernel_follows_a_helper_in_another_file(tmp_path):
+    header = "from ouu_torch.native.kernel import Kernel, helper\n"
+    (tmp_path / "program.py").write_text(f"{header}from parts import f\n@Kernel\ndef g(): return f()\nprint(g())")
+    command, environment = [sys.executable, "-B", "program.py"], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    for value in (1, 2):
+        (tmp_path / "parts.py").write_text(f"{header}@helper\ndef f(): return {value}")
+        assert int(subprocess.check_output(command, cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL)) == value
+
+
 @pytest.mark.parametrize("fault", ["full", "damaged"])
 def test_a_kernel_cache_that_fails_does_not_end_a_run(fault, tmp_path):
     (tmp_path / "program.py").write_text(KERNEL)
@@ -141,3 +151,47 @@ def test_a_kernel_cache_that_fails_does_not_end_a_run(fault, tmp_path):
         (index,) = tmp_path.rglob("*.nbi")
         index.write_bytes(b"no pickle")
         assert subprocess.check_output(command, cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL) == b"42\n"
+
+
+def test_overwriting_spares_what_a_program_reads(tmp_path, capsys):
+    folder, program = tmp_path / "run", tmp_path / "program.py"
+    assert call("train", *SMALL, f"hydra.run.dir={folder}") == 0
+    program.write_text(
+        "import ouu_torch as ouu\n"
+        f"problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), ouu.load_result({str(folder)!r}))"
+    )
+    assert call("train", f"problem={program}", f"hydra.run.dir={folder}", "overwrite=true") == 2
+    assert "would replace it" in capsys.readouterr().err
+
+
+def test_a_users_own_control_table_stays(tmp_path):
+    table = tmp_path / "control.csv"
+    table.write_text("x,y,value\n0,0,1\n0,1,1\n1,0,1\n1,1,1\n")
+    here = [*SMALL, f"hydra.run.dir={tmp_path}", f"problem.control={table}"]
+    assert call("gradient", *here) == 0
+    assert call("gradient", *here, "overwrite=true") == 0
+    assert table.exists()
+
+
+def test_resuming_needs_no_first_control(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert call("train", *SMALL, "hydra.run.dir=first") == 0
+    assert call("train", *SMALL, "optimizer.initial=first", "hydra.run.dir=second") == 0
+    assert yaml.safe_load((tmp_path / "second/config.yaml").read_text())["optimizer"]["initial"] == f"{tmp_path}/first"
+    shutil.rmtree(tmp_path / "first")
+    assert call("train", "resume=second") == 0
+
+
+def test_a_broken_matplotlib_does_not_fail_the_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "nonsense")
+    status, output, errors = finished(spawn("train", *SMALL, cwd=tmp_path))
+    assert status == 0
+    assert "Converged" in output
+    assert "warning: Figures are missing" in errors
+
+
+def test_more_ranks_than_cards_take_the_cpu(monkeypatch):
+    monkeypatch.setattr(ranks, "LOCAL_COUNT", 2)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.warns(UserWarning, match="more ranks than GPUs"):
+        assert ranks.own_device("auto", "auto").type == "cpu"

@@ -140,3 +140,18 @@ def test_zero_variance(estimator):
     estimate = ouu.estimate(problem(3, field={"variance": 0}), bump, 1e-12, estimator=estimator)
     assert estimate.rmse < 1e-16
     assert estimate.objective == pytest.approx(ouu.estimate(problem(3, field={"variance": 1e-12}), bump).objective)
+
+
+def test_training_from_a_nodal_control_resumes_after_two_added_levels():
+    task, states = problem(1), []
+    arguments = {"initial": torch.zeros(len(task.points)), "max_levels": 3}
+    with pytest.warns(ouu.ConvergenceWarning, match="bias"):
+        first = ouu.minimize(task, 3e-5, callback=lambda progress: states.append(progress.state), **arguments)
+    assert states[-1]["levels"] == 3
+    with pytest.warns(ouu.ConvergenceWarning, match="bias"):
+        assert ouu.minimize(task, 3e-5, resume=states[-1], **arguments).objective == pytest.approx(first.objective)
+
+
+def test_an_estimate_under_a_barrier_can_be_refined():
+    task = problem(2, cost=lambda control: -1e-4 * (1 - control**2).log().mean())
+    assert ouu.estimate(task, 0.0, 1e-3).refine(1e-4).rmse <= 1e-4

@@ -137,7 +137,7 @@ def test_training_resumes_from_every_step_with_its_anchor():
 
 
 def test_the_adjoint_outside_the_controls_region_is_the_large_sets(monkeypatch):
-    monkeypatch.setattr("ouu_torch.optimizer.training._STAND_IN_NODES", 100)
+    monkeypatch.setattr("ouu_torch.optimizer.small_set._STAND_IN_NODES", 100)
     task = problem(3, control_region=lambda x: x[:, 0] < 0.5)
     optimum = ouu.minimize(task, 3e-5)
     assert l2(optimum, optimum.mean_adjoint - ouu.estimate(task, optimum, 5e-6, seed=1).mean_adjoint) < 4e-5

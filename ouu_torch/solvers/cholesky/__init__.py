@@ -18,7 +18,8 @@ from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import check_memory
 from ouu_torch.native import lanes
 from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, Unsolvable
-from ouu_torch.solvers.cholesky.numeric import factorize_cholesky, factorize_lu, substitute
+from ouu_torch.solvers.cholesky.factorization import factorize_cholesky, factorize_lu
+from ouu_torch.solvers.cholesky.substitution import substitute
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
 from ouu_torch.solvers.refinement import Refined
 
