@@ -12,6 +12,8 @@ from ouu_torch.devices import upload
 from ouu_torch.native import lanes
 from ouu_torch.native.kernel import Kernel
 
+_AHEAD = 48  # How many entries ahead a product fetches its rows of x.
+
 
 class SparseMap:
     """x (..., n, B) ↦ A x (..., m, B) for a constant A, on x's device and differentiable to any order.
@@ -54,7 +56,7 @@ class SparseMap:
     def multiply_compiled(self, x: Tensor) -> Tensor:
         a, columns = self.matrix, x.shape[-1]
         source = x.detach().double().contiguous()
-        result = source.new_empty((*x.shape[:-2], a.shape[0], columns))
+        result = lanes.empty_tensor(*x.shape[:-2], a.shape[0], columns)
         arrays = (a.indptr, a.indices, a.data, source.numpy().ravel(), result.numpy().ravel())
         work_per_row = max(1, result.numel() // max(1, a.shape[0]))
         sizes = (x.shape[:-2].numel(), a.shape[1], columns)
@@ -102,12 +104,13 @@ def _multiply_rows(
     width: int,
     samples: int,
 ) -> None:
-    zero, height = lanes.full(0.0), len(starts) - 1
+    zero, height, last = lanes.full(0.0), len(starts) - 1, len(columns) - 1
     for block in range(blocks):
         for row in range(begin, end):
             for sample in range(0, samples, lanes.WIDTH):
                 total = zero
                 for k in range(starts[row], starts[row + 1]):
                     offset = (block * width + columns[k]) * samples + sample
+                    lanes.prefetch(x, (block * width + columns[min(k + _AHEAD, last)]) * samples + sample)
                     total += lanes.full(values[k]) * lanes.load_first(x, offset, samples - sample, zero)
                 lanes.store_first(result, (block * height + row) * samples + sample, samples - sample, total)

@@ -2,18 +2,17 @@
 
 import numpy as np
 import scipy.sparse
-import torch
 from torch import Tensor
 
 from ouu_torch.native.kernel import Kernel
-from ouu_torch.native.lanes import WIDTH, flat, full, load_first, store_first
+from ouu_torch.native.lanes import WIDTH, empty_tensor, flat, full, load_first, store_first
 
 
 def laplacian_product(
     incidence: scipy.sparse.csr_array, edges: np.ndarray, weights: Tensor, skew: Tensor | None, u: Tensor
 ) -> Tensor:
     """For u (..., n, B), w and s (edges, B), and the `incidence` Dᵀ of the `edges`."""
-    image = torch.empty(u.shape, dtype=torch.float64, device="cpu")
+    image = empty_tensor(*u.shape)
     graph = (incidence.indptr, incidence.indices, incidence.data, edges)
     arrays = (flat(weights), np.empty(0) if skew is None else flat(skew), flat(u), image.numpy().ravel())
     nodes, samples = u.shape[-2:]

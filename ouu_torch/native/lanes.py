@@ -4,11 +4,13 @@ Numba's auto-vectorizer does not keep accumulators in registers across a sparse 
 operations that kernels need are spelt out in LLVM. Arrays are flat, and offsets count doubles.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -41,6 +43,11 @@ def empty(count: int) -> np.ndarray:
     raw = np.empty((count + 1) * WIDTH)
     skip = -raw.ctypes.data % (8 * WIDTH) // 8
     return raw[skip : skip + count * WIDTH]
+
+
+def empty_tensor(*shape: int) -> Tensor:
+    """For a kernel to fill. NumPy asks for huge pages and torch does not, which spares most of the page faults."""
+    return torch.from_numpy(empty(-(-math.prod(shape) // WIDTH))[: math.prod(shape)].reshape(shape))
 
 
 def flat(tensor: Tensor) -> np.ndarray:

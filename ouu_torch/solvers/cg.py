@@ -15,7 +15,8 @@ from ouu_torch.solvers.base import Solver, raise_for_first
 from ouu_torch.solvers.coarsening import Coarsening, coarsenings
 from ouu_torch.solvers.graph import Graph, Operator
 from ouu_torch.solvers.krylov import bicgstab, conjugate_gradients, dot, ratio
-from ouu_torch.solvers.lane_cg import Levels, iterate
+from ouu_torch.solvers.lane_cg import VECTORS, iterate
+from ouu_torch.solvers.lane_levels import Levels, Packed, pack
 from ouu_torch.solvers.multigrid import DenseInverse, preconditioner
 
 _ATTEMPTS = 3
@@ -76,12 +77,15 @@ class LaneIteration:
             chain.append(step.restrict(chain[-1]))
         inverse = DenseInverse(steps[-1].coarse, chain[-1], all(step.nested for step in steps)).inverse
         diagonals = [own.diagonal for own in chain if own.diagonal is not None]
-        self._arrays = (
-            lanes.flat(torch.cat([own.weights for own in chain])),
-            lanes.flat(torch.cat(diagonals)) if diagonals else np.empty(0),
+        arrays = (
+            _stacked([own.weights for own in chain]),
+            _stacked(diagonals) if diagonals else np.empty(0),
             np.empty(0) if inverse is None else lanes.flat(inverse.permute(1, 2, 0)),
         )
-        self.nbytes = sum(array.nbytes for array in self._arrays)
+        groups = -(-self._samples // lanes.WIDTH)
+        self._packed = Packed.empty(levels, groups)
+        pack.parallel(groups, levels, *arrays, self._samples, self._packed)
+        self.nbytes = sum(array.nbytes for array in self._packed)
         self.tolerance = tolerance
         self.iterations = 0  # Of the last solve.
 
@@ -91,15 +95,15 @@ class LaneIteration:
         largest = torch.maximum(load.amax(1, keepdim=True), -load.amin(1, keepdim=True)).double()
         is_extreme = bool(((largest > 1e50) | ((largest < 1e-50) & (largest > 0))).any())
         scale = torch.ldexp(torch.ones_like(largest), torch.frexp(largest).exponent.clamp(-1000, 1000))
-        states = torch.zeros((count, nodes, self._samples), dtype=torch.float64, device="cpu")
+        states = lanes.empty_tensor(count, nodes, self._samples).zero_()
         iterations = np.zeros(count * self._samples, np.int64)
-        workers, size = min(torch.get_num_threads(), -(-self._samples // lanes.WIDTH)), self._levels.scratch_vectors
+        workers, size = min(torch.get_num_threads(), len(self._packed.w)), VECTORS * len(self._levels.nodes)
         # Fresh memory would cost as much as an iteration. A solve in another thread finds none, and takes its own.
         scratch = self._scratches.pop() if self._scratches else np.empty(0)
         if len(scratch) < workers * size * lanes.WIDTH:
             scratch = lanes.empty(workers * size)
         loads = lanes.flat(load / scale if is_extreme else load)
-        arrays = (*self._arrays, loads, states.numpy().ravel(), (count, nodes, columns, self._samples))
+        arrays = (self._packed, loads, states.numpy().ravel(), (count, nodes, columns, self._samples))
         rows = scratch[: workers * size * lanes.WIDTH].reshape(workers, -1)
         iterate.parallel(workers, self._levels, *arrays, self.tolerance, krylov.MAX_ITERATIONS, rows, iterations)
         self._scratches[:] = [scratch]
@@ -168,6 +172,11 @@ class Iteration:
         epsilon = torch.finfo(load.dtype).eps
         noise = epsilon * self._operator.row_bounds() * solution
         return torch.fmin(dot(noise, noise), epsilon**0.5 * dot(load, load))
+
+
+def _stacked(blocks: list[Tensor]) -> np.ndarray:
+    room = lanes.empty_tensor(sum(map(len, blocks)), blocks[0].shape[1])
+    return lanes.flat(torch.cat(blocks, out=room))
 
 
 def _misses(residual: Tensor, goal: Tensor) -> Tensor:

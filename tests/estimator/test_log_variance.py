@@ -1,5 +1,6 @@
 """The variance of log a, for diffusions in which it is known."""
 
+import inspect
 import math
 
 import pytest
@@ -20,7 +21,8 @@ RANDOM = {
 }
 
 
-def task(diffusion, random=RANDOM):
+def task(diffusion, laws=RANDOM):
+    random = {name: laws[name] for name in inspect.signature(diffusion).parameters}
     return ouu.Problem(ouu.unit_box(2, 2), random=random, equation=ouu.Equation(diffusion=diffusion), target=1.0)
 
 

@@ -279,7 +279,7 @@ ERRORS = {
     "one entry for each of the 1 axes, not 2": lambda: one_dimensional(velocity=(1.0, 2.0)),
     "must be pointwise": lambda: one_dimensional(C, source=lambda x, c: x * c),
     "no Dirichlet boundary": lambda: one_dimensional(flux={"left": 0.0, "right": 1.0}),
-    "not unique on level": lambda: one_dimensional(flux={"left": 0.0, "right": lambda u: 0 * u}),
+    "on level 1 .* not unique": lambda: one_dimensional(flux={"left": 0.0, "right": lambda u: 0 * u}),
     "`field` belongs to the short form": lambda: problem(1, equation=ouu.Equation()),
     "`no_flux` belongs to the short form": lambda: ouu.Problem(ouu.unit_box(), equation=ouu.Equation(), no_flux="top"),
     "cannot have the name 'u'": lambda: one_dimensional({"u": ouu.Normal()}),

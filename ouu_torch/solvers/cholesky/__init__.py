@@ -10,7 +10,6 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
@@ -100,7 +99,7 @@ class _Factors:
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         loads, nodes, columns = load.shape
-        state = torch.empty((loads, nodes, self.samples), dtype=torch.float64, device="cpu")
+        state = lanes.empty_tensor(loads, nodes, self.samples)
         tasks = _groups(self.samples) * loads
         arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.numpy().ravel())
         substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)

@@ -83,7 +83,7 @@ class Frontal(Solver):
             blocks.append(block)
             failures.append(failure)
         factors = _Factors(maps, order, blocks, samples)
-        if not matrices.is_diffusion:
+        if not matrices.is_diffusion:  # A singular block shows in the residual, as a poor pivot does.
             return Refined(self.stiffness, matrices, factors)
         raise_for_first(torch.cat(failures, 1).T, CONTRAST)
         return factors
