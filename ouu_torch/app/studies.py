@@ -115,7 +115,7 @@ class _Study:
         config = self._config
         options = build.options(config)
         return chances.failures(
-            self._problem, config.optimizer.tolerance, config.study.seeds, config.study.samples, options
+            self._problem, config.optimizer.tolerance, config.study.seeds, config.study.samples, options, print
         )
 
     @cached_property

@@ -171,13 +171,13 @@ class Estimator:
         return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
 
     def _seen_scalar_variance(self, level: int, name: str) -> Tensor:
-        """Like `seen_variance`, for each number."""
+        """Like `seen_variance`. That of a single number is rougher, so a doubling may at most halve it."""
         sums, count = self.sums[level][name].detach(), self.counts[level]
         shifts = sums.shape[-1]
         variance = (sums / count).var(-1) / shifts
         if self._fastest_decay and (half := self.halves.get(level, {}).get(name)) is not None:
             before = (half / (count // 2)).var(-1) / shifts
-            variance = torch.maximum(variance, before / self._fastest_decay)
+            variance = torch.maximum(variance, before / 2)
         return self.student(shifts) * variance
 
     def _least_share(self, level: int) -> float:

@@ -1,7 +1,7 @@
 """Measure how often optimal controls really keep their constraints on a probability, over many seeds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,14 +22,23 @@ from ouu_torch.statement.statement import Statement
 
 
 def failures(
-    problem: Problem, tolerance: float | None, seeds: int, samples: int, options: Mapping[str, Any]
+    problem: Problem,
+    tolerance: float | None,
+    seeds: int,
+    samples: int,
+    options: Mapping[str, Any],
+    report: Callable[[str], None],
 ) -> dict[str, Any]:
     """Failure probabilities by seed and component: as reported, and by that many plain Monte Carlo `samples`."""
     statement = statement_of(problem)
     limits = tuple(limit for limit in statement.limits if isinstance(limit.measure, Quantile))
     if not limits:
         raise InputError("This problem has no constraint with a `probability`. Drop chances from `parts`.")
-    results = [minimize(problem, tolerance, **{**options, "seed": seed}) for seed in range(seeds)]
+    results = []
+    for seed in range(seeds):
+        results.append(minimize(problem, tolerance, **{**options, "seed": seed}))
+        report(f"  seed {seed}: J {results[-1].objective:.6g} after {results[-1].evaluations} evaluations")
+    report(f"  counting the failures of each control on {samples:,} samples")
     naive = compare(problem, results[0], 1, tolerance=tolerance, **options).deterministic.control
     controls = torch.stack([*(result.control for result in results), naive])
     true = _counted(replace(statement, limits=limits), controls, samples, {**options, "seed": seeds})
