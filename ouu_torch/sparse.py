@@ -13,6 +13,7 @@ from ouu_torch.native import lanes
 from ouu_torch.native.kernel import Kernel
 
 _AHEAD = 48  # How many entries ahead a product fetches its rows of x.
+_NARROW = 16  # The processor follows rows of more samples by itself.
 
 
 class SparseMap:
@@ -104,13 +105,16 @@ def _multiply_rows(
     width: int,
     samples: int,
 ) -> None:
-    zero, height, last = lanes.full(0.0), len(starts) - 1, len(columns) - 1
+    zero, height, entries = lanes.full(0.0), len(starts) - 1, len(columns)
     for block in range(blocks):
         for row in range(begin, end):
+            if samples <= _NARROW:
+                for k in range(min(starts[row] + _AHEAD, entries), min(starts[row + 1] + _AHEAD, entries)):
+                    for sample in range(0, samples, lanes.WIDTH):
+                        lanes.prefetch(x, (block * width + columns[k]) * samples + sample)
             for sample in range(0, samples, lanes.WIDTH):
                 total = zero
                 for k in range(starts[row], starts[row + 1]):
                     offset = (block * width + columns[k]) * samples + sample
-                    lanes.prefetch(x, (block * width + columns[min(k + _AHEAD, last)]) * samples + sample)
                     total += lanes.full(values[k]) * lanes.load_first(x, offset, samples - sample, zero)
                 lanes.store_first(result, (block * height + row) * samples + sample, samples - sample, total)
