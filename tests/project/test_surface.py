@@ -1,4 +1,4 @@
-"""The public surface of release 0.1.0 is still there: names, arguments, result fields, options and config keys."""
+"""The public surface of every release is still there: names, arguments, result fields, options and config keys."""
 
 import inspect
 import json
@@ -13,7 +13,7 @@ from ouu_torch.app.messages import config_keys
 from ouu_torch.app.schema import StudyConfig
 from ouu_torch.sampling.options import Options
 
-SURFACE = json.loads((ROOT / "tests" / "stored" / "surface-0.1.0.json").read_text())
+SURFACES = {path.stem: json.loads(path.read_text()) for path in sorted(ROOT.glob("tests/stored/surface-*.json"))}
 # These assumed the unit square. None now chooses from the problem, and a given value means what it did.
 NOW_CHOSEN = {"tolerance": "1e-05", "smoothing": "0.001", "cells": "64"}
 
@@ -26,18 +26,16 @@ def assert_accepts(function, released):
         assert by_name[name].kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or present[position].name == name
         if default is not None:
-            assert repr(by_name[name].default) == default or (by_name[name].default, NOW_CHOSEN[name]) == (
-                None,
-                default,
-            )
+            shown = repr(by_name[name].default).split(" at 0x")[0]
+            assert shown == default or (shown, NOW_CHOSEN[name]) == ("None", default)
     new = by_name.keys() - {name for name, _, _ in released}
     required = [x for x in map(by_name.get, new) if x.default is x.empty and x.kind != x.VAR_KEYWORD]
     assert required == []
 
 
-@pytest.mark.parametrize("name", SURFACE["names"])
-def test_names_arguments_and_members(name):
-    released, present = SURFACE["names"][name], getattr(ouu, name)
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key, own in SURFACES.items() for name in own["names"]])
+def test_names_arguments_and_members(release, name):
+    released, present = SURFACES[release]["names"][name], getattr(ouu, name)
     assert name in ouu.__all__
     if "value" in released:
         assert dict(present) == released["value"]
@@ -59,13 +57,15 @@ def test_attributes_that_instances_set():
     assert ouu.RandomField(task.domain, task.field).field is task.field
 
 
-def test_options():
-    assert_accepts(ouu.Matern.__mro__[1].__init__, SURFACE["field_options"])
-    assert set(SURFACE["options"]) <= set(Options.names())
-    assert {name: getattr(Options, name) for name in SURFACE["options"]} == SURFACE["options"]
+@pytest.mark.parametrize("surface", SURFACES.values(), ids=SURFACES)
+def test_options(surface):
+    assert_accepts(ouu.Matern.__mro__[1].__init__, surface["field_options"])
+    assert set(surface["options"]) <= set(Options.names())
+    assert {name: getattr(Options, name) for name in surface["options"]} == surface["options"]
 
 
-def test_config_keys_groups_and_commands():
-    assert set(SURFACE["config_keys"]) <= config_keys(StudyConfig).keys()
-    assert all((ROOT / "conf" / f"{group}.yaml").is_file() for group in SURFACE["config_groups"])
-    assert set(SURFACE["commands"]) <= tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"].keys()
+@pytest.mark.parametrize("surface", SURFACES.values(), ids=SURFACES)
+def test_config_keys_groups_and_commands(surface):
+    assert set(surface["config_keys"]) <= config_keys(StudyConfig).keys()
+    assert all((ROOT / "conf" / f"{group}.yaml").is_file() for group in surface["config_groups"])
+    assert set(surface["commands"]) <= tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"].keys()

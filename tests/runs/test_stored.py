@@ -7,6 +7,7 @@ import format1_cases
 import format2_cases
 import numpy as np
 import pytest
+import release2_cases
 import torch
 from commands import ROOT, call, result
 from common import bump, problem
@@ -14,6 +15,7 @@ from common import bump, problem
 import ouu_torch as ouu
 
 STORED = ROOT / "tests" / "stored" / "format1"
+RELEASE_2 = STORED.parent / "format2" / "release"
 
 
 def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
@@ -112,3 +114,51 @@ def test_states_of_format_2_continue_with_their_samples(name):
     stored = torch.load(STORED.parent / "format2" / "states.pt", weights_only=True)[name]
     resumed = format2_cases.RUNS[name](resume=stored["state"])
     assert resumed.objective == pytest.approx(stored["objective"], rel=1e-7)
+
+
+def assert_same_outputs(layers, stored):
+    for name, values in format1_cases.outputs(layers).items():
+        assert torch.allclose(values, stored[name], rtol=1e-7, atol=1e-8 * stored[name][1:].abs().max()), name
+
+
+def test_layers_of_release_2_bring_back_their_samples_also_when_stored_again():
+    stored = torch.load(RELEASE_2 / "layers.pt", weights_only=True)
+    state = stored["state_dict"]
+    for _ in range(2):
+        layers = release2_cases.layers()
+        layers.load_state_dict(state)
+        assert_same_outputs(layers, stored["outputs"])
+        state = layers.state_dict()
+
+
+def test_layers_of_release_1_that_release_2_stored_again_bring_back_their_samples():
+    layers = format1_cases.layers()
+    layers.load_state_dict(torch.load(RELEASE_2 / "layers.pt", weights_only=True)["state_dict of format 1"])
+    assert_same_outputs(layers, torch.load(STORED / "more_layers.pt", weights_only=True)["outputs"])
+
+
+@pytest.mark.filterwarnings("ignore:Not converged. With 4 levels")
+@pytest.mark.parametrize("name", release2_cases.RUNS)
+def test_states_of_release_2_continue_with_their_samples(name):
+    for stored in torch.load(RELEASE_2 / "states.pt", weights_only=True)[name]:
+        resumed = release2_cases.RUNS[name](resume=stored["state"])
+        assert resumed.objective == pytest.approx(stored["objective"], rel=1e-7)
+        assert resumed.gradient_norm == pytest.approx(stored["gradient_norm"], rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["matern05", "wind"])
+def test_run_folders_of_release_2_resume_to_their_results(name, tmp_path):
+    shutil.copytree(RELEASE_2 / name, tmp_path / "run")
+    assert call("train", f"resume={tmp_path / 'run'}", "optimizer.max_evaluations=200") == 0
+    whole, resumed = json.loads((RELEASE_2 / name / "whole.json").read_text()), result(tmp_path / "run")
+    assert whole.keys() <= resumed.keys()
+    assert resumed["objective"] == pytest.approx(whole["objective"], rel=1e-8)
+    assert resumed["evaluations"] == whole["evaluations"]
+
+
+@pytest.mark.parametrize("name", ["chance", "gradient"])
+def test_results_of_release_2_open_whole(name):
+    loaded, arrays = ouu.load_result(RELEASE_2 / f"{name}.npz"), dict(np.load(RELEASE_2 / f"{name}.npz"))
+    summary = json.loads(str(arrays.pop("summary")))
+    assert (loaded.objective, len(loaded.constraints)) == (summary["objective"], len(summary["constraints"]))
+    assert all(np.array_equal(getattr(loaded, key), array) for key, array in arrays.items())

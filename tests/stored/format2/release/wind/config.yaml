@@ -1,0 +1,94 @@
+problem:
+  levels: 2
+  alpha: 0.0001
+  domain:
+    box:
+    - - 0
+      - 1
+    - - 0
+      - 1
+    cells: 4
+    mesh: null
+  target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75
+  control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y))
+  source: null
+  dirichlet: 0.0
+  no_flux: null
+  control_region: null
+  observed_region: null
+  bounds:
+  - null
+  - null
+  coefficient_bounds:
+  - null
+  - null
+  risk:
+    name: mean
+    weight: 10.0
+    aversion: 10.0
+    quantile: 0.9
+    smoothing: null
+  fill: null
+  python: null
+  random:
+    k: Matern(nu=1.5, variance=0.1, correlation_length=0.5)
+    wind: Uniform(5, 10)
+  actuator:
+    name: nodal
+    part: null
+    functions: null
+    points: null
+    radius: null
+  loss: null
+  cost: null
+  sparsity: 0.0
+  constraints: {}
+  equation:
+    diffusion: exp(k)
+    velocity:
+    - wind - x
+    - 'y'
+    reaction: null
+    source: null
+    dirichlet: null
+    flux:
+      right: 3 * (0.5 - u)
+  field:
+    nu: 0.5
+    variance: 0.1
+    correlation_length: 1.0
+    mean: 0.0
+    cells: null
+    correlation: null
+    clip_eigenvalues: false
+    measurements: null
+    measurement_std: null
+estimator:
+  name: mlqmc
+  tolerance: null
+  max_levels: null
+  max_samples: 100000000
+  max_seconds: null
+  points: sobol
+  generating_vector: null
+  shifts: 10
+  cautious: true
+  integrate_constant: true
+  sampler: auto
+  padding: smooth
+  field_coarsening: 1
+  nodal_target: false
+optimizer:
+  tolerance: 0.0001
+  initial: 0.0
+  max_evaluations: 3
+solver: auto
+device: cpu
+dtype: float64
+seed: 0
+memory: 0.8
+compare: 0
+checkpoint_seconds: 10.0
+timeout: 600.0
+resume: null
+overwrite: false
