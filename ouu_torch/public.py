@@ -18,9 +18,9 @@ from ouu_torch.sampling.options import PAPER
 from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Wells
 from ouu_torch.statement.constraint import Constraint
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
+from ouu_torch.statement.distributions import Normal, Series, Uniform
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
 from ouu_torch.statement.equation import Equation
-from ouu_torch.statement.laws import Normal, Series, Uniform
 from ouu_torch.statement.problem import Problem
 from ouu_torch.statement.read_data import read_data
 from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk

@@ -10,8 +10,8 @@ from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.app import goals
+from ouu_torch.app.distributions import Read, random_input
 from ouu_torch.app.formula import Formula, TermFormula
-from ouu_torch.app.laws import Read, random_input
 from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
 from ouu_torch.errors import InputError, check_choice, check_type
@@ -41,7 +41,11 @@ def problem(config: ProblemConfig) -> ouu.Problem:
     general: dict[str, Any] = {}
     if terms or config.random:
         check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
-        random = {name: random_input(name, law, read) for name, law in (config.random or {}).items() if law is not None}
+        random = {
+            name: random_input(name, distribution, read)
+            for name, distribution in (config.random or {}).items()
+            if distribution is not None
+        }
         known = ["u", "control", *random]
         equation = ouu.Equation(**{name: _term(name, value, known, read) for name, value in terms.items()})
         general = {"random": random, "equation": equation}

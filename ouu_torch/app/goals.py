@@ -22,7 +22,9 @@ class StateFormula:
             raise InputError(f"{key} needs a function, which is a formula such as u.")
         self.__name__, self._total = key.rpartition(".")[2], total
         self._formula = TermFormula(key, str(given["function"]), ["u", "control", *random])
-        self._variables = {name for name, law in random.items() if isinstance(law, ouu.Normal | ouu.Uniform)}
+        self._variables = {
+            name for name, distribution in random.items() if isinstance(distribution, ouu.Normal | ouu.Uniform)
+        }
         self._points = None if given.get("points") is None else _points(key, given["points"])
         names = dict.fromkeys(["u", "mesh", *(name for name in self._formula.arguments if name != "x")])
         self.__signature__ = inspect.Signature([inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in names])

@@ -96,15 +96,15 @@ class _Study:
         return curves
 
     def error_bars(self) -> list[dict[str, Any]]:
-        """Of the configured method, not the paper's. Tolerances are shares of one sample's deviation."""
+        """Of the configured method, not the paper's. Tolerances are shares of one sample's standard deviation."""
         config, rows = self._config, []
         for case, variant in _variants(config).items():
             problem, options = build.problem(variant.problem), build.options(variant)
             pilot = convergence.warmed_up(problem, self._control, options | {"estimator": "mc"})
             pilot.estimator.extend(pilot.sampler.finest, 1024)
-            deviation = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
+            std = pilot.estimator.rmse * (1024 * config.estimator.shifts) ** 0.5
             shares = {"mlqmc": (10, 30, 150), "mlmc": (10, 30, 60), "qmc": (10, 30, 100), "mc": (10, 20, 40)}
-            tolerances = {name: [float(f"{deviation / k:.2g}") for k in ks] for name, ks in shares.items()}
+            tolerances = {name: [float(f"{std / k:.2g}") for k in ks] for name, ks in shares.items()}
             for row in error_bars.coverage(problem, self._control, tolerances, config.study.seeds, options):
                 variance = None if problem.field is None else variant.problem.field.variance
                 rows.append({"case": case, "variance": variance, **row})

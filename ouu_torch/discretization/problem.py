@@ -13,7 +13,7 @@ from ouu_torch.discretization.level_mesh import LevelMesh
 from ouu_torch.discretization.levels import Discretization, discretize
 from ouu_torch.discretization.mass import integrate, integrate_facets
 from ouu_torch.statement.data import Constant, Data
-from ouu_torch.statement.laws import Expansion, GaussianField
+from ouu_torch.statement.distributions import Expansion, GaussianField
 from ouu_torch.statement.probe import module_tensors
 from ouu_torch.statement.residual import CELLS, NODES, Density
 from ouu_torch.statement.statement import Statement

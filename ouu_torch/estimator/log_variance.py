@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.statement.laws import Expansion, GaussianField, Variables
+from ouu_torch.statement.distributions import Expansion, GaussianField, Variables
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.terms import Lognormal, Pointwise
 
@@ -23,7 +23,7 @@ def log_variance(problem: DiscreteProblem) -> float:
     for term in statement.terms.diffusion:
         for member in term.members():
             if isinstance(member, Lognormal) and not _is_cut_off(problem, member):
-                variances.append(statement.fields[member.field].law.variance)
+                variances.append(statement.fields[member.field].distribution.variance)
             elif isinstance(member, Pointwise):
                 variances.append(_probed(problem, member))
     return max(variances)
@@ -33,7 +33,7 @@ def _is_cut_off(problem: DiscreteProblem, term: Lognormal) -> bool:
     if term.clamp.lower is None:
         return False
     least_median = float(problem.term_tensors[-1][term]["values"].min())
-    deviation = problem.statement.fields[term.field].law.variance ** 0.5
+    deviation = problem.statement.fields[term.field].distribution.variance ** 0.5
     return term.clamp.lower >= least_median * math.exp(-3 * deviation)
 
 
@@ -61,7 +61,7 @@ def _paths(problem: DiscreteProblem, name: str, cells: np.ndarray) -> Iterator[T
         mean = problem.field_mean(name)[-1].cpu()
         mean = mean[cells] if len(mean) > 1 else mean.expand(len(cells), 1)
         yield mean + 0 * normals
-        yield mean + source.law.variance**0.5 * normals
+        yield mean + source.distribution.variance**0.5 * normals
     elif isinstance(source, Expansion):  # At each point, its modes add up to one normal.
         modes = source.modes_at(problem.statement.finest.mesh.centroids[cells]).cpu()
         offset, scale = source.variables.affine

@@ -115,7 +115,7 @@ def warm_up(sampler: SystemSampler, statement: Statement) -> dict[int, int]:
         return dict.fromkeys(levels, 1)
     counts = {level: 2 ** min(sampler.finest - level, 5) for level in levels}
     counts[first] = max(counts[first], 16)
-    heaviness = sum(field.law.variance for field in statement.fields.values()) * (
+    heaviness = sum(field.distribution.variance for field in statement.fields.values()) * (
         1 if sampler.inputs.split_constant else 4
     )
     tails = [1 - own.probability for own in statement.measures if isinstance(own, Quantile)]

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 
 Layout = dict[str, Any]
 """The kind and arguments that make a sampler again, with the same modes in the same order. Layers store it."""
@@ -29,17 +29,17 @@ class Sampler(ABC):
     kind: str
     dimension: int
 
-    def __init__(self, law: FieldLaw, grid: Grid, lengths: list[float]) -> None:
+    def __init__(self, distribution: FieldDistribution, grid: Grid, lengths: list[float]) -> None:
         self.grid, self.lengths = grid, lengths
-        self._correlation = law.correlation
+        self._correlation = distribution.correlation
 
     @property
     def layout(self) -> Layout:
         return {"kind": self.kind, "lengths": self.lengths}
 
     @abstractmethod
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
-        """For the law's present length, on the CPU, differentiable; None if the padding is too small."""
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor | None:
+        """For the distribution's present length, on the CPU, differentiable; None if the padding is too small."""
 
     @abstractmethod
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from ouu_torch.fields.base import Factor, Layout, Sampler
 from ouu_torch.fields.circulant import Circulant, NoEmbedding
 from ouu_torch.fields.conditioned import ConditionedDense, ConditionedGuided
 from ouu_torch.fields.dense import Dense
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.guided import Guided
-from ouu_torch.fields.law import FieldLaw
 
 _KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)}
 # An embedding's leading modes are those that measurements fix, so a conditioned one is always guided.
@@ -37,30 +37,32 @@ class AdaptiveSampler:
     _kept: tuple[object, Factor] | None = None
     _measured: int = 0  # The number of measurements that `_sampler` is for.
 
-    def sampler(self, law: FieldLaw) -> Sampler:
-        measured = len(law.measurements or ())
+    def sampler(self, distribution: FieldDistribution) -> Sampler:
+        measured = len(distribution.measurements or ())
         if self._sampler is not None and measured != self._measured:
             self.layout = self._sampler = self._kept = None
         self._measured = measured
         if self._sampler is None:
             with torch.inference_mode(False), torch.no_grad():
                 if self.layout is None:
-                    self._sampler = self._choose(law)
+                    self._sampler = self._choose(distribution)
                 else:
                     arguments = dict(self.layout)
-                    self._sampler = _kinds(law)[arguments.pop("kind")](law, self.grid, **arguments)
+                    self._sampler = _kinds(distribution)[arguments.pop("kind")](distribution, self.grid, **arguments)
             self.layout = self._sampler.layout
         return self._sampler
 
-    def factor(self, law: FieldLaw, device: torch.device, dtype: torch.dtype, split_constant: bool = False) -> Factor:
+    def factor(
+        self, distribution: FieldDistribution, device: torch.device, dtype: torch.dtype, split_constant: bool = False
+    ) -> Factor:
         """It is kept, unless it needs a graph to the correlation length."""
-        key = (law.shape, device, dtype, split_constant)
-        needs_graph = law.learns_lengths and law.measurements is None
+        key = (distribution.shape, device, dtype, split_constant)
+        needs_graph = distribution.learns_lengths and distribution.measurements is None
         if self._kept and self._kept[0] == key and not needs_graph:
             return self._kept[1]
         gradients = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(gradients):
-            while (factor := self.sampler(law).factor(law, split_constant)) is None:
+            while (factor := self.sampler(distribution).factor(distribution, split_constant)) is None:
                 self.layout = self._sampler = None
             values = upload(factor.values, device, dtype)
         self._kept = key, Factor(values.detach(), factor.constant, factor.error)
@@ -69,11 +71,13 @@ class AdaptiveSampler:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sampler": None, "_kept": None}
 
-    def _choose(self, law: FieldLaw) -> Sampler:
-        size, kinds = self.grid.size, _kinds(law)
+    def _choose(self, distribution: FieldDistribution) -> Sampler:
+        size, kinds = self.grid.size, _kinds(distribution)
         if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER):
             try:
-                return kinds.get(self.kind, kinds["guided"])(law, self.grid, law.padded_lengths, self.padding)
+                return kinds.get(self.kind, kinds["guided"])(
+                    distribution, self.grid, distribution.padded_lengths, self.padding
+                )
             except NoEmbedding:
                 if self.kind != "auto" or size > _DENSE_LIMIT:
                     raise
@@ -82,8 +86,8 @@ class AdaptiveSampler:
                 f"`sampler`=dense serves field grids of up to {_DENSE_LIMIT} nodes, and this one has {size} "
                 f"({40 * size**2 / 1e9:.2g} GB). Use `sampler`=auto, or lower `cells`."
             )
-        return kinds["dense"](law, self.grid, law.padded_lengths)
+        return kinds["dense"](distribution, self.grid, distribution.padded_lengths)
 
 
-def _kinds(law: FieldLaw) -> dict[str, Callable[..., Sampler]]:
-    return dict(_KINDS if law.measurements is None else _CONDITIONED_KINDS)
+def _kinds(distribution: FieldDistribution) -> dict[str, Callable[..., Sampler]]:
+    return dict(_KINDS if distribution.measurements is None else _CONDITIONED_KINDS)

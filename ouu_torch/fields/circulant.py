@@ -11,8 +11,8 @@ from torch import Tensor
 from ouu_torch.errors import InputError
 from ouu_torch.fields.base import Factor, Layout, Sampler
 from ouu_torch.fields.correlation import Correlation
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 
 MAX_DIMENSION = 2**24
 _ROUNDING = 2 * np.finfo(float).eps  # Of an FFT, relative to the largest eigenvalue.
@@ -34,11 +34,16 @@ class Circulant(Sampler):
     kind = "circulant"
 
     def __init__(
-        self, law: FieldLaw, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
+        self,
+        distribution: FieldDistribution,
+        grid: Grid,
+        lengths: list[float],
+        padding: str,
+        sides: list[int] | None = None,
     ) -> None:
-        super().__init__(law, grid, lengths)
+        super().__init__(distribution, grid, lengths)
         self._padding = padding
-        self.sides = sides or self._search(law)
+        self.sides = sides or self._search(distribution)
         self.dimension = math.prod(self.sides)
         self._ranks: dict[torch.device, Tensor] = {}
 
@@ -46,11 +51,11 @@ class Circulant(Sampler):
     def layout(self) -> Layout:
         return {**super().layout, "padding": self._padding, "sides": self.sides}
 
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
-        spectrum = self._spectrum(law.correlation, self.sides, law.lengths).flatten()
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor | None:
+        spectrum = self._spectrum(distribution.correlation, self.sides, distribution.lengths).flatten()
         error = 0.0
         if not _is_semidefinite(spectrum):
-            if not law.clip_eigenvalues:
+            if not distribution.clip_eigenvalues:
                 return None
             error = float(-spectrum.detach().clamp(max=0).mean())
         kept = spectrum > _ROUNDING * spectrum.max()
@@ -101,9 +106,9 @@ class Circulant(Sampler):
 
         return correlation.spectrum(lags, periodize)
 
-    def _search(self, law: FieldLaw) -> list[int]:
+    def _search(self, distribution: FieldDistribution) -> list[int]:
         """Pad in proportion to the correlation length along each axis, until no eigenvalue is negative."""
-        present = law.lengths.tolist()
+        present = distribution.lengths.tolist()
         reach = np.array(self.lengths) / self.grid.spacing
 
         def sides(padding: int) -> list[int]:
@@ -113,19 +118,23 @@ class Circulant(Sampler):
 
         def works(candidate: list[int]) -> bool:
             wanted = {tuple(self.lengths), tuple(present)}
-            return all(_is_semidefinite(self._spectrum(law.correlation, candidate, lengths)) for lengths in wanted)
+            return all(
+                _is_semidefinite(self._spectrum(distribution.correlation, candidate, lengths)) for lengths in wanted
+            )
 
-        limit = MAX_DIMENSION if law.correlation.separable else MAX_DIMENSION // 4  # Else it takes a table of lags.
-        if law.clip_eigenvalues:  # Someone who accepts that wants a cheap sampler, not the largest.
+        limit = (
+            MAX_DIMENSION if distribution.correlation.separable else MAX_DIMENSION // 4
+        )  # Else it takes a table of lags.
+        if distribution.clip_eigenvalues:  # Someone who accepts that wants a cheap sampler, not the largest.
             limit = min(limit, 16 * math.prod(sides(0)))
         # Without padding the lags ±cells fall together, so their values must agree.
-        failed, padding = (-1, 0) if law.correlation.separable else (0, 1)
+        failed, padding = (-1, 0) if distribution.correlation.separable else (0, 1)
         while (fits := math.prod(sides(padding)) <= limit) and not works(sides(padding)):
             growth = (1.25 if math.prod(sides(padding)) < 2**19 else 2) ** (1 / len(reach))
             half = sides(padding)[reach.argmax()] // 2
             failed, padding = padding, math.ceil(half * growth) - self.grid.cells[reach.argmax()]
         if not fits:
-            if law.clip_eigenvalues and padding > 1:
+            if distribution.clip_eigenvalues and padding > 1:
                 return sides(failed)
             raise NoEmbedding(_no_embedding(self.grid, math.prod(sides(padding)), limit))
         while self._padding == "minimal" and padding - failed > 1:

@@ -10,9 +10,9 @@ from ouu_torch.fields.base import Factor
 from ouu_torch.fields.circulant import Circulant
 from ouu_torch.fields.cosines import cholesky
 from ouu_torch.fields.dense import Dense
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.guided import Guided
-from ouu_torch.fields.law import FieldLaw
 from ouu_torch.fields.toeplitz import Toeplitz
 
 _MAX_CELLS_AN_AXIS = 4096  # `Toeplitz` diagonalizes a dense matrix for each axis.
@@ -24,10 +24,10 @@ _LEAST_BLUR = 1e-8  # Of the largest that it can have.
 class ConditionedDense(Dense):
     """B = C L as in `Dense`, with L Lᵀ = CᵀKC."""
 
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor:
-        assert law.kriging is not None
-        explained = self._cosines.analyse(law.kriging.explained(self.grid))
-        lower = cholesky(self._covariance(law) - explained @ explained.T, self.grid.size)
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor:
+        assert distribution.kriging is not None
+        explained = self._cosines.analyse(distribution.kriging.explained(self.grid))
+        lower = cholesky(self._covariance(distribution) - explained @ explained.T, self.grid.size)
         return Factor(self._cosines.synthesize(lower))
 
 
@@ -45,32 +45,37 @@ class _Matrices(NamedTuple):
 class ConditionedGuided(Guided):
     """A circulant sample Z₀ is conditioned, and then guided, with the normals (t, ε, η, those of Z₀).
 
-    1. Z₁ = Z₀ − W (AᵀZ₀ + R ε), for A = Σ⁻¹W and R Rᵀ = I − AᵀΣA. The bracket has the joint law with Z₀
+    1. Z₁ = Z₀ − W (AᵀZ₀ + R ε), for A = Σ⁻¹W and R Rᵀ = I − AᵀΣA. The bracket has the joint distribution with Z₀
        of the whitened measurements, wherever they lie, so Z₁ has the correlation matrix K.
     2. Z = Z₁ + G (L t − CᵀZ₁ − β η), for L Lᵀ = CᵀKC + β²I and G = KC (L Lᵀ)⁻¹. As in `Guided`, this keeps
-       the law and gives its smooth part to t. The small blur β bounds G where measurements leave no variance.
+       the distribution and gives its smooth part to t. The small blur β bounds G where measurements leave no variance.
     """
 
     def __init__(
-        self, law: FieldLaw, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
+        self,
+        distribution: FieldDistribution,
+        grid: Grid,
+        lengths: list[float],
+        padding: str,
+        sides: list[int] | None = None,
     ) -> None:
-        assert law.measurements is not None
+        assert distribution.measurements is not None
         if max(grid.cells) > _MAX_CELLS_AN_AXIS:
             raise InputError(
                 f"With `measurements`, a field grid may have {_MAX_CELLS_AN_AXIS} cells along an axis, and this "
                 f"one has {max(grid.cells)}. Lower `cells`."
             )
-        super().__init__(law, grid, lengths, padding, sides)
-        m, k = len(law.measurements), self._cosines.count
+        super().__init__(distribution, grid, lengths, padding, sides)
+        m, k = len(distribution.measurements), self._cosines.count
         self._normal_counts = [k, m, k]
         self._shapes = [(grid.size, m), (grid.size, m), (m, m), (grid.size, k), (k, k), (1, 1)]
         self.dimension = sum(self._normal_counts) + self._modes
         self._kept: tuple[object, Factor | None] | None = None
 
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor | None:
         """The amplitudes and the `_Matrices`, flat and end to end. It is kept, for other devices and dtypes."""
-        if self._kept is None or self._kept[0] != law.shape:
-            self._kept = law.shape, self._factor(law)
+        if self._kept is None or self._kept[0] != distribution.shape:
+            self._kept = distribution.shape, self._factor(distribution)
         return self._kept[1]
 
     def guided(self, factor: Tensor, field: Tensor, leading: Tensor) -> Tensor:
@@ -82,13 +87,13 @@ class ConditionedGuided(Guided):
         seen = self._cosines.analyse(conditioned) + own.blur * eta.T
         return conditioned.addmm(own.gains, own.lower @ t.T - seen)
 
-    def _factor(self, law: FieldLaw) -> Factor | None:
-        assert law.kriging is not None
-        if (prior := Circulant.factor(self, law)) is None:
+    def _factor(self, distribution: FieldDistribution) -> Factor | None:
+        assert distribution.kriging is not None
+        if (prior := Circulant.factor(self, distribution)) is None:
             return None
-        table, explained = self._table(prior.values), law.kriging.explained(self.grid)
+        table, explained = self._table(prior.values), distribution.kriging.explained(self.grid)
         weights, rest, error = _simulation(Toeplitz(table), explained)
-        if not (error <= _TOLERATED_ERROR or (law.clip_eigenvalues and error < 1)):
+        if not (error <= _TOLERATED_ERROR or (distribution.clip_eigenvalues and error < 1)):
             raise InputError(
                 f"Conditioning on `measurements` leaves an error of {error:.1g} of the variance on the field grid of "
                 f"{' × '.join(map(str, self.grid.cells))} cells. Raise `measurement_std`, lower `cells`, or accept "

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ouu_torch.fields.base import Factor, Sampler
 from ouu_torch.fields.cosines import Cosines, cholesky
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 
 _SPLIT_SHARE = 0.999  # Of the largest constant that leaves the rest positive semidefinite.
 
@@ -20,13 +20,13 @@ class Dense(Sampler):
 
     kind = "dense"
 
-    def __init__(self, law: FieldLaw, grid: Grid, lengths: list[float]) -> None:
-        super().__init__(law, grid, lengths)
+    def __init__(self, distribution: FieldDistribution, grid: Grid, lengths: list[float]) -> None:
+        super().__init__(distribution, grid, lengths)
         self.dimension = grid.size
         self._cosines = Cosines(grid, lengths, grid.shape)
 
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor:
-        covariance, size = self._covariance(law), self.dimension
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor:
+        covariance, size = self._covariance(distribution), self.dimension
         lower, constant = cholesky(covariance, size), 0.0
         if split_constant:
             # The constant is the first cosine, so Σ − τ11ᵀ differs in one entry; τ ≤ 1 / (1ᵀΣ⁻¹1).
@@ -39,6 +39,8 @@ class Dense(Sampler):
     def sample(self, factor: Tensor, normals: Tensor) -> Tensor:
         return factor @ normals.T
 
-    def _covariance(self, law: FieldLaw) -> Tensor:
+    def _covariance(self, distribution: FieldDistribution) -> Tensor:
         """CᵀΣC."""
-        return self._cosines.analyse(self._cosines.covariances(law.correlation.table(self.grid.lags(law.lengths))))
+        return self._cosines.analyse(
+            self._cosines.covariances(distribution.correlation.table(self.grid.lags(distribution.lengths)))
+        )

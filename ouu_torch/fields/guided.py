@@ -10,8 +10,8 @@ from ouu_torch.devices import upload
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.circulant import Circulant
 from ouu_torch.fields.cosines import Cosines, cholesky
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 
 _COSINES_AN_AXIS = {1: 32, 2: 8, 3: 4}  # In 2-D, 16 gain nothing more.
 
@@ -19,7 +19,7 @@ _COSINES_AN_AXIS = {1: 32, 2: 8, 3: 4}  # In 2-D, 16 gain nothing more.
 class Guided(Circulant):
     """Z = Z₀ + ΣC (CᵀΣC)⁻¹ (L t − CᵀZ₀), for a circulant sample Z₀, a few cosines C and L Lᵀ = CᵀΣC.
 
-    This redraws Z₀'s components along C from the normals t, and so has the law of Z₀. An embedding spreads
+    This redraws Z₀'s components along C from the normals t, and so has the distribution of Z₀. An embedding spreads
     the smooth part of a field over thousands of Fourier modes; t holds it in the few dimensions that QMC
     integrates well. The modes of Z₀ then need no sorting.
     """
@@ -27,18 +27,23 @@ class Guided(Circulant):
     kind = "guided"
 
     def __init__(
-        self, law: FieldLaw, grid: Grid, lengths: list[float], padding: str, sides: list[int] | None = None
+        self,
+        distribution: FieldDistribution,
+        grid: Grid,
+        lengths: list[float],
+        padding: str,
+        sides: list[int] | None = None,
     ) -> None:
-        super().__init__(law, grid, lengths, padding, sides)
+        super().__init__(distribution, grid, lengths, padding, sides)
         most = _COSINES_AN_AXIS[len(self.sides)]
         self._cosines = Cosines(self.grid, self.lengths, [min(most, nodes) for nodes in self.grid.shape])
         self._modes = self.dimension
         self.dimension += self._cosines.count
         self._places: dict[torch.device, Tensor] = {}
 
-    def factor(self, law: FieldLaw, split_constant: bool = False) -> Factor | None:
+    def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor | None:
         """The amplitudes, L and ΣC (CᵀΣC)⁻¹, flat and end to end."""
-        if (factor := super().factor(law, split_constant)) is None:
+        if (factor := super().factor(distribution, split_constant)) is None:
             return None
         covariances = self._cosines.covariances(self._table(factor.values))
         lower = cholesky(self._cosines.analyse(covariances), self.grid.size)
@@ -69,7 +74,7 @@ class Guided(Circulant):
     def windowed(self, factor: Tensor, modes: Tensor) -> Tensor:
         """Z₀ in every window of B embeddings: normals (B, modes) ↦ (grid nodes, windows, B).
 
-        The periodic field is stationary, so each has the exact law. What they share is mostly their smooth part.
+        The periodic field is stationary, so each has the exact distribution. What they share is mostly their smooth part.
         """
         axes = tuple(range(1, 1 + len(self.sides)))
         half = torch.fft.rfftn((factor[: self._modes] * modes).reshape(-1, *self.sides), dim=axes).flatten(1).T

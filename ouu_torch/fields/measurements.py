@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """`values` (m,) of Z at the `points` (m, d), with independent errors of the deviations `std` (m,)."""
+    """`values` (m,) of Z at the `points` (m, d), with independent errors of the standard deviations `std` (m,)."""
 
     points: np.ndarray
     values: np.ndarray

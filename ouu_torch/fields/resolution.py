@@ -8,36 +8,38 @@ import numpy as np
 import torch
 
 from ouu_torch.errors import InputWarning
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid, nested_cells
-from ouu_torch.fields.law import FieldLaw
 
 _CELLS_A_LENGTH = 6
 _TOLERATED_LOSS = 0.1  # Of the variance.
 _MAX_CELLS = {1: 2**20, 2: 2**20, 3: 2**19}  # Of a default grid. Its embedding is 2^d times as large, or more.
 
 
-def field_grids(law: FieldLaw, points: np.ndarray, resolutions: Sequence[Sequence[int]]) -> list[Grid]:
+def field_grids(
+    distribution: FieldDistribution, points: np.ndarray, resolutions: Sequence[Sequence[int]]
+) -> list[Grid]:
     """Nested grids around `points`, one for each mesh, which has `resolutions` cells along the axes.
 
     Each is the field's `cells`, halved until it is no finer than the mesh. While that leaves the correlation
     length unresolved, it is doubled again, until it is as fine as the mesh.
     """
     extents = np.array([np.ptp(x) for x in points.T])
-    wanted = _resolving_cells(law, extents)
-    given = law.cells
-    counts, ceiling = [], given if law.cells_are_given else [math.inf] * len(extents)
+    wanted = _resolving_cells(distribution, extents)
+    given = distribution.cells
+    counts, ceiling = [], given if distribution.cells_are_given else [math.inf] * len(extents)
     for resolution in reversed(resolutions):
         cells = np.array([nested_cells(*pair) for pair in zip(given, resolution, strict=True)])
         cells = np.minimum(cells, ceiling).astype(int)
         goal = np.minimum(wanted, np.minimum(resolution, ceiling))
-        while (cells < goal).any() and (law.cells_are_given or 2 * cells.prod() <= _MAX_CELLS[len(cells)]):
+        while (cells < goal).any() and (distribution.cells_are_given or 2 * cells.prod() <= _MAX_CELLS[len(cells)]):
             cells[np.argmax(goal / cells)] *= 2
         ceiling = cells.tolist()
         counts.append(ceiling)
     return [Grid.around(points, cells) for cells in reversed(counts)]
 
 
-def lost_share(law: FieldLaw, spacing: np.ndarray) -> float:
+def lost_share(distribution: FieldDistribution, spacing: np.ndarray) -> float:
     """The share of the variance that multilinear interpolation smooths away, on average over a grid's cell.
 
     Along an axis, the products of two weights have the mean 2/3 at lag 0 and 1/6 at each of ±h. A nugget,
@@ -45,7 +47,7 @@ def lost_share(law: FieldLaw, spacing: np.ndarray) -> float:
     """
 
     def kept(steps: np.ndarray) -> float:
-        table = _correlation(law, [step * np.array([-1.0, 0, 1]) for step in steps])
+        table = _correlation(distribution, [step * np.array([-1.0, 0, 1]) for step in steps])
         for _ in steps:
             table = table @ [1 / 6, 2 / 3, 1 / 6]
         return float(table)
@@ -53,22 +55,24 @@ def lost_share(law: FieldLaw, spacing: np.ndarray) -> float:
     return kept(1e-9 * spacing) - kept(spacing)
 
 
-def warn_if_unresolved(law: FieldLaw, grid: Grid, cell_extents: np.ndarray, coarsening: int = 1) -> None:
+def warn_if_unresolved(
+    distribution: FieldDistribution, grid: Grid, cell_extents: np.ndarray, coarsening: int = 1
+) -> None:
     """For the finest grid, and a finest mesh whose cells have about the `cell_extents` (d,)."""
-    variance = law.variance
-    share = lost_share(law, np.maximum(grid.spacing, cell_extents)) if variance else 0.0
+    variance = distribution.variance
+    share = lost_share(distribution, np.maximum(grid.spacing, cell_extents)) if variance else 0.0
     if share <= _TOLERATED_LOSS:
         return
     extents = grid.spacing * grid.cells
-    wanted = _resolving_cells(law, extents)
+    wanted = _resolving_cells(distribution, extents)
     remedies = []
-    if lost_share(law, cell_extents) > _TOLERATED_LOSS / 2:
+    if lost_share(distribution, cell_extents) > _TOLERATED_LOSS / 2:
         sizes = " × ".join(f"{size:.2g}" for size in extents / wanted)
         remedies.append(f"use a mesh with cells no larger than {sizes}, or raise `levels`")
     if coarsening > 1:
         remedies.append("lower `field_coarsening`")
-    if law.cells_are_given or not remedies or wanted.prod() > _MAX_CELLS[len(wanted)]:
-        limit = "" if law.cells_are_given else ", which is beyond the default's size limit"
+    if distribution.cells_are_given or not remedies or wanted.prod() > _MAX_CELLS[len(wanted)]:
+        limit = "" if distribution.cells_are_given else ", which is beyond the default's size limit"
         remedies.append(f"set the field's `cells` to {wanted.tolist()}{limit}")
     warnings.warn(
         f"The correlation length is not resolved: with a field grid of {' × '.join(map(str, grid.cells))} cells on "
@@ -79,27 +83,27 @@ def warn_if_unresolved(law: FieldLaw, grid: Grid, cell_extents: np.ndarray, coar
     )
 
 
-def _resolving_cells(law: FieldLaw, extents: np.ndarray) -> np.ndarray:
+def _resolving_cells(distribution: FieldDistribution, extents: np.ndarray) -> np.ndarray:
     """Powers of two (d,) that put several cells within the lag at which ρ falls to 1/e, and lose little."""
-    if not law.variance:
+    if not distribution.variance:
         return np.ones(len(extents), int)
     cells = np.ones(len(extents), int)
     counts = 2 ** np.arange(31)
     for axis, extent in enumerate(extents):
         lags = [np.zeros(1)] * len(extents)
         lags[axis] = _CELLS_A_LENGTH * extent / counts
-        correlations = _correlation(law, lags).ravel()
+        correlations = _correlation(distribution, lags).ravel()
         too_coarse = np.flatnonzero(correlations < correlations[-1] / math.e)
         cells[axis] = 2 * counts[too_coarse[-1]] if len(too_coarse) else 1
-    while lost_share(law, extents / cells) > _TOLERATED_LOSS and cells.max() < counts[-1]:
+    while lost_share(distribution, extents / cells) > _TOLERATED_LOSS and cells.max() < counts[-1]:
         cells *= 2
     return cells
 
 
 @torch.no_grad()
-def _correlation(law: FieldLaw, lags: Sequence[np.ndarray]) -> np.ndarray:
+def _correlation(distribution: FieldDistribution, lags: Sequence[np.ndarray]) -> np.ndarray:
     """ρ on the tensor product of one vector of lags an axis, in the domain's units."""
-    lengths = law.lengths
-    return law.correlation.table(
+    lengths = distribution.lengths
+    return distribution.correlation.table(
         [torch.from_numpy(lag) / length for lag, length in zip(lags, lengths, strict=True)]
     ).numpy()

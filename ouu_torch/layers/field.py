@@ -7,15 +7,15 @@ from ouu_torch.devices import warn_of_short_products
 from ouu_torch.errors import InputError, builtin, check_choice
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 from ouu_torch.fields.resolution import warn_if_unresolved
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.runs import stored
 from ouu_torch.sampling.field_source import check_range
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION
-from ouu_torch.statement.covariance import Covariance, law_of, mean_of
+from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of
 from ouu_torch.statement.domain import Domain, meshes_of
 
 
@@ -31,58 +31,61 @@ class RandomField(Layer):
         check_choice("sampler", sampler, SAMPLERS)
         check_choice("padding", padding, PADDINGS)
         self._meshes, self.field = meshes_of(domain), field
-        grid = level_grids(self._meshes, self._law, 1, FORMAT_VERSION)[-1]
-        warn_if_unresolved(self._law, grid, self._meshes.hierarchy.cell_extents)
+        grid = level_grids(self._meshes, self._distribution, 1, FORMAT_VERSION)[-1]
+        warn_if_unresolved(self._distribution, grid, self._meshes.hierarchy.cell_extents)
         self._use(AdaptiveSampler(grid, str(sampler), str(padding)))
 
     @property
     def dimension(self) -> int:
         """Normals a sample. It changes only if a learnt correlation length outgrows the padding."""
         self._factor()
-        return self._sampler.sampler(self._law).dimension
+        return self._sampler.sampler(self._distribution).dimension
 
     @property
     def covariance_error(self) -> float:
         """The largest error of a covariance on the grid: zero or rounding, unless the field clips eigenvalues."""
-        return self._law.variance * self._factor().error
+        return self._distribution.variance * self._factor().error
 
     def forward(self, normals: Tensor) -> Tensor:
         return self._run(normals)
 
     def get_extra_state(self) -> stored.State:
-        layout = self._sampler.sampler(self._law).layout
+        layout = self._sampler.sampler(self._distribution).layout
         return builtin({"format_version": FORMAT_VERSION, "cells": list(self._sampler.grid.cells), "layout": layout})
 
     def set_extra_state(self, state: stored.State) -> None:
         stored.check_format(state["format_version"], "The state dict")
         if state["format_version"] == 1:
-            grid = level_grids(self._meshes, self._law, 1, 1)[-1]
+            grid = level_grids(self._meshes, self._distribution, 1, 1)[-1]
         else:
             grid = Grid.around(self._meshes.finest.mesh.points, state["cells"])
         self._use(AdaptiveSampler(grid, self._sampler.kind, self._sampler.padding, state["layout"]))
 
     @property
-    def _law(self) -> FieldLaw:
-        return law_of(self.field, self._meshes.finest)
+    def _distribution(self) -> FieldDistribution:
+        return distribution_of(self.field, self._meshes.finest)
 
     def _use(self, sampler: AdaptiveSampler) -> None:
         self._sampler = sampler
         self._interpolation = sampler.grid.interpolation(self._meshes.finest.mesh.points)
 
     def _factor(self) -> Factor:
-        return self._sampler.factor(self._law, torch.device("cpu"), torch.float64)
+        return self._sampler.factor(self._distribution, torch.device("cpu"), torch.float64)
 
     def _forward(self, normals: Tensor) -> Tensor:
         check_floating("normals", normals)
         warn_of_short_products(normals.device, normals.dtype)
-        law, named = self._law, self._meshes.finest
-        factor, sampler = self._sampler.factor(law, normals.device, normals.dtype), self._sampler.sampler(law)
+        distribution, named = self._distribution, self._meshes.finest
+        factor, sampler = (
+            self._sampler.factor(distribution, normals.device, normals.dtype),
+            self._sampler.sampler(distribution),
+        )
         if normals.shape[-1:] != (sampler.dimension,):
             raise InputError(
                 f"`normals` must have the shape (..., {sampler.dimension}), not {tuple(normals.shape)}. If the "
                 "correlation length has outgrown the padding, draw them anew or raise `max_correlation_length`."
             )
-        gaussian = law.deviation.to(normals) * sampler.sample(factor.values, normals.reshape(-1, sampler.dimension))
+        gaussian = distribution.std.to(normals) * sampler.sample(factor.values, normals.reshape(-1, sampler.dimension))
         scale = mean_of(self.field, named).at_nodes(named).exp().to(normals)
         coefficient = self._interpolation(gaussian.exp()).T * scale
         check_range(coefficient)

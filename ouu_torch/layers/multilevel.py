@@ -37,7 +37,7 @@ class _Built(NamedTuple):
     """A sampler, and what it was built for."""
 
     sampler: SystemSampler
-    subject: tuple[object, ...]  # The problem and its laws, by identity.
+    subject: tuple[object, ...]  # The problem and its distributions, by identity.
     variant: tuple[object, ...]  # The device, the dtype, and the ways to less variance that hold.
 
 
@@ -195,7 +195,12 @@ class MultilevelLayer(Layer):
         device, dtype, built = self._placement.device, self._placement.dtype, self._built
         split = self._integrates_constant() and can_split_constant(problem.statement, self._options)
         subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
-        variant = (device, dtype, split, *(is_averageable(field.law) for field in problem.statement.fields.values()))
+        variant = (
+            device,
+            dtype,
+            split,
+            *(is_averageable(field.distribution) for field in problem.statement.fields.values()),
+        )
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
             if built is not None and built.subject != subject:

@@ -23,9 +23,9 @@ from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import as_data
+from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
-from ouu_torch.statement.laws import GivenField, RandomInput, variables_like
 from ouu_torch.statement.parts import GivenPart
 from ouu_torch.statement.probe import placed
 from ouu_torch.statement.setting import Setting

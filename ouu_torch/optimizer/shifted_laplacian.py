@@ -62,7 +62,7 @@ def _typical_coefficient(problem: DiscreteProblem, level: int) -> np.ndarray:
     term = problem.statement.terms.lognormal
     assert term is not None
     median = problem.term_tensors[level][term]["values"].detach()[:, 0]
-    coefficient = term.clamp(median * math.exp(-problem.statement.fields[term.field].law.variance / 2))
+    coefficient = term.clamp(median * math.exp(-problem.statement.fields[term.field].distribution.variance / 2))
     return np.broadcast_to(coefficient.numpy(), len(problem.discretization.levels[level].mesh.cells))
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
 from ouu_torch.sampling.equation import BatchEquation
+from ouu_torch.statement.distributions import Variables
 from ouu_torch.statement.functional import Functional
-from ouu_torch.statement.laws import Variables
 from ouu_torch.statement.probe import Probe, placed
 from ouu_torch.statement.residual import NODES
 

@@ -16,7 +16,7 @@ from ouu_torch.fields.correlation import MaternCorrelation
 from ouu_torch.quantities.functional import StateFunctional
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import FORMAT_VERSION, Options
-from ouu_torch.statement.laws import Expansion
+from ouu_torch.statement.distributions import Expansion
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.risk import CVaR
 from ouu_torch.statement.statement import Statement
@@ -94,20 +94,20 @@ def signature(command: str, problem: DiscreteProblem, options: Options, **more: 
 def _field_signature(
     problem: DiscreteProblem, name: str, options: Options
 ) -> tuple[dict[str, object], dict[str, Tensor]]:
-    law, meshes = problem.statement.fields[name].law, problem.statement.setting.meshes
+    distribution, meshes = problem.statement.fields[name].distribution, problem.statement.setting.meshes
     settings = {
-        "variance": law.variance,
-        "correlation_length": law.lengths.tolist(),
-        "nu": law.correlation.nu if isinstance(law.correlation, MaternCorrelation) else None,
-        "cells": law.cells,
-        "clip_eigenvalues": law.clip_eigenvalues,
-        "measurements": None if law.measurements is None else law.measurements.digest,
+        "variance": distribution.variance,
+        "correlation_length": distribution.lengths.tolist(),
+        "nu": distribution.correlation.nu if isinstance(distribution.correlation, MaternCorrelation) else None,
+        "cells": distribution.cells,
+        "clip_eigenvalues": distribution.clip_eigenvalues,
+        "measurements": None if distribution.measurements is None else distribution.measurements.digest,
         "field grids": [
-            list(grid.cells) for grid in level_grids(meshes, law, options.field_coarsening, options.edition)
+            list(grid.cells) for grid in level_grids(meshes, distribution, options.field_coarsening, options.edition)
         ],
     }
-    lags = [torch.linspace(-1.5, 1.5, 7, dtype=torch.float64, device="cpu")] * len(law.lengths)
-    return settings, {"correlation": law.correlation.table(lags), "mean": problem.field_mean(name)[-1]}
+    lags = [torch.linspace(-1.5, 1.5, 7, dtype=torch.float64, device="cpu")] * len(distribution.lengths)
+    return settings, {"correlation": distribution.correlation.table(lags), "mean": problem.field_mean(name)[-1]}
 
 
 def _probed(problem: DiscreteProblem) -> dict[str, Tensor]:

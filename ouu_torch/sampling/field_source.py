@@ -13,8 +13,8 @@ from ouu_torch.errors import NumericalError
 from ouu_torch.fields.base import Factor, Layout, Sampler
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.correlation import AveragedMatern, MaternCorrelation
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.law import FieldLaw
 from ouu_torch.fields.resolution import lost_share, warn_if_unresolved
 from ouu_torch.sampling.grids import level_grids
 from ouu_torch.sampling.options import Options
@@ -22,7 +22,7 @@ from ouu_torch.sampling.tilt import Tilt, choose_tilt
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.domain import Meshes
 
-_MAX_AVERAGED_CELLS = 2048  # Along an axis. The law of every level is computed at the finest grid's lags.
+_MAX_AVERAGED_CELLS = 2048  # Along an axis. The distribution of every level is computed at the finest grid's lags.
 _MAX_AVERAGED_LOSS = 0.15  # Of variance, to interpolation on the coarser grid.
 
 
@@ -32,31 +32,36 @@ class FieldGrids(NamedTuple):
     cells: list[list[int]] | None  # Of each level's grid.
     layouts: dict[str, Layout | None]  # Of the sampler, by its grid's cells.
     averaged_from: int | None = None  # The first level whose grid has local means of the one above, or is the finest.
-    averageable: bool | None = None  # Of the law that the last two were chosen for.
+    averageable: bool | None = None  # Of the distribution that the last two were chosen for.
 
 
 class FieldSource:
     """A level's sample is drawn on its grid, widened by as much as the local means on the grid below need.
 
     Those means are a far better coarse field than its values at the nodes. For the sum to telescope, each level then
-    has the law of such means of the finest grid's field. With `split_constant`, samples lack an independent constant
+    has the distribution of such means of the finest grid's field. With `split_constant`, samples lack an independent constant
     c ~ N(0, τ), over which the caller integrates.
     """
 
     def __init__(
-        self, meshes: Meshes, law: FieldLaw, options: Options, split_constant: bool, stored: FieldGrids
+        self,
+        meshes: Meshes,
+        distribution: FieldDistribution,
+        options: Options,
+        split_constant: bool,
+        stored: FieldGrids,
     ) -> None:
         self._options, self._split_constant = options, split_constant
-        self._averageable = is_averageable(law)
+        self._averageable = is_averageable(distribution)
         if stored.averageable not in (None, self._averageable):
             stored = FieldGrids(stored.cells, {})
         if stored.cells is None:
-            self.grids = level_grids(meshes, law, options.field_coarsening, options.edition)
+            self.grids = level_grids(meshes, distribution, options.field_coarsening, options.edition)
         else:
             self.grids = [Grid.around(meshes.finest.mesh.points, cells) for cells in stored.cells]
-        warn_if_unresolved(law, self.grids[-1], meshes.hierarchy.cell_extents, options.field_coarsening)
+        warn_if_unresolved(distribution, self.grids[-1], meshes.hierarchy.cell_extents, options.field_coarsening)
         self._averaged_from = (
-            _first_averaged(self.grids, law, options) if stored.averaged_from is None else stored.averaged_from
+            _first_averaged(self.grids, distribution, options) if stored.averaged_from is None else stored.averaged_from
         )
         self._averaged = set(self.grids[self._averaged_from :])
         distinct = list(dict.fromkeys(self.grids))
@@ -83,14 +88,14 @@ class FieldSource:
         layouts = {str(grid.cells): sampler.layout for grid, sampler in self._samplers.items()}
         return FieldGrids([list(grid.cells) for grid in self.grids], layouts, self._averaged_from, self._averageable)
 
-    def factors(self, law: FieldLaw, first: int) -> dict[int, tuple[Sampler, Factor]]:
+    def factors(self, distribution: FieldDistribution, first: int) -> dict[int, tuple[Sampler, Factor]]:
         """For the levels from `first` on."""
         options, by_grid = self._options, {}
         for grid in dict.fromkeys(self.grids[first:]):
-            own = self._law_on(law, grid)
+            own = self._distribution_on(distribution, grid)
             factor = self._samplers[grid].factor(own, options.device, options.dtype, self._split_constant)
             by_grid[grid] = self._samplers[grid].sampler(own), factor
-        largest = law.variance * max(factor.constant for _, factor in by_grid.values())
+        largest = distribution.variance * max(factor.constant for _, factor in by_grid.values())
         if 2 * largest > math.log(torch.finfo(options.dtype).max) / 2:
             raise overflow(options.dtype, "its second moment is too large")
         return {level: by_grid[grid] for level, grid in enumerate(self.grids) if level >= first}
@@ -99,12 +104,15 @@ class FieldSource:
         """Whether the level has local means of the grid above."""
         return self.grids[level] in self._averaged and self.grids[level] != self.grids[level + 1]
 
-    def tilt(self, law: FieldLaw, level: int, sampler: Sampler, factor: Factor) -> Tilt | None:
+    def tilt(self, distribution: FieldDistribution, level: int, sampler: Sampler, factor: Factor) -> Tilt | None:
         """For what `factors` gave for a level."""
-        key = law.shape, law.variance
+        key = distribution.shape, distribution.variance
         if self._tilts.get(sampler, (None,))[0] != key:
             with torch.inference_mode(False):
-                self._tilts[sampler] = key, choose_tilt(self._law_on(law, self.grids[level]), sampler, factor)
+                self._tilts[sampler] = (
+                    key,
+                    choose_tilt(self._distribution_on(distribution, self.grids[level]), sampler, factor),
+                )
         return self._tilts[sampler][1]
 
     def on_grid(self, drawn: Tensor, drawn_for: int, level: int, injected: bool) -> Tensor:
@@ -133,26 +141,30 @@ class FieldSource:
             self._edge_maps[level] = scale.clone(), SparseMap(stiffness.weights.matrix @ on_cells)
         return self._edge_maps[level][1]
 
-    def _law_on(self, law: FieldLaw, grid: Grid) -> FieldLaw:
+    def _distribution_on(self, distribution: FieldDistribution, grid: Grid) -> FieldDistribution:
         ratios = _ratios(self.grids[-1], grid)
         widths = tuple(map(min, ratios, _ratios(self.grids[-1], self.grids[self._averaged_from])))
         if max(widths) == 1:
-            return law
-        assert isinstance(law.correlation, MaternCorrelation)
-        return replace(law, correlation=AveragedMatern(law.correlation.nu, ratios, widths))
+            return distribution
+        assert isinstance(distribution.correlation, MaternCorrelation)
+        return replace(distribution, correlation=AveragedMatern(distribution.correlation.nu, ratios, widths))
 
 
-def is_averageable(law: FieldLaw) -> bool:
-    """Whether the law of its local means is known."""
-    return isinstance(law.correlation, MaternCorrelation) and law.measurements is None and not law.clip_eigenvalues
+def is_averageable(distribution: FieldDistribution) -> bool:
+    """Whether the distribution of its local means is known."""
+    return (
+        isinstance(distribution.correlation, MaternCorrelation)
+        and distribution.measurements is None
+        and not distribution.clip_eigenvalues
+    )
 
 
-def _first_averaged(grids: list[Grid], law: FieldLaw, options: Options) -> int:
+def _first_averaged(grids: list[Grid], distribution: FieldDistribution, options: Options) -> int:
     """Means pay while they lose little variance. In 3-D they gain nothing, and their margins cost much."""
     finest, dim = len(grids) - 1, len(grids[-1].cells)
-    if options.is_plain or not is_averageable(law) or dim == 3 or max(grids[-1].cells) > _MAX_AVERAGED_CELLS:
+    if options.is_plain or not is_averageable(distribution) or dim == 3 or max(grids[-1].cells) > _MAX_AVERAGED_CELLS:
         return finest
-    losses = [law.variance * lost_share(law, grid.spacing) for grid in grids[:-1]]
+    losses = [distribution.variance * lost_share(distribution, grid.spacing) for grid in grids[:-1]]
     return max((level + 1 for level, loss in enumerate(losses) if loss > _MAX_AVERAGED_LOSS), default=0)
 
 

@@ -12,7 +12,7 @@ from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.tilt import Tilt
-from ouu_torch.statement.laws import Affine
+from ouu_torch.statement.distributions import Affine
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
 
@@ -24,11 +24,11 @@ class FieldScale(NamedTuple):
     """Z − mean = deviation · B y on a grid."""
 
     factor: Tensor  # Of B, in the sampler's own form.
-    deviation: Tensor  # σ, ()
+    std: Tensor  # σ, ()
 
 
 class Parameters(NamedTuple):
-    """On one level, by the names of the random inputs. Gradients reach the user's laws and terms through these."""
+    """On one level, by the names of the random inputs. Gradients reach the user's distributions and terms through these."""
 
     fields: dict[str, FieldScale]
     variables: dict[str, Affine]  # Those of a series too.

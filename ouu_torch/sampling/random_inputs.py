@@ -19,7 +19,7 @@ from ouu_torch.sampling.field_source import FieldGrids, FieldSource, check_range
 from ouu_torch.sampling.generation import PILOT, FieldScale, Generation, Parameters, operator_data
 from ouu_torch.sampling.options import Options
 from ouu_torch.sampling.tilt import MeanTilt, SpotTilt
-from ouu_torch.statement.laws import Expansion, GaussianField, Variables
+from ouu_torch.statement.distributions import Expansion, GaussianField, Variables
 from ouu_torch.statement.probe import placed
 from ouu_torch.statement.terms import Lognormal
 
@@ -50,7 +50,7 @@ class InputSampler:
         self.fields = {
             name: FieldSource(
                 statement.setting.meshes,
-                field.law,
+                field.distribution,
                 options,
                 self.split_constant and lognormal is not None and name == lognormal.field,
                 stored.get(name, FieldGrids(None, {})),
@@ -67,35 +67,42 @@ class InputSampler:
     def generation(self, problem: DiscreteProblem, number: int, first: int, injected: bool = False) -> Generation:
         """For the levels from `first` on."""
         statement, options = problem.statement, self._options
-        laws = {name: field.law for name, field in statement.fields.items()}
-        factors = {name: source.factors(laws[name], first) for name, source in self.fields.items()}
+        distributions = {name: field.distribution for name, field in statement.fields.items()}
+        factors = {name: source.factors(distributions[name], first) for name, source in self.fields.items()}
         if injected:
             factors = {name: dict.fromkeys(own, own[max(own)]) for name, own in factors.items()}
         variables, tilts = statement.variables, {}
         if (name := self._tilted) is not None and number != PILOT:
             for level, (sampler, factor) in factors[name].items():
-                tilts[level] = self.fields[name].tilt(laws[name], -1 if injected else level, sampler, factor)
+                tilts[level] = self.fields[name].tilt(distributions[name], -1 if injected else level, sampler, factor)
         parameters, samplers, dimensions, constants, error = {}, {}, {}, {}, 0.0
         for level in range(first, len(problem.discretization.levels)):
-            samplers[level] = {name: factors[name][level][0] for name in laws}
-            own = {name: factors[name][level][1] for name in laws}
+            samplers[level] = {name: factors[name][level][0] for name in distributions}
+            own = {name: factors[name][level][1] for name in distributions}
             unplaced = Parameters(
-                fields={name: FieldScale(own[name].values, law.deviation) for name, law in laws.items()},
+                fields={
+                    name: FieldScale(own[name].values, distribution.std) for name, distribution in distributions.items()
+                },
                 variables={name: x.affine for name, x in variables.items()},
                 at_places={name: {k: x[level] for k, x in at.items()} for name, at in problem.input_tensors.items()},
                 terms=problem.term_tensors[level],
             )
             parameters[level] = mapped(lambda x: placed(x, options.device, options.dtype), unplaced)
             dimensions[level] = {
-                name: samplers[level][name].dimension if name in laws else len(variables[name])
+                name: samplers[level][name].dimension if name in distributions else len(variables[name])
                 for name in statement.inputs
             }
-            variance = sum(law.variance * own[name].constant for name, law in laws.items())
+            variance = sum(distribution.variance * own[name].constant for name, distribution in distributions.items())
             constants[level] = SplitConstant(variance, self._uniforms(number, level, 0))
-            error = max([error, *(law.variance * own[name].error for name, law in laws.items())])
+            error = max(
+                [error, *(distribution.variance * own[name].error for name, distribution in distributions.items())]
+            )
         if not any(constant.variance for constant in constants.values()):
             constants = {}
-        fingerprint = (number, *((law.variance, law.shape) for law in laws.values()))
+        fingerprint = (
+            number,
+            *((distribution.variance, distribution.shape) for distribution in distributions.values()),
+        )
         operator = operator_data(statement.terms, parameters[max(parameters)])
         return Generation(
             number, problem, parameters, samplers, dimensions, constants, tilts, injected, error, fingerprint, operator
@@ -130,7 +137,7 @@ class InputSampler:
         for name, pieces in parts.items():
             standard = pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
             if name in self.fields:
-                drawn[name] = standard * parameters.fields[name].deviation
+                drawn[name] = standard * parameters.fields[name].std
             else:
                 offset, scale = parameters.variables[name]
                 drawn[name] = offset + scale * standard.T

@@ -154,14 +154,19 @@ class SystemSampler:
 
 
 def can_split_constant(statement: Statement, options: Options) -> bool:
-    """Whether a constant in Z is fixed in its law, and does nothing but scale the response to the loads."""
+    """Whether a constant in Z is fixed in its distribution, and does nothing but scale the response to the loads."""
     terms, lognormal = statement.terms, statement.terms.lognormal
     if lognormal is None or lognormal.clamp or statement.functionals:
         return False
     if options.edition == 1 and (statement.has_risks or statement.has_boundary_values):
         return False
-    law = statement.fields[lognormal.field].law
+    distribution = statement.fields[lognormal.field].distribution
     in_densities = frozenset().union(*(density.term.depends for density in terms.densities))
     in_boundary_values = frozenset().union(*(term.depends for _, term in terms.dirichlet))
     is_used_elsewhere = lognormal.field in in_densities | in_boundary_values
-    return not (law.learns_variance or law.learns_lengths or is_used_elsewhere or "control" in in_boundary_values)
+    return not (
+        distribution.learns_variance
+        or distribution.learns_lengths
+        or is_used_elsewhere
+        or "control" in in_boundary_values
+    )

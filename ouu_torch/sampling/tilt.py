@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ouu_torch.devices import upload
 from ouu_torch.fields.base import Factor, Sampler
-from ouu_torch.fields.law import FieldLaw
+from ouu_torch.fields.distribution import FieldDistribution
 
 _MEAN_POWER = 2.0  # Of 1/a, to which the density is made proportional.
 _SPOT_POWER = 1.5  # A spot is small, so the adjoint feels it less.
@@ -61,16 +61,16 @@ Tilt = MeanTilt | SpotTilt
 
 
 @torch.no_grad()
-def choose_tilt(law: FieldLaw, sampler: Sampler, factor: Factor) -> Tilt | None:
-    """For the `law` on the sampler's grid, without the constant that the `factor` lacks."""
+def choose_tilt(distribution: FieldDistribution, sampler: Sampler, factor: Factor) -> Tilt | None:
+    """For the `distribution` on the sampler's grid, without the constant that the `factor` lacks."""
     like, grid = factor.values, sampler.grid
     first = torch.eye(1, sampler.dimension, dtype=like.dtype, device=like.device)
-    response = math.sqrt(law.variance) * round(float(sampler.sample(like, first).mean()), 3)
-    is_stationary = law.measurements is None and not factor.error
-    if not is_stationary or law.variance * (1 - factor.constant) - response**2 < _SPOTTY:
+    response = math.sqrt(distribution.variance) * round(float(sampler.sample(like, first).mean()), 3)
+    is_stationary = distribution.measurements is None and not factor.error
+    if not is_stationary or distribution.variance * (1 - factor.constant) - response**2 < _SPOTTY:
         shift = max(-_MAX_MEAN_SHIFT, min(_MAX_MEAN_SHIFT, -_MEAN_POWER * response))
         return MeanTilt(shift) if shift else None
-    table = law.variance * (law.correlation.table(grid.lags(law.lengths)) - factor.constant)
+    table = distribution.variance * (distribution.correlation.table(grid.lags(distribution.lengths)) - factor.constant)
     places = np.ravel_multi_index(tuple(np.indices(grid.shape)), table.shape).ravel()
     power = min(_SPOT_POWER, _MAX_SPOT_SHIFT / math.sqrt(table.max()))
     return SpotTilt(power, table.flatten().to(like), torch.as_tensor(places, device=like.device))

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.correlation import Correlation, GivenCorrelation, MaternCorrelation
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.kriging import Kriging
-from ouu_torch.fields.law import FieldLaw
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.data import Data, as_data
 from ouu_torch.statement.kriged import KrigedMean
@@ -35,7 +35,7 @@ class Covariance(nn.Module, ABC):
         clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
         measurements: values of Z on which the field is conditioned, by simple kriging: a table's "path" or
             "path:column", or (points (m, d), values (m,)). The other arguments then describe the prior.
-        measurement_std: the deviation of their independent errors, one for all or (m,). By default they are exact.
+        measurement_std: the standard deviation of their independent errors, one for all or (m,). By default they are exact.
 
     `variance`, `correlation_length` and `mean` may be `nn.Parameter`s. With measurements only `mean` may, and
     `variance` if they are exact.
@@ -129,11 +129,11 @@ class Covariance(nn.Module, ABC):
         prior = as_data("mean", self.mean, named, rest=None)
         if self._measured is None:
             return prior
-        kriging = law_of(self, named).kriging
+        kriging = distribution_of(self, named).kriging
         assert kriging is not None
         return KrigedMean("mean", prior, kriging, self._measured.sites(named), measured_prior=prior)
 
-    def _law(self, axes: tuple[int, ...]) -> FieldLaw:
+    def _distribution(self, axes: tuple[int, ...]) -> FieldDistribution:
         dim = len(axes)
         learns_lengths = isinstance(self.correlation_length, Tensor)
         lengths = _per_axis("correlation_length", _positive_numbers("correlation_length", self.correlation_length), dim)
@@ -141,10 +141,10 @@ class Covariance(nn.Module, ABC):
         if self.max_correlation_length is not None:
             longest = _positive_numbers("max_correlation_length", self.max_correlation_length)
             padded = list(map(max, lengths, _per_axis("max_correlation_length", longest, dim)))
-        return FieldLaw(
+        return FieldDistribution(
             correlation=self._tabulated(),
             variance=self._checked_variance(),
-            deviation=torch.as_tensor(self.variance, dtype=torch.float64).sqrt().reshape(()),
+            std=torch.as_tensor(self.variance, dtype=torch.float64).sqrt().reshape(()),
             lengths=torch.as_tensor(self.correlation_length, dtype=torch.float64, device="cpu").flatten().expand(dim),
             padded_lengths=padded,
             learns_variance=isinstance(self.variance, Tensor),
@@ -198,11 +198,11 @@ class Stationary(Covariance):
         return self._function
 
 
-def law_of(field: Covariance, where: NamedMesh | int) -> FieldLaw:
+def distribution_of(field: Covariance, where: NamedMesh | int) -> FieldDistribution:
     """The field as it is now, checked: an optimizer may have moved its parameters. `where` is a mesh or a dimension."""
     check_type("field", field, Covariance, "Matern()")
     axes = tuple(range(where)) if isinstance(where, int) else where.axes[: where.mesh.dim]
-    return field._law(axes)  # noqa: SLF001
+    return field._distribution(axes)  # noqa: SLF001
 
 
 def mean_of(field: Covariance, named: NamedMesh) -> Data:

@@ -12,7 +12,7 @@ from ouu_torch.errors import InputError, check_type
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Constant, Data, Function, as_data
-from ouu_torch.statement.laws import GaussianField, RandomInput
+from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.parts import as_part
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.residual import CELLS, Density, Terms

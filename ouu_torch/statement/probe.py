@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ouu_torch.devices import HOST, upload
 from ouu_torch.errors import InputError
-from ouu_torch.statement.laws import RandomInput, Variables
+from ouu_torch.statement.distributions import RandomInput, Variables
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
 

@@ -16,16 +16,16 @@ from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.constraint import Constraint, as_limits
 from ouu_torch.statement.covariance import Covariance, register
 from ouu_torch.statement.data import as_data, from_result
-from ouu_torch.statement.domain import Domain, meshes_of
-from ouu_torch.statement.equation import Equation, parse
-from ouu_torch.statement.functional import Functional
-from ouu_torch.statement.laws import (
-    Law,
+from ouu_torch.statement.distributions import (
+    Distribution,
     RandomInput,
     Series,
     as_inputs,
     check_names,
 )
+from ouu_torch.statement.domain import Domain, meshes_of
+from ouu_torch.statement.equation import Equation, parse
+from ouu_torch.statement.functional import Functional
 from ouu_torch.statement.parts import GivenPart, as_part
 from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
 from ouu_torch.statement.risk import Entropic, Risk
@@ -48,7 +48,7 @@ class Problem(nn.Module):
 
     Args:
         domain: the meshes.
-        field: the law of Z.
+        field: the distribution of Z.
         target: the data g, or None for no tracking error. It may be an `nn.Parameter` or a module.
         alpha: α, which may be an `nn.Parameter`.
         random: independent inputs by name, each a `Covariance`, `Normal`, `Uniform` or `Series`.
@@ -82,7 +82,7 @@ class Problem(nn.Module):
         target: object = None,
         alpha: float | Tensor = 1e-4,
         *,
-        random: Mapping[str, Covariance | Law | Series] | None = None,
+        random: Mapping[str, Covariance | Distribution | Series] | None = None,
         equation: Equation | None = None,
         actuator: Actuator | None = None,
         loss: Callable[..., Tensor] | None = None,

@@ -8,15 +8,15 @@ from torch import Tensor
 from ouu_torch.errors import InputError
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.constraint import Limit, Measure
-from ouu_torch.statement.covariance import Matern, law_of
+from ouu_torch.statement.covariance import Matern, distribution_of
 from ouu_torch.statement.data import ByZone, Data
-from ouu_torch.statement.functional import Functional
-from ouu_torch.statement.laws import (
+from ouu_torch.statement.distributions import (
     Expansion,
     GaussianField,
     RandomInput,
     Variables,
 )
+from ouu_torch.statement.functional import Functional
 from ouu_torch.statement.parts import Use, zone_uses
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.setting import Setting
@@ -114,7 +114,7 @@ class Statement:
     def nominal(self) -> "Statement":
         """The problem that ignores the uncertainty. A field without variance needs no grid to speak of."""
         still = {
-            name: replace(field, law=law_of(Matern(variance=0, cells=1), self.finest))
+            name: replace(field, distribution=distribution_of(Matern(variance=0, cells=1), self.finest))
             for name, field in self.fields.items()
         }
         limits = tuple(replace(limit, measure=None) for limit in self.limits)

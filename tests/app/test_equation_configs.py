@@ -83,7 +83,7 @@ def test_python_builds_the_problem(tmp_path, reference):
             ["problem=wind", "problem.equation.source=wnid"],
             "uses 'wnid', which is not known. It may use: x, y, z, r, u, control, k, wind",
         ),
-        (["problem=wind", "problem.random.wind='Unifrom(1, 2)'"], "The laws are matern, stationary, normal"),
+        (["problem=wind", "problem.random.wind='Unifrom(1, 2)'"], "The distributions are matern, stationary, normal"),
         (["problem=wind", "problem.random.wind='Uniform(1)'"], "'high'"),
         (["problem=wind", "problem.field.nu=2"], "belongs to the short form"),
         (["problem=wind", "problem.source=1"], "problem.source belongs to the short form"),

@@ -21,8 +21,8 @@ RANDOM = {
 }
 
 
-def task(diffusion, laws=RANDOM):
-    random = {name: laws[name] for name in inspect.signature(diffusion).parameters}
+def task(diffusion, distributions=RANDOM):
+    random = {name: distributions[name] for name in inspect.signature(diffusion).parameters}
     return ouu.Problem(ouu.unit_box(2, 2), random=random, equation=ouu.Equation(diffusion=diffusion), target=1.0)
 
 

@@ -14,7 +14,7 @@ from ouu_torch.benchmark.second_device import SecondDevice
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.grid import Grid
 from ouu_torch.geometry.sites import Sites
-from ouu_torch.statement.covariance import law_of, mean_of
+from ouu_torch.statement.covariance import distribution_of, mean_of
 from ouu_torch.statement.domain import meshes_of
 
 CPU = torch.device("cpu")
@@ -37,8 +37,8 @@ def nodes(grid):
 
 def rows(field, grid, kind="auto", picked=slice(None)):
     """Those of B, as the Jacobian of the sampler, and the factor."""
-    holder, law = AdaptiveSampler(grid, kind, "smooth"), law_of(field, len(grid.cells))
-    factor, sampler = holder.factor(law, CPU, torch.float64, True), holder.sampler(law)
+    holder, distribution = AdaptiveSampler(grid, kind, "smooth"), distribution_of(field, len(grid.cells))
+    factor, sampler = holder.factor(distribution, CPU, torch.float64, True), holder.sampler(distribution)
     normals = torch.zeros(len(nodes(grid)[picked]), sampler.dimension, dtype=torch.float64, requires_grad=True)
     return torch.autograd.grad(sampler.sample(factor.values, normals)[picked].trace(), normals)[0].numpy(), factor
 
@@ -125,7 +125,7 @@ def test_the_mean_is_krigings_for_any_prior(form):
 
 @pytest.mark.parametrize("sampler", ["dense", "guided"])
 @pytest.mark.own_device
-def test_random_field_has_the_law_on_any_device(sampler):
+def test_random_field_has_the_distribution_on_any_device(sampler):
     domain, named = square(2)
     layer = ouu.RandomField(domain, ouu.Matern(1.5, 0.5, 0.2, 0.2, measurements=WELLS), sampler=sampler)
     normals = torch.eye(layer.dimension + 1, layer.dimension, dtype=torch.float64)
@@ -160,11 +160,11 @@ def test_a_file_with_gaps_is_read_once(tmp_path):
     path.write_text("well,y,x,depth,log k\nA,0.2,0.1,5,0.5\nB,0.4,0.3,6,NA\nC,0.6,0.5,7,-9999\nD,0.8,0.7,8,-1\n")
     field = ouu.Matern(measurements=f"{path}:log k", measurement_std=[0.1, 0.2, 0.3, 0.4])
     with pytest.warns(ouu.InputWarning, match="Skipped 2 of 4"):
-        law = law_of(field, named)
+        distribution = distribution_of(field, named)
     path.unlink()
     same = ouu.Matern(measurements=([(0.1, 0.2), (0.7, 0.8)], [0.5, -1]), measurement_std=[0.1, 0.4])
-    assert law.shape == law_of(same, named).shape
-    assert law_of(field, named).kriging is law.kriging
+    assert distribution.shape == distribution_of(same, named).shape
+    assert distribution_of(field, named).kriging is distribution.kriging
     assert mean_of(field, named).identity == mean_of(field, named).identity is not None
 
 
@@ -182,14 +182,14 @@ def test_new_measurements_and_variances_are_followed():
 
 
 def test_a_repeated_exact_measurement_counts_once():
-    assert len(law_of(ouu.Matern(measurements=([0.5, 0.1, 0.5], [1, 2, 1])), 1).measurements) == 2
+    assert len(distribution_of(ouu.Matern(measurements=([0.5, 0.1, 0.5], [1, 2, 1])), 1).measurements) == 2
 
 
 def test_the_suggested_error_cures_a_singular_system():
     points = np.random.default_rng(0).uniform(size=(100, 2))
     field = ouu.Matern(np.inf, 4.0, measurements=(points, points[:, 0]))
     with pytest.raises(ouu.InputError, match="`measurement_std`") as refusal:
-        law_of(field, 2)
+        distribution_of(field, 2)
     field.measurement_std = float(re.search(r"at least (\S+),", str(refusal.value))[1])
     grid = Grid((0, 0), (1, 1), (8, 8))
     for kind in ("dense", "guided"):
@@ -218,4 +218,4 @@ def test_the_suggested_error_cures_a_singular_system():
 )
 def test_refusals(settings, message):
     with pytest.raises(ouu.InputError, match=message):
-        law_of(ouu.Matern(**{"measurements": WELLS, **settings}), 2)
+        distribution_of(ouu.Matern(**{"measurements": WELLS, **settings}), 2)

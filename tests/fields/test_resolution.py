@@ -9,7 +9,7 @@ from common import problem, random
 
 import ouu_torch as ouu
 from ouu_torch.fields.resolution import lost_share
-from ouu_torch.statement.covariance import law_of
+from ouu_torch.statement.covariance import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("error::ouu_torch.InputWarning")
 
@@ -37,7 +37,7 @@ def test_flat_cells_get_the_grid_of_the_same_box():
 
 
 def test_the_lost_share_of_an_exponential_covariance():
-    assert lost_share(law_of(ouu.Matern(0.5, 1.0, 2.0), 1), torch.tensor([1.0]).numpy()) == pytest.approx(
+    assert lost_share(distribution_of(ouu.Matern(0.5, 1.0, 2.0), 1), torch.tensor([1.0]).numpy()) == pytest.approx(
         -math.expm1(-0.5) / 3
     )
 

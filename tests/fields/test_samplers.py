@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import ouu_torch as ouu
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.grid import Grid
-from ouu_torch.statement.covariance import law_of
+from ouu_torch.statement.covariance import distribution_of
 
 CPU = torch.device("cpu")
 SAMPLERS = [("circulant", "minimal"), ("circulant", "smooth"), ("guided", "smooth"), ("dense", "smooth")]
@@ -21,8 +21,8 @@ def nodes(grid):
 
 def matrix(field, grid, kind="auto", padding="smooth", split=False):
     """B, as the Jacobian of the sampler, and the factor."""
-    holder, law = AdaptiveSampler(grid, kind, padding), law_of(field, len(grid.cells))
-    factor, sampler = holder.factor(law, CPU, torch.float64, split), holder.sampler(law)
+    holder, distribution = AdaptiveSampler(grid, kind, padding), distribution_of(field, len(grid.cells))
+    factor, sampler = holder.factor(distribution, CPU, torch.float64, split), holder.sampler(distribution)
     normals = torch.zeros(grid.size, sampler.dimension, dtype=torch.float64, requires_grad=True)
     return torch.autograd.grad(sampler.sample(factor.values, normals).trace(), normals)[0].numpy(), factor
 
@@ -52,10 +52,10 @@ def test_samplers_are_exact_on_any_box_with_any_lengths(axes, nu, sampler):
 @pytest.mark.parametrize("nu", [0.5, 2.5])
 def test_the_default_sampler_is_exact_at_full_size(nu):
     grid = Grid((0, 0), (1, 1), (64, 64))
-    holder, law = AdaptiveSampler(grid, "auto", "smooth"), law_of(ouu.Matern(nu), 2)
-    factor, picked = holder.factor(law, CPU, torch.float64, True), [0, 64, 2112, 3000, 4224]
-    normals = torch.zeros(5, holder.sampler(law).dimension, dtype=torch.float64, requires_grad=True)
-    (rows,) = torch.autograd.grad(holder.sampler(law).sample(factor.values, normals)[picked].trace(), normals)
+    holder, distribution = AdaptiveSampler(grid, "auto", "smooth"), distribution_of(ouu.Matern(nu), 2)
+    factor, picked = holder.factor(distribution, CPU, torch.float64, True), [0, 64, 2112, 3000, 4224]
+    normals = torch.zeros(5, holder.sampler(distribution).dimension, dtype=torch.float64, requires_grad=True)
+    (rows,) = torch.autograd.grad(holder.sampler(distribution).sample(factor.values, normals)[picked].trace(), normals)
     assert np.abs((rows @ rows.T).numpy() + factor.constant - matern(nodes(grid)[picked], nu)).max() < 1e-11
 
 

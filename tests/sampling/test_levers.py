@@ -13,7 +13,7 @@ from ouu_torch.fields.grid import Grid
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.constant import SplitConstant
 from ouu_torch.sampling.tilt import MeanTilt, SpotTilt
-from ouu_torch.statement.covariance import law_of
+from ouu_torch.statement.covariance import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning")
 PLAIN = {"estimator": "qmc", "sampler": "circulant", "integrate_constant": False, "seed": 1}
@@ -28,8 +28,14 @@ def nodes(grid):
 @pytest.mark.parametrize("cells", [(12,), (5, 4), (2, 3, 2)])
 def test_every_window_of_an_embedding_has_the_exact_covariance(cells):
     grid = Grid((0,) * len(cells), (1,) * len(cells), cells)
-    law, holder = law_of(ouu.Matern(0.5, 1.0, 0.4), len(cells)), AdaptiveSampler(grid, "guided", "smooth")
-    factor, sampler = holder.factor(law, torch.device("cpu"), torch.float64, False).values, holder.sampler(law)
+    distribution, holder = (
+        distribution_of(ouu.Matern(0.5, 1.0, 0.4), len(cells)),
+        AdaptiveSampler(grid, "guided", "smooth"),
+    )
+    factor, sampler = (
+        holder.factor(distribution, torch.device("cpu"), torch.float64, False).values,
+        holder.sampler(distribution),
+    )
     leading, modes = torch.eye(sampler.dimension).double().split([sampler.leading, sampler._modes], dim=1)
     windows = sampler.windowed(factor, modes).unbind(1)
     assert len(windows) > 1
@@ -40,7 +46,7 @@ def test_every_window_of_an_embedding_has_the_exact_covariance(cells):
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_local_means_telescope_exactly(dim):
-    """Each level's own law is that of the means which the level above hands down, and the finest is the user's."""
+    """Each level's own distribution is that of the means which the level above hands down, and the finest is the user's."""
     task = problem(3, dim=dim, field={"variance": 0.3, "correlation_length": 0.5})
     objective = sample_objective(task, task.points[:, 0], {0: 1, 1: 1, 2: 1}, integrate_constant=False)
     ((name, source),), generation = objective.sampler.inputs.fields.items(), objective.generation

@@ -1,4 +1,4 @@
-"""The laws of the random inputs, seen through the state: −u″ = 0 with u = ξ on the boundary gives u = ξ."""
+"""The distributions of the random inputs, seen through the state: −u″ = 0 with u = ξ on the boundary gives u = ξ."""
 
 import math
 
@@ -20,16 +20,16 @@ def mean_of(function, inputs, levels=2, samples=512, **options):
 
 
 @pytest.mark.parametrize(
-    ("law", "truth"),
+    ("distribution", "truth"),
     [
         (ouu.Normal(1, 2), scipy.stats.norm(1, 2)),
         (ouu.Normal(1, 2, cut=1.5), scipy.stats.truncnorm(-1.5, 1.5, 1, 2)),
         (ouu.Uniform(-1, 3), scipy.stats.uniform(-1, 4)),
     ],
 )
-def test_moments(law, truth):
-    assert mean_of(lambda c: c, {"c": law}) == pytest.approx(truth.moment(1), rel=3e-3)
-    assert mean_of(lambda c: c**2, {"c": law}) == pytest.approx(truth.moment(2), rel=5e-3)
+def test_moments(distribution, truth):
+    assert mean_of(lambda c: c, {"c": distribution}) == pytest.approx(truth.moment(1), rel=3e-3)
+    assert mean_of(lambda c: c**2, {"c": distribution}) == pytest.approx(truth.moment(2), rel=5e-3)
 
 
 def test_components_and_inputs_are_independent():

@@ -12,7 +12,9 @@ import ouu_torch as ouu
 from ouu_torch.app.formula import Formula
 from ouu_torch.errors import InputError
 
-_LAWS = {kind.__name__.lower(): kind for kind in (ouu.Matern, ouu.Stationary, ouu.Normal, ouu.Uniform, ouu.Series)}
+_DISTRIBUTIONS = {
+    kind.__name__.lower(): kind for kind in (ouu.Matern, ouu.Stationary, ouu.Normal, ouu.Uniform, ouu.Series)
+}
 _FIRST_ARGUMENTS = {"series": ("modes", "law"), "stationary": ("correlation",)}
 Read = Callable[[str, object], object]
 """Turns a config's data, under the name of its key, into the library's."""
@@ -22,23 +24,23 @@ def random_input(name: str, given: object, read: Read) -> Any:
     if name in ("y", "z", "r", "pi", "inf"):
         raise InputError(f"problem.random.{name} has a name that formulas use. Choose another.")
     try:
-        return _law(given, read)
+        return _distribution(given, read)
     except (SyntaxError, TypeError, ValueError) as error:
         cause = error if isinstance(error, InputError | TypeError) else "It is no such call."
         raise InputError(
-            f"problem.random.{name} must be a law with its arguments, such as 'Uniform(5, 10)' or "
-            f"{{law: matern, nu: 1.5}}. The laws are {', '.join(_LAWS)}. {cause}"
+            f"problem.random.{name} must be a distribution with its arguments, such as 'Uniform(5, 10)' or "
+            f"{{law: matern, nu: 1.5}}. The distributions are {', '.join(_DISTRIBUTIONS)}. {cause}"
         ) from None
 
 
-def _law(given: object, read: Read) -> Any:
+def _distribution(given: object, read: Read) -> Any:
     if isinstance(given, str):
         return _evaluated(ast.parse(given.strip(), mode="eval").body, read)
     if not isinstance(given, dict) or "law" not in given:
         raise ValueError
     keywords = dict(given)
-    if "modes" in keywords:  # The law is then that of the series' variables.
-        return _built("series", [], keywords | {"law": _law(keywords["law"], read)}, read)
+    if "modes" in keywords:  # The `law` is then that of the series' variables.
+        return _built("series", [], keywords | {"law": _distribution(keywords["law"], read)}, read)
     return _built(str(keywords.pop("law")), [], keywords, read)
 
 
@@ -51,7 +53,7 @@ def _evaluated(node: ast.expr, read: Read) -> Any:
 
 def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read) -> Any:
     kind = kind.lower()
-    if kind not in _LAWS:
+    if kind not in _DISTRIBUTIONS:
         raise ValueError
     if kind in _FIRST_ARGUMENTS:
         names = _FIRST_ARGUMENTS[kind]
@@ -64,7 +66,7 @@ def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read
         keywords["nu"] = math.inf
     if "correlation" in keywords:
         arguments.insert(0, Formula("correlation", keywords.pop("correlation")))
-    return _LAWS[kind](*arguments, **keywords)
+    return _DISTRIBUTIONS[kind](*arguments, **keywords)
 
 
 def _modes(functions: list[Any]) -> Callable[[Tensor], Tensor]:

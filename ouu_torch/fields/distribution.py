@@ -1,4 +1,4 @@
-"""The law of a centred Gaussian field, at one moment."""
+"""The distribution of a centred Gaussian field, at one moment."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from ouu_torch.fields.measurements import Measurements
 
 
 @dataclass(frozen=True, eq=False)
-class FieldLaw:
+class FieldDistribution:
     """Cov(Z(x), Z(y)) = σ² ρ((x − y) / λ). Tensors are in float64, and keep their graph to a user's parameters."""
 
     correlation: Correlation
     variance: float  # σ²
-    deviation: Tensor  # σ, ()
+    std: Tensor  # σ, ()
     lengths: Tensor  # λ, (d,), on the CPU
     padded_lengths: list[float]  # Up to which λ may grow without changing the samples.
     learns_variance: bool

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
-from ouu_torch.fields.law import FieldLaw
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.statement.covariance import Covariance, law_of, mean_of, register
+from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of, register
 from ouu_torch.statement.data import Data
 
 Numbers = float | Sequence[float] | Tensor
@@ -21,7 +21,7 @@ RESERVED = ("x", "u", "control")
 
 
 class Affine(NamedTuple):
-    """ξ = offset + scale · standard, both (m,). Gradients reach a law's parameters through these."""
+    """ξ = offset + scale · standard, both (m,). Gradients reach a distribution's parameters through these."""
 
     offset: Tensor
     scale: Tensor
@@ -55,7 +55,7 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class GaussianField:
-    law: FieldLaw
+    distribution: FieldDistribution
     mean: Data
 
 
@@ -66,7 +66,7 @@ class GivenField:
 RandomInput = GaussianField | Variables | Expansion | GivenField
 
 
-class Law(nn.Module, ABC):
+class Distribution(nn.Module, ABC):
     """Of one random number, or of `size` independent ones. Its parameters may be one for each, and be learnt."""
 
     size: int | None
@@ -93,8 +93,8 @@ class Law(nn.Module, ABC):
         return [x.expand(shape or (1,)) for x in values], bool(shape)
 
 
-class Normal(Law):
-    """With `cut`, it is conditioned on lying within that many deviations of the mean, and not rescaled."""
+class Normal(Distribution):
+    """With `cut`, it is conditioned on lying within that many standard deviations of the mean, and not rescaled."""
 
     def __init__(
         self, mean: Numbers = 0.0, std: Numbers = 1.0, size: int | None = None, cut: float | None = None
@@ -110,7 +110,7 @@ class Normal(Law):
         return Variables(Affine(mean, std), _CutNormal(self.cut), is_vector)
 
 
-class Uniform(Law):
+class Uniform(Distribution):
     """Between `low` and `high`."""
 
     def __init__(self, low: Numbers, high: Numbers, size: int | None = None) -> None:
@@ -127,11 +127,11 @@ class Uniform(Law):
 class Series(nn.Module):
     """The field Σ ξ_j ψ_j(x), for `modes` that map points (n, d) to ψ (n, m), and independent ξ_j of the `law`."""
 
-    def __init__(self, modes: Callable[[Tensor], Tensor], law: Law) -> None:
+    def __init__(self, modes: Callable[[Tensor], Tensor], law: Distribution) -> None:
         super().__init__()
         if not callable(modes):
             raise InputError(f"`modes` must be a function that maps points (n, d) to (n, m), not {modes!r:.60}.")
-        check_type("law", law, Law, "Normal() or Uniform(-1, 1)")
+        check_type("law", law, Distribution, "Normal() or Uniform(-1, 1)")
         self.modes, self.law = modes, law
 
 
@@ -152,27 +152,27 @@ def check_names(random: object) -> None:
             raise InputError(
                 f"`random` cannot have the name {name!r}. Choose another that a function's parameter can have."
             )
-        if not isinstance(given, Covariance | Law | Series):
+        if not isinstance(given, Covariance | Distribution | Series):
             raise InputError(f"`random` must give {name!r} a Matern, Normal, Uniform or Series, not {given!r:.60}.")
 
 
 def _as_input(name: str, given: object, named: NamedMesh) -> RandomInput:
-    if isinstance(given, Law):
+    if isinstance(given, Distribution):
         return _variables_of(given, given.size)
     if isinstance(given, Series):
         count = _modes_at(name, given.modes, named.mesh.centroids[:2]).shape[1]
         if given.law.size not in (None, count):
-            raise InputError(f"The series {name!r} has {count} modes, but its law has the `size` {given.law.size}.")
+            raise InputError(f"The series {name!r} has {count} modes, but its `law` has the `size` {given.law.size}.")
         return Expansion(
             name, given.modes, _variables_of(given.law, count), is_learnt=any(True for _ in given.parameters())
         )
     check_type("field", given, Covariance, "Matern()")
     assert isinstance(given, Covariance)
-    return GaussianField(law_of(given, named), mean_of(given, named))
+    return GaussianField(distribution_of(given, named), mean_of(given, named))
 
 
-def _variables_of(law: Law, size: int | None) -> Variables:
-    return law._variables(size)  # noqa: SLF001
+def _variables_of(distribution: Distribution, size: int | None) -> Variables:
+    return distribution._variables(size)  # noqa: SLF001
 
 
 def _modes_at(name: str, modes: Callable[[Tensor], Tensor], points: np.ndarray) -> Tensor:
