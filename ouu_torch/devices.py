@@ -105,3 +105,8 @@ def moved_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tens
     flat = upload(torch.cat([tensor.flatten() for tensor in tensors]), device)
     parts = flat.split([tensor.numel() for tensor in tensors])
     return [part.view(like.shape) for part, like in zip(parts, tensors, strict=True)]
+
+
+def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Like `upload`, but integers stay integers."""
+    return upload(tensor, device, dtype if tensor.is_floating_point() else tensor.dtype)

@@ -9,21 +9,22 @@ from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
 from ouu_torch.layers.loss import ExpectedLoss
 from ouu_torch.layers.solve import Solve
+from ouu_torch.problems.constraint import Constraint
+from ouu_torch.problems.options import PAPER
+from ouu_torch.problems.problem import Problem
+from ouu_torch.risks.measures import CVaR, Entropic, MeanVariance, Risk
 from ouu_torch.runs.compare import Comparison, Spread, compare
 from ouu_torch.runs.estimate import Estimate, estimate
 from ouu_torch.runs.load import load_result
 from ouu_torch.runs.minimize import Optimum, minimize
 from ouu_torch.runs.results import Progress
-from ouu_torch.sampling.options import PAPER
+from ouu_torch.simulator.simulator import Simulator
 from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Wells
-from ouu_torch.statement.constraint import Constraint
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.distributions import Normal, Series, Uniform
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
 from ouu_torch.statement.equation import Equation
-from ouu_torch.statement.problem import Problem
 from ouu_torch.statement.read_data import read_data
-from ouu_torch.statement.risk import CVaR, Entropic, MeanVariance, Risk
 
 __all__ = [
     "PAPER",
@@ -58,6 +59,7 @@ __all__ = [
     "RandomField",
     "Risk",
     "Series",
+    "Simulator",
     "Solve",
     "Spread",
     "Stationary",

@@ -7,9 +7,9 @@ import torch
 import ouu_torch as ouu
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import statement_of
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
-from ouu_torch.statement.problem import statement_of
 
 
 def square(points):
@@ -70,11 +70,16 @@ def sample_objective(task, control, counts, **options):
     """The internal objective, on frozen samples."""
     run = Run(statement_of(task), Options.parse({"device": "cpu", **options}))
     run.start_sampling("always")
-    return SampleObjective(run.problem, run.sampler, control[None], counts)
+    return SampleObjective(run.program, run.sampler, control[None], counts)
+
+
+def program(task, **options):
+    """The internal one, without preintegration or importance sampling."""
+    return Run(statement_of(task), Options.parse({"device": "cpu", **options})).plain_program
 
 
 def discretization(task):
-    return discretize(statement_of(task).setting)
+    return discretize(statement_of(task).forward.setting)
 
 
 def l2_error(domain, state, solution):

@@ -11,6 +11,8 @@ generating_vector: null # lattice: a file in Kuo's or LDData's format, instead o
 shifts: 10 # R, the independent randomizations from which the RMSE is estimated
 cautious: true # guard the RMSE against stopping on a variance that is small by chance
 integrate_constant: true # integrate the constant part of Z exactly, where the problem allows it
+variance_reduction: true # importance sampling, local means of the field on coarse levels, and shared FFTs
+gradient_correction: true # train on few samples, and correct their gradient by many
 sampler: auto # auto | circulant | guided | dense
 padding: smooth # of circulant embeddings: smooth | minimal
 

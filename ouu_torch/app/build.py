@@ -6,19 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 import ouu_torch as ouu
 from ouu_torch.app import goals
 from ouu_torch.app.distributions import Read, random_input
-from ouu_torch.app.formula import Formula, TermFormula
+from ouu_torch.app.formula import Formula, TermFormula, as_part
 from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
 from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.files.data.arrays import read_coefficients
+from ouu_torch.problems.problem import statement_of
 from ouu_torch.statement.actuation import Combination
 from ouu_torch.statement.actuators import Actuator
-from ouu_torch.statement.problem import statement_of
 from ouu_torch.text import plain, read_bytes
 
 _FILE = re.compile(r".+\.([A-Za-z]{2,7}\d?|h5)(:[^:/\\]+)?")  # No formula ends in a dot and letters.
@@ -64,9 +62,9 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         constraints=goals.constraints(config.constraints, random, config.risk),
         source=read("source", config.source),
         dirichlet=read("dirichlet", config.dirichlet),
-        no_flux=_part("no_flux", config.no_flux),
-        control_region=_part("control_region", config.control_region),
-        observed_region=_part("observed_region", config.observed_region),
+        no_flux=as_part("no_flux", config.no_flux),
+        control_region=as_part("control_region", config.control_region),
+        observed_region=as_part("observed_region", config.observed_region),
         bounds=[read_control("bounds", bound) for bound in bounds] if isinstance(bounds, list) else bounds,
         risk=goals.risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
@@ -75,8 +73,9 @@ def problem(config: ProblemConfig) -> ouu.Problem:
 
 def control(name: str, value: Any, problem: ouu.Problem, fill: str | None) -> Any:
     """A config's value for a control of this problem."""
-    if isinstance(statement_of(problem).setting.actuation, Combination):
+    if isinstance(statement_of(problem).forward.actuation, Combination):
         return _coefficients(name, value)
+    assert problem.domain is not None
     return data(name, value, problem.domain, fill)
 
 
@@ -93,7 +92,7 @@ def _coefficients(name: str, value: Any) -> Any:
 def _term(name: str, value: Any, known: list[str], read: Read) -> Any:
     """A formula in more than the coordinates is a pointwise function, and anything else is data."""
     if isinstance(value, dict):
-        return {_part(name, part): _term(name, item, known, read) for part, item in value.items()}
+        return {as_part(name, part): _term(name, item, known, read) for part, item in value.items()}
     if isinstance(value, list):
         return tuple(_term(name, item, known, read) for item in value)
     if isinstance(value, str) and not is_path(value):
@@ -113,7 +112,7 @@ def is_path(value: Any) -> bool:
 def data(name: str, value: Any, domain: ouu.Domain, fill: str | None = None) -> Any:
     """A string is a file or a formula, and a dict gives data by part; anything else passes through."""
     if isinstance(value, dict):
-        return {_part(name, part): data(name, item, domain, fill) for part, item in value.items()}
+        return {as_part(name, part): data(name, item, domain, fill) for part, item in value.items()}
     if isinstance(value, list) or (value is None and name in ("control", "initial", "mean")):
         raise InputError(f"`{name}` must be a number, a formula, a file or a run's folder, not {value}.")
     if not is_path(value):
@@ -150,25 +149,10 @@ def _field(config: FieldConfig, mean: Any) -> ouu.Covariance:
 def _actuator(config: ActuatorConfig, read: Read) -> Actuator | None:
     check_choice("problem.actuator.name", config.name, ("nodal", "per_cell", "boundary", "basis", "wells"))
     if config.name == "boundary":
-        return ouu.OnBoundary(_part("part", config.part))
+        return ouu.OnBoundary(as_part("part", config.part))
     if config.name == "basis":
         check_type("functions", config.functions, list, '[1, x, "sin(pi*x)"]')
         return ouu.Basis([read("functions", function) for function in config.functions])
     if config.name == "wells":
         return ouu.Wells(config.points, config.radius)
     return ouu.PerCell() if config.name == "per_cell" else None
-
-
-def _part(name: str, value: Any) -> Any:
-    """A string with a comparison in it is a predicate; any other is a name."""
-    if isinstance(value, list):
-        return [_part(name, one) for one in value]
-    if value is None or not set(str(value)) & set("<=>"):
-        return value if value is None else str(value)
-    formula = Formula(name, value)
-
-    def predicate(points: Tensor) -> Tensor:
-        return formula(points) != 0
-
-    predicate.__name__ = value
-    return predicate

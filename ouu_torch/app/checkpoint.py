@@ -10,8 +10,7 @@ import torch
 
 from ouu_torch.errors import InputError
 from ouu_torch.files.atomic import write_atomically
-from ouu_torch.runs.stored import check_format
-from ouu_torch.sampling.options import FORMAT_VERSION
+from ouu_torch.runs.stored import FORMAT_VERSION, check_format
 
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 

@@ -12,10 +12,10 @@ import ouu_torch as ouu
 from ouu_torch.app import messages
 from ouu_torch.app.torchrun import RANK
 from ouu_torch.errors import format_point
+from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.bar import Bar, describe
 from ouu_torch.runs.compare import COMPARED
 from ouu_torch.statement.actuation import Combination
-from ouu_torch.statement.statement import Statement
 
 _MAX_ROWS = 25
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
@@ -56,7 +56,9 @@ def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
 
 def parts(statement: Statement) -> list[dict[str, Any]]:
     """The parts that the problem uses, each with its measure."""
-    points = statement.finest.mesh.points
+    if statement.forward.meshes is None:
+        return []
+    points = statement.forward.meshes.finest.mesh.points
     return [
         {"use": use.role, "name": use.label, _MEASURES[use.simplices.shape[1]]: use.measure(points)}
         for use in statement.uses()
@@ -64,29 +66,32 @@ def parts(statement: Statement) -> list[dict[str, Any]]:
 
 
 def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
-    used, has_coefficients = parts(statement), isinstance(statement.setting.actuation, Combination)
+    used, has_coefficients = parts(statement), isinstance(statement.forward.actuation, Combination)
+    finest = "mesh" if statement.forward.state_is_on_mesh else "level"
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
-        work = f"the work of {result.cost:.4g} samples on the finest mesh"
+        work = f"the work of {result.cost:.4g} samples on the finest {finest}"
     bias = "unknown" if result.bias is None else f"{result.bias:.1e}"
+    sizes = [level.nodes if statement.forward.meshes else level.level for level in result.levels]
     lines = [
         f"{'Converged' if result.converged else 'NOT CONVERGED'} after {result.seconds:.1f} s ({work}).",
         *([] if result.converged else [f"  {result.reason}"]),
         f"  J            {result.objective:.6g} +- {result.objective_rmse:.1e}  (tracking {result.tracking:.6g})",
         f"  |gradient|   {result.gradient_norm:.3e}  "
-        f"(tolerance {result.tolerance:.1e}, RMSE {result.rmse:.1e}, mesh bias {bias})",
-        f"  Levels       {', '.join(str(level.nodes) for level in result.levels)} nodes",
+        f"(tolerance {result.tolerance:.1e}, RMSE {result.rmse:.1e}, {finest} bias {bias})",
+        f"  Levels       {', '.join(map(str, sizes))}{' nodes' if statement.forward.meshes else ''}",
     ]
     if isinstance(result, ouu.Optimum):
         lines.insert(-1, f"  |control|    {result.control_norm:.5g}")
         lines.insert(-1, f"  Mean state   RMSE {result.mean_state_rmse:.1e}")
-    width = max(len(part["name"]) for part in used)
+    width = max((len(part["name"]) for part in used), default=0)
     for k, part in enumerate(used):
         use, name, (kind, measure) = part["use"], part["name"], list(part.items())[-1]
         lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
     if result.converged and (result.bias or 0) > result.tolerance:
-        lines.append("  The mesh's bias exceeds the tolerance. Raise problem.levels, or set estimator.max_levels.")
+        levels = "problem.levels" if statement.forward.state_is_on_mesh else "the simulator's levels"
+        lines.append(f"  The {finest}'s bias exceeds the tolerance. Raise {levels}, or set estimator.max_levels.")
     if result.heavy_tail:
         lines.append("  The samples have a heavy tail, so the error bars may be too small. Compare a few seeds.")
     if result.covariance_error > 1e-9:

@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Collection
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -102,17 +103,24 @@ class Formula:
 
 
 class TermFormula(Formula):
-    """A term of an equation. Beside the coordinates it may use the `known` names, and components such as v[0]."""
+    """A term of an equation. Beside the coordinates it may use the `known` names, and components such as v[0].
+
+    With u comes its gradient, as grad_u[0] and so on, unless that name is known as something else.
+    """
 
     def __init__(self, name: str, text: str, known: Collection[str]) -> None:
         super().__init__(name, re.sub(r"\[\s*(\d+)\s*\]", rf"{_COMPONENT}\1", text))
         self._text = text
         values = {step.symbols[0] for step in self._steps if not step.operands}
         names = {symbol.partition(_COMPONENT)[0] for symbol in values if symbol.isidentifier()} - _CONSTANTS.keys()
+        self._vectors = {"grad_u"} - set(known) if "u" in known else set()
+        known = [*known, *self._vectors]
         for unknown in sorted(names - {*"xyzr", *known}):
             raise InputError(
                 f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join([*'xyzr', *known])}."
             )
+        for vector in sorted(values & self._vectors):
+            raise InputError(f"`{name}` uses {vector}, which is a vector. Take its components, as in {vector}[0].")
         self.arguments = sorted({"x" if symbol in ("x", "y", "z", "r") else symbol for symbol in names})
         keyword = inspect.Parameter.KEYWORD_ONLY
         self.__signature__ = inspect.Signature([inspect.Parameter(name, keyword) for name in self.arguments])
@@ -126,7 +134,10 @@ class TermFormula(Formula):
         for symbol in self._symbols:
             vector, is_component, index = symbol.partition(_COMPONENT)
             if is_component:
-                if arguments[vector].ndim != 2 or int(index) >= arguments[vector].shape[-1]:
+                has_components = vector in self._vectors or (
+                    vector not in ("u", "control") and arguments[vector].ndim == 2
+                )
+                if not has_components or int(index) >= arguments[vector].shape[-1]:
                     raise self._error(f"cannot use {vector}[{index}]")
                 names[symbol] = arguments[vector][..., int(index)]
         return self._evaluate(names)
@@ -139,6 +150,21 @@ class TermFormula(Formula):
 
     def _compare(self, symbol: str, left: Tensor, right: Tensor) -> Tensor:
         return (_LOGIC | {"==": torch.eq, "!=": torch.ne})[symbol](left, right)
+
+
+def as_part(name: str, value: Any) -> Any:
+    """A string with a comparison in it is a predicate; any other is a name."""
+    if isinstance(value, list):
+        return [as_part(name, one) for one in value]
+    if value is None or not set(str(value)) & set("<=>"):
+        return value if value is None else str(value)
+    formula = Formula(name, value)
+
+    def predicate(points: Tensor) -> Tensor:
+        return formula(points) != 0
+
+    predicate.__name__ = value
+    return predicate
 
 
 def _with_shifts(points: Tensor) -> Tensor:

@@ -9,46 +9,58 @@ import torch
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import TermFormula
+from ouu_torch.app.formula import TermFormula, as_part
 from ouu_torch.app.schema import RiskConfig
 from ouu_torch.errors import InputError, check_choice, check_type
+from ouu_torch.statement.integral import Integral
 
 
-class StateFormula:
-    """A formula in u, the control and `random` inputs: its integral, its values at `points`, or their `total`."""
+class PointValues:
+    """A formula in u, the control and `random` inputs, at `points`: its values, or their `total`."""
 
-    def __init__(self, key: str, given: Mapping[str, Any], random: Mapping[str, object], total: bool = False) -> None:
-        if given.get("function") is None:
-            raise InputError(f"{key} needs a function, which is a formula such as u.")
-        self.__name__, self._total = key.rpartition(".")[2], total
-        self._formula = TermFormula(key, str(given["function"]), ["u", "control", *random])
-        self._variables = {
-            name for name, distribution in random.items() if isinstance(distribution, ouu.Normal | ouu.Uniform)
-        }
-        self._points = None if given.get("points") is None else _points(key, given["points"])
-        names = dict.fromkeys(["u", "mesh", *(name for name in self._formula.arguments if name != "x")])
-        self.__signature__ = inspect.Signature([inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in names])
+    def __init__(
+        self, name: str, formula: TermFormula, points: Tensor, random: Mapping[str, object], total: bool
+    ) -> None:
+        self.__name__, self._formula, self._points, self._total = name, formula, points, total
+        self._variables = {name for name, given in random.items() if isinstance(given, ouu.Normal | ouu.Uniform)}
+        self._takes_gradient = "grad_u" in formula.arguments and "grad_u" not in random
+        taken = [name for name in formula.arguments if name == "control" or name in random]
+        self.__signature__ = inspect.Signature(
+            [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in ["u", "mesh", *taken]]
+        )
 
     def __call__(self, *, mesh: ouu.LevelMesh, **given: Tensor) -> Tensor:
-        points = mesh.points if self._points is None else self._points.to(mesh.points)
+        points = self._points.to(mesh.points)
         arguments = {"x": points[:, None]}
         for name, values in given.items():  # As terms get them: samples last, but for a vector's components.
-            if name in self._variables:
-                arguments[name] = values.squeeze(-1)
-            else:
-                arguments[name] = (values if self._points is None else mesh.probe(values, self._points)).T
+            arguments[name] = values.squeeze(-1) if name in self._variables else mesh.probe(values, self._points).T
+        if self._takes_gradient:
+            arguments["grad_u"] = mesh.probe(mesh.gradient(given["u"]).mT, self._points).permute(2, 0, 1)
         values = self._formula(**arguments).to(points).expand(len(points), len(given["u"])).T
-        if self._points is None:
-            return mesh.integrate(values)
         return values.sum(-1) if self._total else values
 
 
-def loss(given: object, random: Mapping[str, object]) -> StateFormula | None:
+def state_function(key: str, given: Mapping[str, Any], random: Mapping[str, object], total: bool = False) -> Any:
+    """A goal's formula: integrated over the domain or `over` a part, or taken at `points`."""
+    if given.get("function") is None:
+        raise InputError(f"{key} needs a function, which is a formula such as u.")
+    name, over, points = key.rpartition(".")[2], given.get("over"), given.get("points")
+    if over is not None and points is not None:
+        raise InputError(f"{key} has both points and over. Drop one of them.")
+    formula = TermFormula(key, str(given["function"]), ["u", "control", "outflow", *random])
+    if "outflow" in formula.arguments and "outflow" not in random and over is None:
+        raise InputError(f"{key} uses outflow, which needs a part: {{function: outflow, over: left}}.")
+    if points is None:
+        return Integral(formula, as_part("over", over), name)
+    return PointValues(name, formula, _points(key, points), random, total)
+
+
+def loss(given: object, random: Mapping[str, object]) -> Any:
     if given is None:
         return None
     entries = given if isinstance(given, dict) else {"function": given}
-    _check_keys("problem.loss", entries, ("function", "points"))
-    return StateFormula("problem.loss", entries, random, total=True)
+    _check_keys("problem.loss", entries, ("function", "points", "over"))
+    return state_function("problem.loss", entries, random, total=True)
 
 
 def cost(given: object) -> Callable[..., Tensor] | None:
@@ -77,11 +89,11 @@ def constraints(given: object, random: Mapping[str, object], defaults: RiskConfi
         if entries is None:
             continue
         check_type(key, entries, dict, example)
-        _check_keys(key, entries, ("function", "points", "at_most", "probability", "risk"))
+        _check_keys(key, entries, ("function", "points", "over", "at_most", "probability", "risk"))
         settings = entries.get("risk") or "mean"
         settings = settings if isinstance(settings, dict) else {"name": settings}
         _check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
-        function, measure = StateFormula(key, entries, random), risk(replace(defaults, **settings))
+        function, measure = state_function(key, entries, random), risk(replace(defaults, **settings))
         made.append(ouu.Constraint(function, entries.get("at_most", 0.0), measure, entries.get("probability")))
     return made
 

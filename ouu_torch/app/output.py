@@ -12,9 +12,9 @@ import ouu_torch as ouu
 from ouu_torch.app import build
 from ouu_torch.app.folder import FIELD_KINDS, TABLE
 from ouu_torch.files.atomic import write_atomically
+from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.results import packed, plain_fields, stored_form
-from ouu_torch.sampling.options import FORMAT_VERSION
-from ouu_torch.statement.statement import Statement
+from ouu_torch.runs.stored import FORMAT_VERSION
 
 
 def write_config(folder: Path, config: DictConfig) -> None:
@@ -51,10 +51,11 @@ def write_result(
 ) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     scalars, arrays = stored_form(result)
-    if statement.setting.actuation.kind not in FIELD_KINDS:
+    if statement.forward.actuation.kind not in FIELD_KINDS:
         write_atomically(folder / TABLE, _control_table(statement, result).encode())
     write_atomically(folder / "result.npz", packed(arrays))
-    result.write_vtu(folder / "result.vtu")
+    if statement.forward.state_is_on_mesh:
+        result.write_vtu(folder / "result.vtu")
     levels = scalars.pop("levels")
     if comparison:
         scalars["comparison"] = {name: plain_fields(spread) for name, spread in vars(comparison).items()}
@@ -63,6 +64,7 @@ def write_result(
 
 def _control_table(statement: Statement, result: ouu.Estimate | ouu.Optimum) -> str:
     """One row a well, coefficient or node of the boundary."""
-    letters = ["xyz"[axis] for axis in statement.finest.axes[: result.control_points.shape[1]]]
+    meshes = statement.forward.meshes
+    letters = ["xyz"[axis] for axis in meshes.finest.axes[: result.control_points.shape[1]]] if meshes else []
     rows = torch.column_stack([result.control_points, result.control]).tolist()
     return "".join(",".join(map(str, row)) + "\n" for row in [[*letters, "control"], *rows])

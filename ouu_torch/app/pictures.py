@@ -10,16 +10,13 @@ from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.board import Events
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.drawing import figures
-from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.quantities.state import State, solve
-from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.options import Options
-from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.statement import Statement
+from ouu_torch.sampling.sampler import Sampler, workspace_for
 from ouu_torch.statement.residual import CELLS
-from ouu_torch.statement.statement import Statement
+from ouu_torch.steady.model import SteadyModel
 
 
 def write_figure(folder: Path, name: str, draw: Callable[[], figures.Picture], events: Events) -> None:
@@ -43,7 +40,8 @@ def write_figures(
     events: Events,
 ) -> None:
     write_figure(folder, "solution", result.plot, events)
-    write_figure(folder, "data", lambda: _data_figure(statement, result, options), events)
+    if statement.forward.state_is_on_mesh:
+        write_figure(folder, "data", lambda: _data_figure(statement, result, options), events)
     write_figure(folder, "variances", lambda: figures.variances(result.levels), events)
     (folder / "comparison.png").unlink(missing_ok=True)  # Of the run that this one continues.
     if comparison:
@@ -52,26 +50,24 @@ def write_figures(
 
 @sharing_cores()
 def _data_figure(statement: Statement, result: ouu.Estimate | ouu.Optimum, options: Options) -> figures.Picture:
-    problem = DiscreteProblem(statement)
-    data = {} if statement.target is None else {"target": _target(problem)}
-    data["a sample of the coefficient"] = _diffusion(problem, result, options)
-    return figures.fields(statement.finest, data, statement.setting.boundary.uses)
+    options = replace(options, device="cpu")
+    model = statement.asking_for(None).program(options, workspace_for(options)).model
+    assert isinstance(model, SteadyModel)
+    problem, data = model.problem, {}
+    if statement.target is not None:  # Its lumped projection, which is NaN outside the observed region.
+        lumped = torch.from_numpy(problem.discretization.finest.observed_mass.matrix.sum(axis=1))
+        data["target"] = torch.where(
+            lumped > 0, problem.targets(statement.target)[-1].load.flatten() / lumped, torch.nan
+        )
+    data["a sample of the coefficient"] = _diffusion(model, result, options)
+    return figures.fields(problem.statement.finest, data, problem.statement.setting.boundary.uses)
 
 
-def _target(problem: DiscreteProblem) -> Tensor:
-    """The lumped projection, which is NaN outside the observed region."""
-    lumped = torch.from_numpy(problem.discretization.finest.observed_mass.matrix.sum(axis=1))
-    return torch.where(lumped > 0, problem.targets[-1].load.flatten() / lumped, torch.nan)
-
-
-def _diffusion(problem: DiscreteProblem, result: ouu.Estimate | ouu.Optimum, options: Options) -> Tensor:
+def _diffusion(model: SteadyModel, result: ouu.Estimate | ouu.Optimum, options: Options) -> Tensor:
     """One sample under the result's control, along the first axis, at the nodes: the mean of the cells around each."""
-    sampler = SystemSampler(problem, replace(options, device="cpu"))
-    generation = sampler.generation(problem, 0, sampler.finest)
-    corrections = Corrections.of(State(problem.discretization), sampler, generation, result.control.cpu()[None])
-    inputs, batch = corrections.inputs[sampler.finest], Batch(sampler.finest, False, sampler.options.shifts, 0, 1)
-    (samples,) = sampler.on_meshes(batch, generation, [inputs.parameters], [inputs.forcing])
-    cells = samples.equation.place(CELLS).midpoints
-    means = None if problem.statement.terms.is_linear else cells(solve(samples).state)
-    diffusion = samples.equation.coefficients(means).diffusion[0].reshape(-1, 1)
+    sampler, finest = Sampler(model, options), model.description.finest
+    samples = sampler.first_samples(sampler.stream(model, 0, finest), result.control.cpu(), finest, 1)
+    equation = model.equation(samples)
+    state = {} if equation.terms.is_linear else equation.on_cells(model.solve(samples).state)
+    diffusion, cells = equation.coefficients(state).diffusion[0].reshape(-1, 1), equation.place(CELLS).midpoints
     return (cells.T(diffusion) / cells.T(torch.ones_like(diffusion)))[:, 0]

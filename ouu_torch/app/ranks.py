@@ -12,7 +12,7 @@ import torch.distributed as dist
 from ouu_torch.app.torchrun import COUNT, LOCAL_COUNT, LOCAL_RANK
 from ouu_torch.devices import HOST
 from ouu_torch.errors import Error, InputError, InputWarning
-from ouu_torch.sampling.options import Options
+from ouu_torch.problems.options import Options
 from ouu_torch.solvers import HOST_SOLVERS
 
 

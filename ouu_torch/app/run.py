@@ -20,10 +20,10 @@ from ouu_torch.app.schema import Config
 from ouu_torch.app.start import importing
 from ouu_torch.app.torchrun import RANK
 from ouu_torch.errors import check_integer, check_number
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import statement_of
 from ouu_torch.runs.compare import QUANTILES, compare_on
-from ouu_torch.runs.stored import edition_of
-from ouu_torch.sampling.options import FORMAT_VERSION, Options
-from ouu_torch.statement.problem import statement_of
+from ouu_torch.runs.stored import reopen
 from ouu_torch.text import files_read
 
 
@@ -47,7 +47,7 @@ def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[
             return Outcome(0, compute(**arguments).objective)
 
         statement = statement_of(problem)
-        protect(folder, inputs + resume.config_files(), has_table=statement.setting.actuation.kind not in FIELD_KINDS)
+        protect(folder, inputs + resume.config_files(), has_table=statement.forward.actuation.kind not in FIELD_KINDS)
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, raw, saved, console.Console(command))))
 
         def callback(progress: ouu.Progress) -> None:
@@ -60,10 +60,11 @@ def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[
             raise ouu.Error("The device has no memory for the meshes. Free some, or use `device`=cpu.") from None
         result = replace(result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command))
         recorder.save()
-        while len(statement.finest.mesh.points) < len(result.points):
+        inherited = reopen(saved["state"], statement, "The checkpoint")["inherited"] if saved else {}
+        while statement.forward.levels + statement.forward.levels_beneath <= result.levels[-1].level:
             statement = statement.refined()
         warnings.simplefilter("default", ouu.ConvergenceWarning)
-        sampling = replace(Options.parse(options), edition=edition_of(saved["state"]) if saved else FORMAT_VERSION)
+        sampling = replace(Options.parse(options), **inherited)
         comparison = None
         if config.compare:
             comparison = compare_on(statement, result, config.compare, QUANTILES, config.optimizer.tolerance, sampling)

@@ -100,6 +100,8 @@ class EstimatorConfig:
     padding: str = MISSING
     field_coarsening: int = MISSING
     nodal_target: bool = MISSING
+    variance_reduction: bool = True
+    gradient_correction: bool = True
 
 
 @dataclass

@@ -21,7 +21,7 @@ from ouu_torch.drawing import figures
 from ouu_torch.errors import check_choice, check_integer, check_number
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.statement.problem import statement_of
+from ouu_torch.problems.problem import statement_of
 from ouu_torch.study import chances, convergence, error_bars
 from ouu_torch.text import files_read
 
@@ -38,20 +38,21 @@ class _Study:
             typed = resume.overridden_keys()
             self._options |= {key: value for key, value in ouu.PAPER.items() if f"estimator.{key}" not in typed}
         field = config.problem.field
-        is_papers = (field.variance, field.correlation_length, self._problem.domain.dim) == (0.1, 1, 2)
-        is_papers = is_papers and self._problem.equation is None
+        is_papers = (field.variance, field.correlation_length, self._problem.points.shape[1]) == (0.1, 1, 2)
+        is_papers = is_papers and self._problem.field is not None
         self._paper = convergence.published(field.nu) if is_papers else None
 
     def fields(self) -> dict[str, Any]:
-        result, statement = (
-            ouu.estimate(self._problem, self._control, 3e-5, **self._options),
-            statement_of(self._problem),
-        )
-        panels = {} if statement.target is None else {"target": statement.target.at_nodes(statement.finest)}
+        result = ouu.estimate(self._problem, self._control, 3e-5, **self._options)
+        statement = statement_of(self._problem)
+        if statement.forward.meshes is None or not statement.forward.state_is_on_mesh:
+            raise ouu.InputError("A simulator has no fields to draw. Drop fields from `parts`.")
+        named = statement.forward.meshes.finest
+        panels = {} if statement.target is None else {"target": statement.target.at_nodes(named)}
         panels["control"] = result.control_field
         if len(result.gradient) == len(result.points):
             panels["gradient"] = result.gradient
-        self._draw("fields", figures.fields, statement.finest, panels)
+        self._draw("fields", figures.fields, named, panels)
         return {name: getattr(result, name) for name in ("objective", "gradient_norm", "rmse", "bias", "converged")}
 
     def levels(self) -> dict[str, Any]:

@@ -19,9 +19,9 @@ from ouu_torch.benchmark.solvers import superlu_seconds
 from ouu_torch.benchmark.timing import seconds, table
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.optimizer.iterate import Iterate
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import statement_of
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
-from ouu_torch.statement.problem import statement_of
 from ouu_torch.study.convergence import published
 
 _SEEDS = range(3)
@@ -87,6 +87,7 @@ def levers() -> None:
         {"integrate_constant": False},
         {"field_coarsening": 4},
         {"points": "lattice"},
+        {"variance_reduction": False},
         {"sampler": "circulant"},
         {"sampler": "guided"},
         {"padding": "minimal"},
@@ -120,7 +121,7 @@ def layer() -> None:
         loss = ouu.ExpectedLoss(problem, samples=counts, memory=memory)
 
         def evaluation(run: Run = run) -> Iterate:
-            return Iterate(SampleObjective(run.problem, run.sampler, z.detach()[None], dict(enumerate(counts))))
+            return Iterate(SampleObjective(run.program, run.sampler, z.detach()[None], dict(enumerate(counts))))
 
         training, ours = seconds(evaluation, lambda loss=loss: loss(z).backward())  # type: ignore[misc]
         rows.append({"`memory`, GB": memory, "training's evaluation, s": training, "layer / training": ours / training})

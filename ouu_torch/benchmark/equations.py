@@ -10,8 +10,8 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.benchmark.problems import control, target
 from ouu_torch.benchmark.timing import seconds, table
-from ouu_torch.quantities.state import linear_matrices
-from ouu_torch.sampling.systems import BatchOnMesh
+from ouu_torch.steady.model import SteadyModel
+from ouu_torch.steady.solve import linear_matrices
 from ouu_torch.study.convergence import warmed_up
 
 _TERMS: dict[str, dict[str, Any]] = {
@@ -28,35 +28,32 @@ class _Case:
         random = {"k": ouu.Matern()} | ({"wind": ouu.Uniform(5, 10)} if name == "advective" else {})
         equation = ouu.Equation(diffusion=lambda k: k.exp(), **_TERMS[name])
         problem = ouu.Problem(ouu.unit_box(2, levels), random=random, equation=equation, target=target)
-        self._objective = warmed_up(problem, control, {"device": "cpu", "estimator": "qmc", "cautious": False})
-        self._inputs = self._objective.mean.corrections.inputs[levels - 1]
-        self._batch = next(iter(self._objective.sampler.batches(levels - 1, False, 0, 2**20, 1)))
-        self.samples = self._batch.stop
-        self._drawn = self._new_samples()
+        options = {"device": "cpu", "estimator": "qmc", "cautious": False, "integrate_constant": False}
+        objective, level = warmed_up(problem, control, options), levels - 1
+        self._program, self.samples = objective.program, objective.program.model.batch_size([level], 1)
+        self._drawn = objective.sampler.first_samples(objective.stream, objective.controls[0], level, self.samples)
         self.solve()
 
     def solve(self) -> Tensor:
         """Assembly, state and adjoint, for random inputs that are drawn already."""
-        self._drawn.memory.factored = self._drawn.memory.state = None
-        return self._objective.mean.corrections.quantity.evaluate(self._drawn, self._inputs.own)["adjoint"]
+        samples, loss = self._drawn, self._program.loss
+        samples.memory.factors = samples.memory.state = None
+        return self._program.model.evaluate(samples, [loss], [loss.tensors(samples.level)]).values_and_gradients()[1]
 
     def superlu(self) -> Callable[[], object]:
         """One sample's factorization and two substitutions, without assembly."""
-        stiffness = self._drawn.level.stiffness
+        assert isinstance(self._program.model, SteadyModel)
+        equation = self._program.model.equation(self._drawn)
+        stiffness = equation.level.stiffness
         free = ~stiffness.fixed
-        matrix = linear_matrices(self._drawn.equation).to_scipy(stiffness)[free][:, free].tocsc()
-        load = self._inputs.forcing.load[0, :, 0].numpy()[free]
+        matrix = linear_matrices(equation).to_scipy(stiffness)[free][:, free].tocsc()
+        load = self._drawn.forcing.load[0, :, 0].numpy()[free]
 
         def work() -> object:
             factor = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
             return factor.solve(factor.solve(load), "T")
 
         return work
-
-    def _new_samples(self) -> BatchOnMesh:
-        sampler, generation = self._objective.sampler, self._objective.generation
-        (samples,) = sampler.on_meshes(self._batch, generation, [self._inputs.parameters], [self._inputs.forcing])
-        return samples
 
 
 @torch.no_grad()

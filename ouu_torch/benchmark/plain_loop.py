@@ -14,20 +14,19 @@ from ouu_torch.benchmark.problems import control, paper_problem
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
-from ouu_torch.quantities.losses import LossInputs
-from ouu_torch.runs.budget import Budget
-from ouu_torch.statement.problem import SHORT_FORM_FIELD as FIELD
-from ouu_torch.statement.residual import CELLS
+from ouu_torch.problems.problem import SHORT_FORM_FIELD as FIELD
+from ouu_torch.runs.budget import RunBudget
+from ouu_torch.steady.model import SteadyModel
 from ouu_torch.study.convergence import warmed_up
 
 
-class PlainLoop(Corrections[LossInputs]):
+class PlainLoop(Corrections):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
-        sampler, generator = self.generation.samplers[level][FIELD], np.random.default_rng(level)
-        factor, deviation = self.inputs[level].parameters.fields[FIELD]
-        amplitudes = (factor * deviation).numpy()
+        sampler, generator = self.stream.samplers[level][FIELD], np.random.default_rng(level)
+        factor, std = self.tensors[level].inputs.fields[FIELD]
+        amplitudes = (factor * std).numpy()
         order, side, nodes = np.argsort(-amplitudes, kind="stable"), round(len(amplitudes) ** 0.5), 2**level + 1
         vector, known = generator.integers(2**20, size=sampler.dimension) | 1, GeneratingVector.read(SHIPPED_VECTOR)
         vector[: len(known.entries)] = known.entries[: len(vector)]
@@ -41,28 +40,34 @@ class PlainLoop(Corrections[LossInputs]):
                 field = np.exp(transform.real + transform.imag)
                 total = total + self._adjoint(level, field)
                 if coupled:
-                    prolongation = self.sampler.discretization.prolongation(level).matrix
+                    prolongation = self.model.description.states.prolongations[level - 1].matrix
                     total = total - prolongation @ self._adjoint(level - 1, field[::2, ::2])
             totals.append(total)
         return {"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}
 
     def _adjoint(self, level: int, field: np.ndarray) -> np.ndarray:
-        own, inputs = self.sampler.discretization.levels[level], self.inputs[level]
+        model, tensors = self.model, self.tensors[level]
+        assert isinstance(model, SteadyModel)
+        own = model.problem.discretization.levels[level]
         stiffness, mass = own.stiffness, own.mass.matrix
-        interpolation = self.sampler.inputs.fields[FIELD].interpolation(level, CELLS, own.mesh.centroids)
+        if (key := ("plain loop", level)) not in model.workspace.cache:
+            model.workspace.cache[key] = (
+                self.sampler.inputs.fields[FIELD].grids[level].interpolation(own.mesh.centroids)
+            )
+        interpolation = model.workspace.cache[key]
         factor, free = factor_superlu(stiffness.matrix(interpolation.matrix @ field.ravel())), ~stiffness.fixed
-        assert inputs.own.target is not None
-        load, target = inputs.forcing.load.numpy().ravel(), inputs.own.target.load.numpy().ravel()
+        ((_, tracked),) = tensors.functionals
+        load, target = tensors.forcing.load.numpy().ravel(), tracked.load.numpy().ravel()
         state, adjoint = np.zeros((2, len(free)))
         state[free] = factor.solve(load[free])
         adjoint[free] = factor.solve((mass @ state - target)[free])
         return adjoint
 
 
-def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, MultilevelMean[LossInputs]]:
+def run(nu: float, tolerance: float, levels: int = 7) -> tuple[float, MultilevelMean]:
     """The loop's seconds without set-up, and its estimate."""
     ours = warmed_up(paper_problem(nu, levels), control, {**ouu.PAPER, "device": "cpu"})
     started = time.perf_counter()
     loop = MultilevelMean(PlainLoop(**vars(ours.mean.corrections)), ours.estimator.counts)
-    loop.refine(tolerance, Budget(ours.sampler))
+    loop.refine(tolerance, RunBudget(ours.sampler))
     return time.perf_counter() - started, loop

@@ -10,6 +10,7 @@ import ouu_torch as ouu
 from ouu_torch.benchmark import peers
 from ouu_torch.benchmark.timing import seconds, table, threads
 from ouu_torch.solvers.cg import LaneIteration
+from ouu_torch.steady.model import SteadyModel
 from ouu_torch.study.convergence import warmed_up
 
 _CUBE_FIELD = ouu.Matern(1.5, 0.5, 0.3, cells=16)
@@ -20,12 +21,19 @@ class Case:
 
     def __init__(self, levels: int, field: ouu.Matern | None = None, solver: str = "auto", dim: int = 2) -> None:
         problem = ouu.Problem(ouu.unit_box(dim, levels), field or ouu.Matern(), 0.0)
-        objective = warmed_up(problem, 1.0, {"device": "cpu", "solver": solver, "estimator": "qmc", "cautious": False})
-        sampler, inputs = objective.sampler, objective.mean.corrections.inputs[levels - 1]
-        batch = next(iter(sampler.batches(levels - 1, False, 0, 2**20, 1)))
-        (samples,) = sampler.on_meshes(batch, objective.generation, [inputs.parameters], [inputs.forcing])
-        (self.coefficient,) = samples.equation.coefficients().diffusion
-        self.samples, self.solver, self.load = batch.stop, sampler.solver(levels - 1), inputs.forcing.load[0]
+        options = {
+            "device": "cpu",
+            "solver": solver,
+            "estimator": "qmc",
+            "cautious": False,
+            "integrate_constant": False,
+        }
+        objective, level = warmed_up(problem, 1.0, options), levels - 1
+        model = objective.program.model
+        assert isinstance(model, SteadyModel)
+        self.samples, self.solver = model.batch_size([level], 1), model.solver(level)
+        samples = objective.sampler.first_samples(objective.stream, objective.controls[0], level, self.samples)
+        (self.coefficient,), self.load = model.equation(samples).coefficients({}).diffusion, samples.forcing.load[0]
 
     def ours(self) -> Tensor:
         """State and adjoint of the whole batch, assembly included."""

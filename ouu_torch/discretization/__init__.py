@@ -1,1 +1,1 @@
-"""The statement on its meshes: masses, stiffness, loads and boundary values on every level. It holds no sample."""
+"""P1 finite elements on every level: masses, stiffness, loads, boundary values and integrals. It holds no sample."""

@@ -5,7 +5,6 @@ multilevel objective. That image is made from the moments G z, restricted, where
 control's norm. A derivative by the moments is the level's gradient, and prolonging it gives that in the norm G.
 """
 
-import math
 import weakref
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -15,48 +14,32 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.basis import BasisValues, bump_values, function_values
-from ouu_torch.discretization.ladder import Ladder
 from ouu_torch.discretization.levels import Discretization, discretize
 from ouu_torch.discretization.mass import coarsened_masses, facet_mass, mass_matrices, solve_mass
+from ouu_torch.model.space import ControlSpace, Space, reciprocal
 from ouu_torch.sparse import SparseMap
-from ouu_torch.statement.actuation import Actuation, AlongBoundary, AtNodes, InCells, OfBumps, OfFunctions
-from ouu_torch.statement.residual import CELLS
+from ouu_torch.statement.actuation import AlongBoundary, AtNodes, InCells, MeshActuation, OfBumps, OfFunctions
+from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.setting import Setting
 
 
-class ControlSpace(ABC):
+class MeshControls(ControlSpace, ABC):
     """Controls are (C, m). On level ℓ a control has k_ℓ values, and on the finest those are its own m."""
 
-    ladder: Ladder
-
-    def __init__(self, discretization: Discretization, actuation: Actuation) -> None:
+    def __init__(self, discretization: Discretization, actuation: MeshActuation) -> None:
         self._discretization, self._actuation = discretization, actuation
         self._finest = discretization.finest.number
-        self._at: dict[tuple[int, int], SparseMap] = {}
-
-    @property
-    def gram(self) -> SparseMap:
-        return self.ladder.grams[-1]
-
-    @cached_property
-    def weights(self) -> Tensor:
-        """G's row sums (m,), with which ‖z‖₁ = Σ weights · |z|."""
-        with torch.inference_mode(False):
-            return torch.from_numpy(self.gram.matrix.sum(axis=1))
-
-    def norm(self, values: Tensor) -> float:
-        """Of a control or a gradient (C, m); the largest, for a batch."""
-        return math.sqrt(max(0.0, float(self.ladder.squared_norm(-1, values.detach()[..., None]).max())))
+        self._at: dict[tuple[int, PlaceKey], SparseMap] = {}
+        super().__init__(self._space(), actuation.controlled)
 
     def riesz(self, derivative: Tensor) -> Tensor:
-        """G⁻¹ derivative (..., m, B), and zero where nothing is controlled."""
         if self.gram.matrix.nnz <= len(self.weights):
-            return derivative * _inverse(self.weights[:, None]).to(derivative)
+            return super().riesz(derivative)
         return solve_mass(self.gram, derivative, self._discretization.finest.mesh.dim)
 
     def moments(self, controls: Tensor) -> list[Tensor]:
         """On each level, (C, k_ℓ, 1)."""
-        return self.ladder.restrict(self.gram(controls[..., None]))
+        return self.restrict(self.gram(controls[..., None]))
 
     def load(self, controls: Tensor) -> Tensor:
         """∫ z φ_i on the finest mesh, (C, n, 1)."""
@@ -80,7 +63,7 @@ class ControlSpace(ABC):
             return self.riesz(derivative)
         return derivative * self._inverse_masses[level].to(derivative)
 
-    def at(self, level: int, place: int) -> SparseMap:
+    def at(self, level: int, place: PlaceKey) -> SparseMap:
         """A level's `values` ↦ the field at the sites of a place."""
         if (level, place) not in self._at:
             self._at[level, place] = self._field_at(level, place)
@@ -91,7 +74,10 @@ class ControlSpace(ABC):
         """A level's moments ↦ its load, or None if they are the load."""
 
     @abstractmethod
-    def _field_at(self, level: int, place: int) -> SparseMap: ...
+    def _space(self) -> Space: ...
+
+    @abstractmethod
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap: ...
 
     @cached_property
     @abstractmethod
@@ -99,37 +85,36 @@ class ControlSpace(ABC):
         """By which the moments of each coarse level become means, (k_ℓ, 1)."""
 
 
-class _FieldSpace(ControlSpace):
+class _FieldSpace(MeshControls):
     """Beneath the finest level, the control has nodal values."""
 
-    def _ladder(self, masses: list[SparseMap], gram: SparseMap, from_nodes: SparseMap) -> Ladder:
+    def _over_nodal_levels(self, masses: list[SparseMap], gram: SparseMap, from_nodes: SparseMap) -> Space:
         """For the `masses` of the coarse levels, and the map of the finest mesh's nodal values to a control."""
         prolongations = list(self._discretization.nodal.prolongations)
         if prolongations:
             prolongations[-1] = SparseMap(from_nodes.matrix @ prolongations[-1].matrix)
-        return Ladder([*masses[: self._finest], gram], prolongations)
+        return Space([*masses[: self._finest], gram], prolongations)
 
     def _control_masses(self) -> list[SparseMap]:
         discretization, inside = self._discretization, self._actuation.inside
         return discretization.nodal.grams if inside is None else mass_matrices(discretization.hierarchy, inside)
 
-    def _field_at(self, level: int, place: int) -> SparseMap:
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
         return self._discretization.places(place)[level].midpoints
 
     @cached_property
     def _inverse_masses(self) -> list[Tensor]:
-        return [_inverse(level.lumped_mass) for level in self._discretization.levels[:-1]]
+        return [reciprocal(level.lumped_mass) for level in self._discretization.levels[:-1]]
 
 
 class NodalSpace(_FieldSpace):
-    def __init__(self, discretization: Discretization, actuation: AtNodes) -> None:
-        super().__init__(discretization, actuation)
-        self.ladder = Ladder(self._control_masses(), discretization.nodal.prolongations)
+    def _space(self) -> Space:
+        return Space(self._control_masses(), self._discretization.nodal.prolongations)
 
     def spread(self, level: int) -> None:
         return None
 
-    def _field_at(self, level: int, place: int) -> SparseMap:
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
         at_sites, inside = super()._field_at(level, place), self._actuation.inside
         if (level, place) != (self._finest, CELLS) or inside is None:
             return at_sites
@@ -137,16 +122,15 @@ class NodalSpace(_FieldSpace):
 
 
 class CellSpace(_FieldSpace):
-    def __init__(self, discretization: Discretization, actuation: InCells) -> None:
-        super().__init__(discretization, actuation)
-        self._cells = discretization.places(CELLS)[-1]
-        gram = SparseMap(scipy.sparse.diags_array(self._cells.measures * actuation.controlled.numpy()))
-        self.ladder = self._ladder(self._control_masses(), gram, self._cells.midpoints)
+    def _space(self) -> Space:
+        self._cells = self._discretization.places(CELLS)[-1]
+        gram = SparseMap(scipy.sparse.diags_array(self._cells.measures * self._actuation.controlled.numpy()))
+        return self._over_nodal_levels(self._control_masses(), gram, self._cells.midpoints)
 
     def spread(self, level: int) -> SparseMap | None:
         return self._cells.midpoints.T if level == self._finest else None
 
-    def _field_at(self, level: int, place: int) -> SparseMap:
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
         if level < self._finest:
             return super()._field_at(level, place)
         if place == CELLS:
@@ -157,41 +141,44 @@ class CellSpace(_FieldSpace):
 
 class BoundarySpace(_FieldSpace):
     def __init__(self, discretization: Discretization, actuation: AlongBoundary) -> None:
+        self._pick, self._facets = actuation.sites.interpolation, actuation.facets
         super().__init__(discretization, actuation)
-        self._pick = actuation.sites.interpolation
-        mass = facet_mass(discretization.finest.mesh, actuation.facets)
+
+    def _space(self) -> Space:
+        mass = facet_mass(self._discretization.finest.mesh, self._facets)
         gram = SparseMap(self._pick.matrix @ mass.matrix @ self._pick.T.matrix)
-        self.ladder = self._ladder(coarsened_masses(discretization.hierarchy, mass), gram, self._pick)
+        return self._over_nodal_levels(coarsened_masses(self._discretization.hierarchy, mass), gram, self._pick)
 
     def spread(self, level: int) -> SparseMap | None:
         return self._pick.T if level == self._finest else None
 
-    def _field_at(self, level: int, place: int) -> SparseMap:
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
         at_sites = super()._field_at(level, place)
         return at_sites if level < self._finest else SparseMap(at_sites.matrix @ self._pick.T.matrix)
 
     @cached_property
     def _inverse_masses(self) -> list[Tensor]:
         with torch.inference_mode(False):
-            return [_inverse(torch.from_numpy(gram.matrix.sum(axis=1)[:, None])) for gram in self.ladder.grams[:-1]]
+            return [reciprocal(torch.from_numpy(gram.matrix.sum(axis=1)[:, None])) for gram in self.grams[:-1]]
 
 
-class CoefficientSpace(ControlSpace):
+class CoefficientSpace(MeshControls):
     """Every level has the m coefficients themselves, and its own image of the basis."""
 
-    def __init__(self, discretization: Discretization, actuation: Actuation, basis: BasisValues) -> None:
+    def __init__(self, discretization: Discretization, actuation: MeshActuation, basis: BasisValues) -> None:
         super().__init__(discretization, actuation)
         self._basis = basis
-        identity = SparseMap(scipy.sparse.eye_array(len(actuation.points)))
-        self.ladder = Ladder([identity] * (self._finest + 1), [identity] * self._finest)
         self._loads = discretization.hierarchy.descend(
             SparseMap(basis.loads), lambda transfer, fine: SparseMap(transfer.prolongation.T.matrix @ fine.matrix)
         )
 
+    def _space(self) -> Space:
+        return Space.euclidean(len(self._actuation.points), self._finest + 1)
+
     def spread(self, level: int) -> SparseMap:
         return self._loads[level]
 
-    def _field_at(self, level: int, place: int) -> SparseMap:
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
         own = self._discretization.places(place)[level]
         if level < self._finest:
             return SparseMap(own.coarsening.matrix @ self.at(level + 1, place).matrix)
@@ -202,10 +189,10 @@ class CoefficientSpace(ControlSpace):
         return [self.weights[:, None]] * self._finest
 
 
-_built: weakref.WeakKeyDictionary[Setting, ControlSpace] = weakref.WeakKeyDictionary()
+_built: weakref.WeakKeyDictionary[Setting, MeshControls] = weakref.WeakKeyDictionary()
 
 
-def control_space(setting: Setting) -> ControlSpace:
+def control_space(setting: Setting) -> MeshControls:
     """Like the discretization, it is shared for as long as the setting lives."""
     if setting not in _built:
         with torch.inference_mode(False), torch.no_grad():
@@ -213,7 +200,7 @@ def control_space(setting: Setting) -> ControlSpace:
     return _built[setting]
 
 
-def _build(discretization: Discretization, actuation: Actuation) -> ControlSpace:
+def _build(discretization: Discretization, actuation: MeshActuation) -> MeshControls:
     if isinstance(actuation, AtNodes):
         return NodalSpace(discretization, actuation)
     if isinstance(actuation, InCells):
@@ -224,8 +211,3 @@ def _build(discretization: Discretization, actuation: Actuation) -> ControlSpace
         return CoefficientSpace(discretization, actuation, bump_values(actuation, discretization.finest))
     assert isinstance(actuation, OfFunctions)
     return CoefficientSpace(discretization, actuation, function_values(actuation, discretization.finest))
-
-
-def _inverse(masses: Tensor) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.where(masses > 0, 1 / masses, 0.0)

@@ -1,66 +1,163 @@
-"""A level's mesh, as a user's function of the state sees it."""
+"""A level's mesh, as a user's function sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.levels import Discretization
+from ouu_torch.devices import upload
+from ouu_torch.discretization.calculus import Calculus, Faces
 from ouu_torch.discretization.mass import squared_norm
-from ouu_torch.errors import InputError
-from ouu_torch.geometry.interpolate import interpolation
-from ouu_torch.sparse import SparseMap
+from ouu_torch.errors import InputError, check_integer
+from ouu_torch.model.space import reciprocal
+from ouu_torch.statement.domain import meshes_of
+from ouu_torch.statement.parts import GivenPart, as_part
+
+Outflow = Callable[[Faces], Tensor]
+"""Gives ∫ q φ_i (..., nodes) for the density q of the flow out through some faces."""
 
 
 class LevelMesh:
-    """Operations on nodal values (..., nodes) that mean the same on every level. All are differentiable."""
+    """Operations on one level's values that mean the same on every level. All are differentiable.
 
-    def __init__(self, discretization: Discretization, level: int, like: Tensor) -> None:
-        self._mesh, self._mass = discretization.levels[level].mesh, discretization.levels[level].mass
-        self._finest, self._transfers = discretization.finest.mesh, discretization.hierarchy.transfers[level:]
-        self.points = torch.tensor(self._mesh.points).to(like)
-        """This level's nodes, (nodes, d)."""
-        self._lumped = self._mass.vector(torch.ones_like(self.points[:, 0]))
-        self._probes: dict[bytes, SparseMap] = {}
+    Losses, constraints and simulators receive one as `mesh`. To try such a function by hand, make one for a `level` of
+    a `problem`'s domain, where 0 is the coarsest, with the device and the dtype of `like`.
 
-    def integrate(self, values: Tensor) -> Tensor:
-        """∫ v over the domain, (...)."""
-        return (self._checked(values) * self._lumped).sum(-1)
+    Attributes:
+        points: this level's nodes, (nodes, d).
+    """
+
+    def __init__(self, problem: Any, level: int, like: Tensor) -> None:
+        hierarchy = meshes_of(getattr(problem, "domain", problem)).hierarchy
+        if check_integer("level", level, -len(hierarchy)) >= len(hierarchy):
+            raise InputError(f"`level` must be below the domain's {len(hierarchy)} levels, not {level}.")
+        self._attach(Calculus(hierarchy), level % len(hierarchy), like)
+
+    @property
+    def cells(self) -> Tensor:
+        """This level's simplices, (cells, d + 1). So v[..., mesh.cells].mean(-1) is a nodal v on the cells."""
+        self._gave_cell_values = True
+        return upload(self._mesh.cells.copy(), self.points.device)
+
+    def integrate(self, values: Tensor, over: GivenPart | None = None) -> Tensor:
+        """∫ v (...), for v at the nodes (..., nodes) or on the cells (..., cells).
+
+        `over` is a zone, a part of the boundary or an inner line. By default it is the whole domain.
+        """
+        on_cells = self._is_on_cells(values)
+        if over is None and not on_cells:
+            return (values * self._lumped).sum(-1)
+        region = self._calculus.region("over", None if over is None else as_part(over))
+        return region.integral(self._level, on_cells).vector(self._floating(values))[..., 0]
 
     def squared_norm(self, values: Tensor) -> Tensor:
-        """∫ v² over the domain, (...)."""
-        return squared_norm(self._mass, self._checked(values))
+        """∫ v² over the domain (...), for v at the nodes or on the cells."""
+        if self._is_on_cells(values):
+            return self.integrate(values.square())
+        return squared_norm(self._calculus.masses[self._level], values)
+
+    def gradient(self, u: Tensor) -> Tensor:
+        """∇u on the cells (..., cells, d), for u at the nodes (..., nodes)."""
+        if u.shape[-1:] != self._lumped.shape:
+            raise InputError(
+                f"gradient() takes values at this level's {len(self._lumped)} nodes, not the shape {tuple(u.shape)}."
+            )
+        self._gave_cell_values = self._gave_derivatives = True
+        return self._calculus.gradient(self._level).vector(u).unflatten(-1, (self._mesh.dim, -1)).mT
+
+    def outflow(self, u: Tensor, part: GivenPart, nodal: bool = False) -> Tensor:
+        """−∫ diffusion ∇u·n over a `part` of the boundary (...), or what an inner line takes out of the domain.
+
+        It comes from the equation's residual, so that all outflows balance the sources to rounding. With `nodal` it is
+        the density (..., nodes), which is 0 off the part. It needs the equation that u solves, so u must be the state
+        just as a loss or a constraint received it.
+        """
+        if self._outflow is None or u is not self._state:
+            raise InputError(
+                "outflow() needs the equation that u solves, so it takes only the state of an equation, just as a "
+                "loss, a constraint or an expectation received it. Scale or index its result instead."
+            )
+        self._gave_derivatives = True
+        faces = self._calculus.faces("part", as_part(part))
+        moments = self._outflow(faces)
+        if not nodal:
+            return moments.sum(-1)
+        return moments * upload(reciprocal(torch.from_numpy(faces.nodal_weights[self._level])), u.device, u.dtype)
 
     def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]]) -> Tensor:
-        """v at fixed `points` (m, d), (..., m)."""
+        """v at fixed `points` (m, d), (..., m), for v at the nodes or on the cells."""
         points = points if isinstance(points, Tensor) else torch.tensor(np.asarray(points, dtype=float), device="cpu")
         if points.requires_grad:
             raise InputError("The `points` of a probe have no gradient. Detach them.")
-        key = points.cpu().double().numpy().tobytes()
-        if key not in self._probes:
-            self._probes[key] = self._interpolation(points)
-        return self._probes[key].vector(self._checked(values))
+        return self._calculus.probe(self._level, points, self._is_on_cells(values)).vector(values)
 
     def restrict(self, finest: Tensor) -> Tensor:
         """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
-        if finest.shape[-1:] != (nodes := len(self._finest.points),):
+        hierarchy = self._calculus.hierarchy
+        if finest.shape[-1:] != (nodes := len(hierarchy.finest.mesh.points),):
             raise InputError(f"restrict() takes values at the finest mesh's {nodes} nodes, not {tuple(finest.shape)}.")
-        for transfer in reversed(self._transfers):
+        for transfer in reversed(hierarchy.transfers[self._level :]):
             finest = transfer.injection.vector(finest)
         return finest
 
-    def _interpolation(self, points: Tensor) -> SparseMap:
-        """Through the finest mesh, so that a coarse outline never leaves a point outside."""
-        matrix = interpolation(self._finest, points, "The domain").matrix
-        for transfer in reversed(self._transfers):
-            matrix = matrix @ transfer.prolongation.matrix
-        return SparseMap(matrix)
+    def _attach(self, calculus: Calculus, level: int, like: Tensor) -> None:
+        self._calculus, self._level, self._mesh = calculus, level, calculus.hierarchy.meshes[level]
+        self.points = torch.tensor(self._mesh.points).to(like)
+        self._lumped = calculus.masses[level].vector(torch.ones_like(self.points[:, 0]))
+        self._state: Tensor | None = None
+        self._outflow: Outflow | None = None
+        self._gave_cell_values = self._gave_derivatives = False
 
-    def _checked(self, values: Tensor) -> Tensor:
-        if values.shape[-1:] != self._lumped.shape:
-            raise InputError(
-                f"This level has {len(self._lumped)} nodes, but the values have the shape {tuple(values.shape)}. "
-                "Bring data from the finest mesh with mesh.restrict()."
+    def _floating(self, values: Tensor) -> Tensor:
+        return values if values.is_floating_point() else values.to(self.points.dtype)
+
+    def _is_on_cells(self, values: Tensor) -> bool:
+        nodes, cells = len(self._lumped), len(self._mesh.cells)
+        if values.shape[-1:] not in ((nodes,), (cells,)):
+            is_vector = values.shape[-2:] == (cells, self._mesh.dim)
+            remedy = (
+                "Take a component, or sum." if is_vector else "Bring data from the finest mesh with mesh.restrict()."
             )
-        return values
+            raise InputError(
+                f"This level has {nodes} nodes and {cells} cells, but the values have the shape {tuple(values.shape)}. "
+                f"{remedy}"
+            )
+        if nodes == cells and self._gave_cell_values:
+            raise InputError(
+                f"Level {self._level} has {nodes} nodes and as many cells, so values on the two cannot be told apart. "
+                "Start from another mesh."
+            )
+        return values.shape[-1] != nodes
+
+
+class ReceivedMesh(LevelMesh):
+    """The one that a model hands to a user's function."""
+
+    def __init__(self, calculus: Calculus, level: int, like: Tensor) -> None:
+        self._attach(calculus, level, like)
+
+    @property
+    def gave_derivatives(self) -> bool:
+        """Whether the function has asked for a gradient or an outflow."""
+        return self._gave_derivatives
+
+    def for_call(self, state: Tensor | None = None, outflow: Outflow | None = None) -> "ReceivedMesh":
+        """A copy for one call, whose `state` has this `outflow`."""
+        mesh = ReceivedMesh.__new__(ReceivedMesh)
+        vars(mesh).update(vars(self), _state=state, _outflow=outflow)
+        return mesh
+
+
+class ReceivedMeshes:
+    """Those of all levels, on the device and in the dtype of `like`."""
+
+    def __init__(self, calculus: Calculus, like: Tensor) -> None:
+        self._calculus, self._like = calculus, like
+        self._meshes: dict[int, ReceivedMesh] = {}
+
+    def __getitem__(self, level: int) -> ReceivedMesh:
+        if level not in self._meshes:
+            self._meshes[level] = ReceivedMesh(self._calculus, level, self._like)
+        return self._meshes[level]

@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.ladder import Ladder
+from ouu_torch.discretization.calculus import gradient_map
 from ouu_torch.discretization.mass import mass_matrices
-from ouu_torch.discretization.places import Place, all_node_places, cell_places, facet_places, node_places
+from ouu_torch.discretization.places import Place, all_node_places, cell_places, face_places, node_places
 from ouu_torch.discretization.stiffness import Stiffness, stiffness_matrices
 from ouu_torch.discretization.transport import Transport
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.model.space import Space
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.boundary import Boundary
-from ouu_torch.statement.residual import CELLS, NODES
+from ouu_torch.statement.parts import simplices_of
+from ouu_torch.statement.residual import CELLS, NODES, PlaceKey
 from ouu_torch.statement.setting import Setting
 
 
@@ -37,6 +39,10 @@ class MeshLevel:
         return Transport(self.stiffness)
 
     @cached_property
+    def gradient(self) -> SparseMap:
+        return gradient_map(self.mesh)
+
+    @cached_property
     def lumped_mass(self) -> Tensor:
         """(n, 1)."""
         with torch.inference_mode(False):
@@ -51,37 +57,31 @@ class Discretization:
     levels: list[MeshLevel]
     boundary: Boundary
     remembered: dict[object, tuple[object, object]] = field(default_factory=dict)  # Of data that cannot change.
-    _places: dict[int, list[Place]] = field(default_factory=dict)
+    _places: dict[PlaceKey, list[Place]] = field(default_factory=dict)
 
     @property
     def finest(self) -> MeshLevel:
         return self.levels[-1]
 
     @cached_property
-    def nodal(self) -> Ladder:
+    def nodal(self) -> Space:
         """Of nodal values, with the norm of L²."""
         prolongations = [transfer.prolongation for transfer in self.hierarchy.transfers]
-        return Ladder([level.mass for level in self.levels], prolongations)
+        return Space([level.mass for level in self.levels], prolongations)
 
     def prolongation(self, level: int) -> SparseMap:
         """Nodal values from the level below to `level`."""
         return self.hierarchy.transfers[level - 1].prolongation
 
-    def places(self, number: int) -> list[Place]:
-        """On each level, the place that terms call `number`."""
-        fluxes = self.boundary.flux_facets
-        if number > len(fluxes):
-            return self._dirichlet_places[number - len(fluxes)]
-        if number not in self._places:
-            if number in (CELLS, NODES):
-                self._places[number] = (cell_places if number == CELLS else all_node_places)(self.hierarchy)
-            else:
-                self._places[number] = facet_places(self.hierarchy, fluxes[number - 1])
-        return self._places[number]
+    def places(self, key: PlaceKey) -> list[Place]:
+        """On each level."""
+        if key not in self._places:
+            self._places[key] = self._find_places(key)
+        return self._places[key]
 
-    def averaged_down(self, number: int, finest: Callable[[Place], Tensor]) -> list[Tensor]:
+    def averaged_down(self, key: PlaceKey, finest: Callable[[Place], Tensor]) -> list[Tensor]:
         """Values (m, 1) at a place on all levels, from those that `finest` gives there."""
-        return _averaged_down(self.places(number), finest(self.places(number)[-1]))
+        return _averaged_down(self.places(key), finest(self.places(key)[-1]))
 
     @cached_property
     def boundary_values(self) -> list[Tensor] | None:
@@ -92,6 +92,16 @@ class Discretization:
         with torch.inference_mode(False):
             values = _averaged_down(places, places[-1].midpoints(self.boundary.values[:, None]))
             return [place.midpoints.T(own) for place, own in zip(places, values, strict=True)]
+
+    def _find_places(self, key: PlaceKey) -> list[Place]:
+        hierarchy, fluxes = self.hierarchy, self.boundary.flux_facets
+        if not isinstance(key, int):
+            return face_places(hierarchy, simplices_of("over", key, hierarchy.finest))
+        if key in (CELLS, NODES):
+            return cell_places(hierarchy) if key == CELLS else all_node_places(hierarchy, self.nodal.grams)
+        return (
+            face_places(hierarchy, fluxes[key - 1]) if key <= len(fluxes) else self._dirichlet_places[key - len(fluxes)]
+        )
 
     @cached_property
     def _dirichlet_places(self) -> list[list[Place]]:

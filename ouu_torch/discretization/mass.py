@@ -35,6 +35,14 @@ def facet_mass(mesh: Mesh, facets: np.ndarray) -> SparseMap:
     return SparseMap(sums.T @ scipy.sparse.diags_array(shares) @ sums + scipy.sparse.diags_array(sums.T @ shares))
 
 
+def lumped_measure(mesh: Mesh, simplices: np.ndarray) -> np.ndarray:
+    """∫ φ_i (n,) over some cells or faces (m, k)."""
+    vertices = simplices.shape[1]
+    return np.bincount(
+        simplices.ravel(), measures(mesh.points, simplices).repeat(vertices) / vertices, len(mesh.points)
+    )
+
+
 def mass_matrices(hierarchy: Hierarchy, inside: np.ndarray | None = None) -> list[SparseMap]:
     """Over the finest cells `inside`, on every level."""
     return coarsened_masses(hierarchy, mass_matrix(hierarchy.finest.mesh, inside))

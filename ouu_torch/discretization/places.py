@@ -1,4 +1,4 @@
-"""Where terms are evaluated on each level: the cells, the facets of a flux part, or the nodes of a Dirichlet part."""
+"""Where terms are evaluated on each level: the cells, the faces of a part, or the nodes of a Dirichlet part."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ouu_torch.geometry.hierarchy import Hierarchy
-from ouu_torch.geometry.locate import BoxTree
-from ouu_torch.geometry.mesh import measures
+from ouu_torch.geometry.locate import BoxTree, locate
+from ouu_torch.geometry.mesh import among, distinct, measures, sub_simplices
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.sparse import SparseMap
@@ -60,6 +60,33 @@ class Place:
         with torch.inference_mode(False):
             return torch.from_numpy(self.midpoint_rule.matrix.sum(axis=1)[:, None])
 
+    @cached_property
+    def from_cells(self) -> SparseMap:
+        """Cell values ↦ their mean over the cells that hold each simplex."""
+        mesh, simplices = self.sites.named.mesh, self.sites.simplices
+        own, of_cells = (SparseMap.from_rows(x, 1.0, len(mesh.points)).matrix for x in (simplices, mesh.cells))
+        return _row_means(1.0 * (own @ of_cells.T == simplices.shape[1]))
+
+    @cached_property
+    def cell_corner_rule(self) -> SparseMap:
+        """Like `corner_rule`, but onto the corners of those cells, in the same shares: (d + 1)·E rows."""
+        mesh, simplices, pairs = self.sites.named.mesh, self.sites.simplices, self.from_cells.matrix.tocoo()
+        count, vertices = simplices.shape
+        corners = (mesh.cells[pairs.col] == simplices[pairs.row].T[..., None]).argmax(axis=-1)
+        rows, columns = corners * len(mesh.cells) + pairs.col, np.arange(vertices)[:, None] * count + pairs.row
+        weights = np.tile(pairs.data * self.measures[pairs.row] / vertices, vertices)
+        return SparseMap(
+            scipy.sparse.coo_array((weights, (rows.ravel(), columns.ravel())), (mesh.cells.size, simplices.size))
+        )
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """Outward, of facets on the boundary: (m, d)."""
+        mesh, cells = self.sites.named.mesh, self.from_cells.matrix.indices
+        opposite = (mesh.cells[cells, :, None] != self.sites.simplices[:, None]).all(axis=-1).argmax(axis=-1)
+        inward = mesh.gradients[opposite, :, cells]
+        return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
 
 def cell_places(hierarchy: Hierarchy) -> list[Place]:
     transfers = [*hierarchy.transfers, None]
@@ -69,24 +96,26 @@ def cell_places(hierarchy: Hierarchy) -> list[Place]:
     ]
 
 
-def all_node_places(hierarchy: Hierarchy) -> list[Place]:
+def all_node_places(hierarchy: Hierarchy, masses: list[SparseMap]) -> list[Place]:
     means = [*(_row_means(transfer.prolongation.T.matrix) for transfer in hierarchy.transfers), None]
     return [
-        Place(Sites.nodes(named), np.ones(len(named.mesh.points)), own)
-        for named, own in zip(hierarchy.named, means, strict=True)
+        Place(Sites.nodes(named), mass.matrix.sum(axis=1), own)
+        for named, mass, own in zip(hierarchy.named, masses, means, strict=True)
     ]
 
 
-def facet_places(hierarchy: Hierarchy, facets: np.ndarray) -> list[Place]:
-    """For the finest mesh's `facets` (m, d). Each lends its measure to the nearest coarse one."""
+def face_places(hierarchy: Hierarchy, faces: np.ndarray) -> list[Place]:
+    """For some `faces` (m, k) of the finest mesh's cells. Each lends its measure to the nearest coarse one."""
     finest = hierarchy.finest
-    places = [Place(Sites.midpoints(finest, facets), measures(finest.mesh.points, facets), None)]
+    is_boundary = faces.shape[1] == finest.mesh.dim and among(faces, finest.mesh.facets).all()
+    places = [Place(Sites.midpoints(finest, faces), measures(finest.mesh.points, faces), None)]
     for named in reversed(hierarchy.named[:-1]):
-        fine, mesh = places[-1], named.mesh
-        nearest = BoxTree(mesh.points, mesh.facets).locate(fine.points).cells
-        own, rows = np.unique(nearest, return_inverse=True)
+        fine, mesh, coarse = places[-1], named.mesh, named.mesh.facets
+        if not is_boundary:
+            coarse = distinct(sub_simplices(mesh.cells[locate(mesh, fine.points).cells], faces.shape[1]))
+        own, rows = np.unique(BoxTree(mesh.points, coarse).locate(fine.points).cells, return_inverse=True)
         sums = scipy.sparse.csr_array((fine.measures, (rows, np.arange(len(rows)))), (len(own), len(rows)))
-        places.append(Place(Sites.midpoints(named, mesh.facets[own]), sums.sum(axis=1), _row_means(sums)))
+        places.append(Place(Sites.midpoints(named, coarse[own]), sums.sum(axis=1), _row_means(sums)))
     return places[::-1]
 
 

@@ -1,4 +1,4 @@
-"""The matrices of −∇·(a ∇u) + V·∇u, for a and V that are constant on cells."""
+"""The matrices of −∇·(a ∇u) + V·∇u, for a number or a tensor a and a velocity V that are constant on cells."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness, couplings, is_grid
 from ouu_torch.discretization.upwinding import upwinded_edges
@@ -16,10 +17,19 @@ from ouu_torch.sparse import SparseMap
 
 
 class Coefficients(NamedTuple):
-    """Cell values that broadcast to (..., E, B): one diffusion or one an axis, and a velocity an axis or none."""
+    """Cell values that broadcast to (..., E, B)."""
 
-    diffusion: list[Tensor]
-    velocity: list[Tensor]
+    diffusion: list[Tensor]  # One, or one an axis.
+    velocity: list[Tensor]  # One an axis, or none.
+    cross: list[Tensor]  # A diffusion tensor's entries off the diagonal, in the order of `vertex_pairs`, or none.
+
+    def flux(self, gradient: list[Tensor]) -> list[Tensor]:
+        """a ∇u, by axis."""
+        diagonal = self.diffusion * (len(gradient) // len(self.diffusion))
+        flux = [a * slope for a, slope in zip(diagonal, gradient, strict=True)]
+        for a, (i, j) in zip(self.cross, vertex_pairs(len(gradient)), strict=False):
+            flux[i], flux[j] = flux[i] + a * gradient[j], flux[j] + a * gradient[i]
+        return flux
 
 
 class _Geometry(NamedTuple):
@@ -49,8 +59,9 @@ class Transport:
             return Matrices.of_diffusion(self.stiffness, coefficients.diffusion[0])
         values = coefficients.diffusion + coefficients.velocity
         needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in values)
-        if coefficients.velocity and not needs_graph and all(x.is_cpu and x.shape[:-2].numel() == 1 for x in values):
-            by_cell = ([x.reshape(x.shape[-2:]) for x in own] for own in coefficients)
+        fits_kernel = not coefficients.cross and all(x.is_cpu and x.shape[:-2].numel() == 1 for x in values)
+        if coefficients.velocity and not needs_graph and fits_kernel:
+            by_cell = ([x.reshape(x.shape[-2:]) for x in own] for own in coefficients[:2])
             return Matrices(*upwinded_edges(self.stiffness.cell_edges, self._geometry_by_cell, *by_cell))
         weights, skew, reference = self._galerkin(coefficients)
         if skew is None:
@@ -58,8 +69,8 @@ class Transport:
         weights = torch.addcmul(weights, skew.abs(), _switch(skew / reference))
         return Matrices(self._sum(weights.flatten(-3, -2)), self._oriented_sum(skew.flatten(-3, -2)))
 
-    def derivative(self, coefficients: Coefficients, slopes: Coefficients, u: Tensor) -> Matrices:
-        """What the Jacobian at u (C, n, B) gains because the coefficients have these `slopes` in u's cell means."""
+    def derivative(self, coefficients: Coefficients, slopes: Coefficients, u: Tensor) -> Tensor:
+        """Of each cell's residual at its corners, (C, d + 1, E, B), along these `slopes` of the coefficients."""
         weights, skew, reference = self._galerkin(slopes)
         differences = self._differences(u).unflatten(-2, (-1, len(self.stiffness.mesh.cells)))
         if skew is None:
@@ -71,26 +82,66 @@ class Transport:
             theta = _switch(peclet)
             steepness = 4 * theta * (1 - theta)  # p θ′(p)
             weights = weights + skew * peclet.sign() * (theta + steepness) - reference * peclet.abs() * steepness
-        # t_i is the derivative of a cell's residual at its vertex i by its mean of u, and so k times that by any u_j.
         vertices = self.stiffness.mesh.dim + 1
         at_first, at_second = (weights + skew) * differences, (skew - weights) * differences
         pairs = vertex_pairs(vertices).tolist()
         t = [torch.zeros_like(at_first[..., 0, :, :])] * vertices
         for pair, (i, j) in enumerate(pairs):
             t[i], t[j] = t[i] + at_first[..., pair, :, :], t[j] + at_second[..., pair, :, :]
-        sums = torch.cat([t[i] + t[j] for i, j in pairs], dim=-2) / (-2 * vertices)
-        skews = torch.cat([t[i] - t[j] for i, j in pairs], dim=-2) / (-2 * vertices)
-        return Matrices(self._sum(sums), self._oriented_sum(skews), self._to_nodes(torch.cat(t, dim=-2)))
+        return torch.stack(t, dim=-3)
+
+    def chained(self, derivative: Tensor, axis: int | None) -> Matrices:
+        """What the Jacobian gains from a `derivative` t of the cells' residuals (C, d + 1, E, B) by a value f(u).
+
+        f = Σ_j l_j u_j is a cell's mean of u, or its slope along an `axis`. A cell's matrix is then t_i l_j.
+        """
+        mesh = self.stiffness.mesh
+        t, pairs = derivative.unbind(-3), vertex_pairs(mesh.dim + 1).tolist()
+        if axis is None:
+            forth, back = (torch.cat([t[pair[end]] for pair in pairs], dim=-2) / len(t) for end in (0, 1))
+        else:
+            slopes = upload(mesh.gradients[:, axis, :, None].copy(), derivative.device, derivative.dtype)
+            forth, back = (
+                torch.cat([t[pair[end]] * slopes[pair[1 - end]] for pair in pairs], dim=-2) for end in (0, 1)
+            )
+        diagonal = self._to_nodes(derivative.flatten(-3, -2)) if axis is None else None
+        return Matrices(self._sum((forth + back) / -2), self._oriented_sum((forth - back) / -2), diagonal)
 
     def _galerkin(self, coefficients: Coefficients) -> tuple[Tensor, Tensor | None, Tensor]:
         """w, s and w̄ on each cell's edges, (..., P, E, B). They are linear in the coefficients."""
         geometry = self._geometry(coefficients.diffusion[0])
         weights = _contract(geometry.diffusive, coefficients.diffusion)
+        if coefficients.cross:
+            cross_weights, cross_reference = self._cross_geometry(coefficients.cross[0])
+            weights = weights + _contract(cross_weights, coefficients.cross)
         if not coefficients.velocity:
             return weights, None, weights
         weights = weights + _contract(geometry.advective, coefficients.velocity)
         skew = _contract(geometry.skew, coefficients.velocity)
-        return weights, skew, _contract(geometry.reference, coefficients.diffusion)
+        reference = _contract(geometry.reference, coefficients.diffusion)
+        if coefficients.cross:
+            reference = reference + _contract(cross_reference, coefficients.cross)
+        return weights, skew, reference
+
+    def _cross_geometry(self, like: Tensor) -> Tensor:
+        """w and w̄ for a unit entry at each pair of axes, on both sides of the diagonal: (2, pairs, P, E, 1)."""
+        key = like.device, like.dtype
+        if key not in self._cross_geometries:
+            mesh = self.stiffness.mesh
+            g_i, g_j, sides = self._edge_vectors()
+            a, b = vertex_pairs(mesh.dim).T
+            diffusive = -mesh.volumes * (g_i[a] * g_j[b] + g_i[b] * g_j[a])
+            reference = 2 * self._geometry_arrays()[1].sum(axis=0) * sides[a] * sides[b] / (sides**2).sum(axis=0)
+            with torch.inference_mode(False):
+                self._cross_geometries[key] = upload(np.stack([diffusive, reference])[..., None], *key)
+        return self._cross_geometries[key]
+
+    def _edge_vectors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """∇φ_i, ∇φ_j and x_j − x_i for each cell's edges (i, j): (d, P, E)."""
+        mesh = self.stiffness.mesh
+        first, second = vertex_pairs(mesh.dim + 1).T
+        g_i, g_j = (mesh.gradients[ends].swapaxes(0, 1) for ends in (first, second))
+        return g_i, g_j, (mesh.points[mesh.cells[:, second]] - mesh.points[mesh.cells[:, first]]).T
 
     def _geometry(self, like: Tensor) -> _Geometry:
         key = like.device, like.dtype
@@ -103,9 +154,7 @@ class Transport:
     def _geometry_arrays(self) -> np.ndarray:
         """(4, d, P, E)."""
         mesh = self.stiffness.mesh
-        first, second = vertex_pairs(mesh.dim + 1).T
-        g_i, g_j = (mesh.gradients[ends].swapaxes(0, 1) for ends in (first, second))
-        sides = (mesh.points[mesh.cells[:, second]] - mesh.points[mesh.cells[:, first]]).T
+        g_i, g_j, sides = self._edge_vectors()
         squares = sides**2
         size = np.linalg.norm(g_i, axis=0) * np.linalg.norm(g_j, axis=0)
         share = 2 * (mesh.dim + 1)  # ∫ φ_i V·∇φ_j = V·g_j · volume / (d + 1), in its symmetric and skew halves.
@@ -126,6 +175,10 @@ class Transport:
 
     @cached_property
     def _geometries(self) -> dict[tuple[torch.device, torch.dtype], _Geometry]:
+        return {}
+
+    @cached_property
+    def _cross_geometries(self) -> dict[tuple[torch.device, torch.dtype], Tensor]:
         return {}
 
     @cached_property

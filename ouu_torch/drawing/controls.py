@@ -31,6 +31,24 @@ def control_panel(named: NamedMesh, kind: str, points: np.ndarray, name: str, va
     return partial(_bars, name, numbers)
 
 
+def simulator_figure(
+    control: Tensor, gradient: Tensor, mean_state: Tensor | None = None, std_state: Tensor | None = None
+) -> figures.Picture:
+    """The control's numbers, beside those of the state if it is given, and else beside the gradient."""
+    figure = figures.Picture(8.4, 3.1)
+    layout = figure.add_gridspec(1, 2)
+    left, right = layout[0], layout[1]
+    _bars("control", control.cpu().numpy(), figure, left)
+    if mean_state is None or std_state is None:
+        _bars("gradient", gradient.cpu().numpy(), figure, right)
+        return figure
+    mean, std = (x.cpu().numpy().ravel() for x in (mean_state, std_state))
+    panel = figure.add_subplot(right, title="mean state ± standard deviation", xlabel="component")
+    panel.errorbar(np.arange(len(mean)), mean, std, fmt="o", markersize=4 if len(mean) <= 50 else 1, elinewidth=1)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return figure
+
+
 def _bars(name: str, values: np.ndarray, figure: Figure, place: Any) -> None:
     panel = figure.add_subplot(place, title=name, xlabel="coefficient")
     panel.bar(np.arange(len(values)), values)

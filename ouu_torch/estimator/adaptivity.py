@@ -1,9 +1,9 @@
-"""Add levels until the bias leaves room for the sampling error."""
+"""Add levels until the bias leaves a share of the tolerance to the sampling error."""
 
 import math
 from collections.abc import Mapping
 
-from ouu_torch.sampling.options import Options
+from ouu_torch.sampling.options import SamplingOptions
 
 
 def needs_level(bias: float | None, tolerance: float) -> bool:
@@ -16,7 +16,7 @@ def sampling_share(bias: float | None, tolerance: float) -> float | None:
     return math.sqrt(tolerance**2 - bias**2) if bias is not None and bias < 0.95 * tolerance else None
 
 
-def add_level(counts: Mapping[int, int], options: Options) -> dict[int, int]:
+def add_level(counts: Mapping[int, int], options: SamplingOptions) -> dict[int, int]:
     """A multilevel estimator gains a correction; a single-level one moves up."""
     finest = max(counts)
     return {**counts, finest + 1: 1} if options.multilevel else {finest + 1: counts[finest]}

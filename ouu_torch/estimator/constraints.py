@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.statement.constraint import Quantile
+from ouu_torch.risks.quantile import Quantile
 
-_ROUNDING = 1e-8  # Of a constraint's size: what counts as on the limit if nothing is random.
+_ROUNDING = 1e-8  # Of a constraint's size: what counts as on `at_most` if nothing is random.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +43,37 @@ class Constraints:
     """The K components of all constraints of an `objective`, as tensors (K,).
 
     Attributes:
-        excess: the smooth measure, less its limit. A probability's is its smoothed quantile.
+        excess: the smooth measure, less its `at_most`. A probability's is its smoothed quantile.
     """
 
     def __init__(self, objective: SampleObjective) -> None:
         self._objective, self._estimator = objective, objective.estimator
-        self.excess = objective.measures[1:] - objective.limits
+        self.excess = objective.measures[1:] - objective.at_most
         self._rmse = self._estimator.scalar_rmse("loss")[1:]
-        measures = objective.problem.statement.measures[1:]
+        measures = objective.program.measures[1:]
         asked = [own.probability if isinstance(own, Quantile) else math.nan for own in measures]
-        self._probability = self.excess.new_tensor(np.repeat(asked, objective.losses.sizes[1:]))
+        self._probability = self.excess.new_tensor(np.repeat(asked, objective.program.sizes[1:]))
         self._is_chance = self._probability.isfinite()
 
     @cached_property
     def rounding(self) -> Tensor:
         objective = self._objective
-        size = objective.limits.abs() + self.excess.abs()
-        if objective.losses.measured == "adjoint":
-            slopes = objective.problem.control_space.gram.vector(objective.adjoints[1:])
+        size = objective.at_most.abs() + self.excess.abs()
+        if objective.losses.adjoints:
+            slopes = objective.program.controls.gram.vector(objective.adjoints[1:])
             size = size + slopes.abs() @ objective.controls[0].abs()
-        return max(_ROUNDING, 10 * objective.sampler.accuracy) * size
+        return max(_ROUNDING, 10 * objective.mean.accuracy) * size
 
     @cached_property
-    def bar(self) -> Tensor:
+    def error(self) -> Tensor:
         """The error of `excess`. A probability is judged by counting, so its error is that of the count."""
-        bar = self._rmse
+        error = self._rmse
         if self._is_chance.any():
-            bar = torch.where(self._is_chance, self._jump * self._share("beyond")[1], bar)
-        return bar + self.rounding
+            error = torch.where(self._is_chance, self._jump * self._share("beyond")[1], error)
+        return error + self.rounding
 
     @property
-    def blur(self) -> Tensor:
+    def smoothing_bias(self) -> Tensor:
         """How far a quantile by counting lies above the smoothed one, to first order."""
         if not self._is_chance.any():
             return torch.zeros_like(self.excess)
@@ -86,17 +86,16 @@ class Constraints:
         return torch.where(self._is_chance, value + rmse >= self._probability, self.excess <= rmse + self.rounding)
 
     def values(self) -> list[ConstraintValue]:
-        objective, sizes = self._objective, self._objective.losses.sizes[1:]
-        columns = (objective.limits, *self._judged, objective.losses.weighting.multipliers, self.holds)
+        objective, sizes = self._objective, self._objective.program.sizes[1:]
+        columns = (objective.at_most, *self._judged, objective.losses.weighting.multipliers, self.holds)
         return [
             ConstraintValue(
-                limit.functional.name,
-                limit.measure.probability if isinstance(limit.measure, Quantile) else None,
-                *(tensor.detach().reshape(functional.shape) for tensor in tensors),
+                own.functional.name,
+                own.measure.probability if isinstance(own.measure, Quantile) else None,
+                *(tensor.detach().reshape(own.functional.shape) for tensor in tensors),
             )
-            for limit, functional, *tensors in zip(
-                objective.problem.statement.limits,
-                objective.losses.constraints,
+            for own, *tensors in zip(
+                objective.program.constraints,
                 *(column.split(sizes) if sizes else () for column in columns),
                 strict=True,
             )

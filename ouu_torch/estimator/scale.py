@@ -6,71 +6,63 @@ import sys
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.estimator.objective import constraint_limits
-from ouu_torch.estimator.penalty import smooth_gradient
-from ouu_torch.quantities.losses import Losses, LossInputs
-from ouu_torch.quantities.state import control_gradient, solve
-from ouu_torch.sampling.equation import SampleFailure
-from ouu_torch.sampling.generation import PILOT
-from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
+from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.quantities import Losses
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.sampling.sampler import Sampler, Solved
+from ouu_torch.sampling.stream import PILOT
 
 _SHARE = 4.5e-4  # It gives 1e-5 on the paper's problem.
 _TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which few of the samples count.
-_NODES = 1500  # Of a mesh that is fine enough to tell a size.
 _POINTS = 2
 
 
-def default_tolerances(problem: DiscreteProblem, sampler: SystemSampler, idle: Tensor, given: Tensor) -> list[float]:
+def default_tolerances(program: Program, sampler: Sampler, idle: Tensor, given: Tensor) -> list[float]:
     """At no control, `idle`, and at the `given` one. There may be no solution at the first."""
-    if sampler.options.edition == 1:
-        return [1e-5, 1e-5]
     try:
-        at_idle = _tolerance(problem, sampler, idle)
+        at_idle = _tolerance(program, sampler, idle)
     except SampleFailure:
-        return [_tolerance(problem, sampler, given)] * 2
-    return [at_idle, at_idle if torch.equal(idle, given) else _tolerance(problem, sampler, given)]
+        return [_tolerance(program, sampler, given)] * 2
+    return [at_idle, at_idle if torch.equal(idle, given) else _tolerance(program, sampler, given)]
 
 
-def _tolerance(problem: DiscreteProblem, sampler: SystemSampler, control: Tensor) -> float:
-    """A share of √E‖q‖², from a few samples on a coarse level, or of the penalty's gradient if that is larger."""
-    statement, ladder = problem.statement, problem.control_space.ladder
-    level = max((own.number for own in sampler.discretization.levels if len(own.mesh.points) <= _NODES), default=0)
-    losses = Losses(problem, sampler.options)
-    pilot = Corrections.of(losses, sampler, sampler.generation(problem, PILOT, level), control[None])
+def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
+    """A share of √E‖q‖², from a few samples on one level, or of the penalty's gradient if that is larger."""
+    model, space, tracking = program.model, program.controls, program.tracking
+    level, losses = model.description.pilot_level, Losses(program)
+    pilot = Corrections.of(losses, sampler, sampler.stream(model, PILOT, level), control[None])
 
-    def sums(samples: BatchOnMesh, own: LossInputs) -> Tensor:
+    def sums(solved: Solved) -> Tensor:
         """Of each row's loss, of its adjoint's squared norm, and of the same for the target's own adjoint."""
-        values = losses.evaluate(samples, own)
-        squares = ladder.squared_norm(level, values["adjoint"].double())
+        values, gradients = solved.outcomes.values_and_gradients()
+        squares = space.squared_norm(level, gradients.double())
         of_target = torch.zeros_like(squares[:1])
-        if own.target is not None:
-            solution = solve(samples)
-            load = own.target.load.to(solution.state).expand_as(solution.state)
-            of_target = ladder.squared_norm(level, control_gradient(samples.equation, solution, load).double())
-        return samples.batch.weight(_POINTS) * torch.cat([values["loss"], squares, of_target]).sum(-1)
+        if tracking is not None:
+            solution = solved.outcomes.solution
+            load = tracking.targets[level].load.to(solution.state).expand_as(solution.state)
+            of_target = space.squared_norm(level, solution.gradient({"state": load}).double())
+        return solved.batch.weight(_POINTS) * torch.cat([values, squares, of_target]).sum(-1)
 
-    (totals,) = sampler.processes.sum([torch.stack(list(pilot.walk(sums, level, False, _POINTS))).sum(0)])
-    means, squares, of_target = totals.to(control.device).split(losses.rows)
-    distances = (means[1:] - constraint_limits(losses, problem).to(means)).abs() / squares[1:].sqrt()
-    size = max(math.sqrt(squares[0]), _penalty_size(problem, control, distances))
-    has_tails = any(limit.measure is not None for limit in statement.limits)
+    (totals,) = sampler.processes.sum(
+        [torch.stack(list(pilot.walk(sums, level, False, _POINTS, adjoints=True))).sum(0)]
+    )
+    means, squares, of_target = totals.to(control.device).split(losses.adjoints)
+    distances = (means[1:] - program.at_most.to(means)).abs() / squares[1:].sqrt()
+    size = max(math.sqrt(squares[0]), _penalty_size(program, control, distances))
+    has_tails = any(own.measure is not None for own in program.constraints)
     # Where the state meets the target unaided, q is what rounding leaves of two equal terms.
-    rounding = 10 * sampler.solver(sampler.finest).accuracy * math.sqrt(of_target)
+    rounding = 10 * model.accuracy() * math.sqrt(of_target)
     return max((_TAIL_SHARE if has_tails else _SHARE) * size, rounding, sys.float_info.min**0.5)
 
 
-def _penalty_size(problem: DiscreteProblem, control: Tensor, distances: Tensor) -> float:
+def _penalty_size(program: Program, control: Tensor, distances: Tensor) -> float:
     """Of the cost's gradient. If constraints alone drive the control, of the penalty at their `distances`."""
-    statement, space = problem.statement, problem.control_space
-    if statement.target is not None or statement.loss is not None:
-        return (
-            0.0
-            if statement.cost is None
-            else space.norm(smooth_gradient(problem, control[None]) - statement.alpha * control)
-        )
-    ones = statement.setting.controlled.to(control)[None]
+    penalty, space = program.penalty, program.controls
+    if program.loss_parts:
+        of_cost = penalty.smooth_gradient(control[None]) - penalty.alpha * control
+        return 0.0 if penalty.cost is None else space.norm(of_cost)
+    ones = space.controlled.to(control)[None]
     distance = max(distances[distances.isfinite()].tolist(), default=0.0)
-    further = statement.setting.within_bounds(control + distance / space.norm(ones) * ones)
-    return max(space.norm(smooth_gradient(problem, further)), statement.sparsity * space.norm(ones))
+    further = program.within_bounds(control + distance / space.norm(ones) * ones)
+    return max(space.norm(penalty.smooth_gradient(further)), penalty.sparsity * space.norm(ones))

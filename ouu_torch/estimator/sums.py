@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import NumericalError
-from ouu_torch.estimator.limits import Limits
+from ouu_torch.estimator.budget import Budget
+from ouu_torch.estimator.quantities import MOMENTS
 from ouu_torch.nests import mapped
-from ouu_torch.quantities.base import MOMENTS
 
 _FEW_POINTS = 16
 
@@ -40,8 +40,8 @@ class SavedSums:
 
     @classmethod
     def of(cls, state: Mapping[str, Any]) -> "SavedSums":
-        """On the host. Format 1 has no `halves`."""
-        sums, halves = mapped(Tensor.cpu, (state["sums"], state.get("halves", {})))
+        """On the host."""
+        sums, halves = mapped(Tensor.cpu, (state["sums"], state["halves"]))
         return cls(sums, copy.deepcopy(state["curves"]), halves)
 
 
@@ -152,14 +152,14 @@ class Estimator:
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))
 
-    def refine(self, tolerance: float, limits: Limits, report: Callable[[], None] | None = None) -> str | None:
+    def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
         """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
         while self.rmse > tolerance:
             level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
             counts = {**self.counts, level: 2 * self.counts[level]}
             work = {key: self.passes_to_follow * count for key, count in counts.items()}
             work[level] += self.counts[level]
-            if reason := limits.refusal(counts, work):
+            if reason := budget.refusal(counts, work):
                 return reason
             self.extend(level, counts[level])
             if report:

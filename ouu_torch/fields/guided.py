@@ -74,7 +74,7 @@ class Guided(Circulant):
     def windowed(self, factor: Tensor, modes: Tensor) -> Tensor:
         """Z₀ in every window of B embeddings: normals (B, modes) ↦ (grid nodes, windows, B).
 
-        The periodic field is stationary, so each has the exact distribution. What they share is mostly their smooth part.
+        The periodic field is stationary, so each has the exact distribution. They share mostly their smooth part.
         """
         axes = tuple(range(1, 1 + len(self.sides)))
         half = torch.fft.rfftn((factor[: self._modes] * modes).reshape(-1, *self.sides), dim=axes).flatten(1).T

@@ -29,6 +29,12 @@ def row_labels(rows: np.ndarray) -> np.ndarray:
     return np.unique(labels, return_inverse=True)[1]
 
 
+def distinct(simplices: np.ndarray) -> np.ndarray:
+    """Each of the `simplices` (m, k) once, with its vertices sorted."""
+    simplices = np.sort(simplices, axis=1)
+    return simplices[np.unique(row_labels(simplices), return_index=True)[1]]
+
+
 def among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which `simplices` (m, k) are rows of `others` too, in any order of their vertices: (m,)."""
     labels = row_labels(np.sort(np.concatenate([simplices, others]), axis=1))
@@ -71,6 +77,17 @@ class Mesh:
     def centroids(self) -> np.ndarray:
         """(E, d)."""
         return self.points.take(self.cells.T, axis=0).mean(axis=0)
+
+    @cached_property
+    def faces(self) -> np.ndarray:
+        """Those on the boundary and those between two cells, (faces, d)."""
+        return distinct(sub_simplices(self.cells, self.dim))
+
+    @cached_property
+    def face_midpoints(self) -> np.ndarray:
+        """A coordinate that a face's corners share is kept without rounding."""
+        corners = self.points.take(self.faces.T, axis=0)
+        return corners[0] + (corners - corners[0]).mean(axis=0)
 
     @cached_property
     def extents(self) -> np.ndarray:

@@ -1,37 +1,38 @@
 """The expected state, and the expectation of a user's function of it, as layers."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
+from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.quantities import FunctionalValue, State
 from ouu_torch.layers.base import refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
-from ouu_torch.layers.user_function import UserFunction
-from ouu_torch.quantities.state import State
-from ouu_torch.statement.constraint import Constraint, Limit, as_limit
-from ouu_torch.statement.problem import Problem
-from ouu_torch.statement.statement import Statement
+from ouu_torch.model.binding import UserFunction, signature_of
+from ouu_torch.model.user_functional import Call
+from ouu_torch.problems.constraint import Constraint
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem
+from ouu_torch.problems.statement import StatedConstraint, Statement, stated_constraint
 
 
 class ExpectedState(MultilevelLayer):
     """E u on frozen samples, with its RMSE in L²; see `MultilevelLayer` for the arguments."""
 
     def forward(self, control: Tensor) -> Tensor:
-        """Controls (..., m) ↦ E u (..., nodes)."""
+        """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state."""
         return self._run(control)
 
-    def _integrates_constant(self) -> bool:
-        return True
-
     def _estimate(self, control: Tensor) -> Estimation:
-        problem = DiscreteProblem(self._statement())
-        controls = self._controls(control, problem.statement)
-        mean = self._mean(State(problem.discretization), problem, controls)
-        return Estimation(mean, lambda: mean["value"].reshape(*controls.shape[:-1], -1))
+        statement = self._statement()
+        controls, program = self._controls(control, statement), self._program(statement)
+        description = program.model.description
+        mean = self._mean(State(description.states), program, controls)
+        return Estimation(mean, lambda: mean["value"].reshape((*controls.shape[:-1], *description.state_shape)))
 
 
 class Expectation(MultilevelLayer):
@@ -39,8 +40,9 @@ class Expectation(MultilevelLayer):
 
     Args:
         function: maps the states (..., samples, nodes) of one level, that level's `LevelMesh`, and the
-            further arguments of `forward` to values (..., samples, *shape). It must be deterministic and
-            treat each sample alone. If it is a module, its parameters get gradients.
+            further arguments of `forward` to values (..., samples, *shape). Like a loss, it may name `control`
+            and random inputs too. It must be deterministic and treat each sample alone. If it is a module, its
+            parameters get gradients.
             For a `Constraint`, the layer gives by how much its mean, risk or smoothed quantile exceeds `at_most`.
         nodal: the last axis of the values runs over the level's nodes; the result is then a field on
             the finest mesh. Otherwise `shape` must be the same on all levels.
@@ -63,15 +65,16 @@ class Expectation(MultilevelLayer):
         return self._run(control, *args)
 
     def _estimate(self, control: Tensor, *args: object) -> Estimation:
-        problem = DiscreteProblem(self._statement())
-        controls = self._controls(control, problem.statement)
+        statement = self._statement()
+        controls = self._controls(control, statement)
         batch = controls.shape[:-1]
         if self._constraint is not None:
             if args or self._nodal:
                 raise InputError("The expectation of a Constraint takes no further arguments, and is not `nodal`.")
-            return self._excess(problem, controls, self._limit(self._constraint).at_most)
-        quantity = UserFunction(self.function, args, self._nodal, batch, problem, self._placement)
-        mean = self._mean(quantity, problem, controls)
+            return self._excess(statement, controls, self._stated(self._constraint, statement).at_most)
+        program = self._bound_program(statement, batch, args)
+        quantity = FunctionalValue(program.loss, program.model.description.states if self._nodal else None)
+        mean = self._mean(quantity, program, controls)
 
         def output() -> Tensor:
             values = mean["value"]
@@ -82,21 +85,47 @@ class Expectation(MultilevelLayer):
     def _restated(self, statement: Statement) -> Statement:
         if self._constraint is None:
             return super()._restated(statement)
-        limit = self._limit(self._constraint)
-        for name in limit.functional.depends - {"u", "mesh", "control", *statement.inputs}:
-            raise InputError(f"Nothing in the problem takes the input {name!r}. Add this one to its `constraints`.")
-        return replace(statement.with_goal(limit.functional, limit.measure), target=None)
+        constraint = self._stated(self._constraint, statement)
+        return statement.asking_for(constraint.goal, constraint.measure)
 
-    def _limit(self, constraint: Constraint) -> Limit:
-        return as_limit(constraint, "function", list(self.problem.random or ()))
+    def _with_less_variance(self, program: Program, options: Options) -> Program:
+        return program
 
-    def _excess(self, problem: DiscreteProblem, controls: Tensor, at_most: Tensor) -> Estimation:
-        objective = self._objective(problem, controls.reshape(-1, controls.shape[-1]), gradients=False)
+    def _stated(self, constraint: Constraint, statement: Statement) -> StatedConstraint:
+        return stated_constraint(constraint, "function", statement.forward, list(self.problem.random or ()))
+
+    def _bound_program(self, statement: Statement, batch: torch.Size, args: Sequence[object]) -> Program:
+        """Its loss is the function, which gets its arguments by position if that works, and else by their names."""
+        extras, leading = {f"argument {k}": x for k, x in enumerate(args)}, statement.forward.leading
+        call, names = Call(min(self._counts), batch, extras, self._nodal), ["control", *(self.problem.random or ())]
+        signature = signature_of(self.function)
+        if signature is None or _accepts(signature, len(leading) + len(args)):
+            try:
+                by_position = UserFunction("function", self.function, positional=(*leading, *extras))
+                return self._program(statement.asking_for(by_position), call)
+            except (TypeError, AttributeError):  # It may have got the mesh where it names an input.
+                if signature is None or not set(list(signature.parameters)[: len(leading)]) & set(names):
+                    raise
+        return self._program(
+            statement.asking_for(UserFunction.parse("function", self.function, leading, names, list(extras))), call
+        )
+
+    def _excess(self, statement: Statement, controls: Tensor, at_most: Tensor) -> Estimation:
+        program = self._program(statement)
+        objective = self._objective(program, controls.reshape(-1, controls.shape[-1]), gradients=False)
 
         def output() -> Tensor:
-            (function,) = objective.losses.functionals
             measures = objective.measures.reshape(-1, len(objective.controls)).T
-            excess = measures.reshape((*controls.shape[:-1], *function.shape)) - at_most.to(measures)
+            excess = measures.reshape((*controls.shape[:-1], *program.loss.shape)) - at_most.to(measures)
             return excess if objective.fit is None else refuse_second_order(excess, "a risk or a probability")
 
         return Estimation(objective, output)
+
+
+def _accepts(signature: inspect.Signature, count: int) -> bool:
+    """Whether a function can be called with that many positional arguments."""
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True

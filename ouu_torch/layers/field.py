@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import warn_of_short_products
+from ouu_torch.discretization.inputs import level_grids
+from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.errors import InputError, builtin, check_choice
 from ouu_torch.fields.base import Factor
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS, AdaptiveSampler
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.overflow import check_range
 from ouu_torch.fields.resolution import warn_if_unresolved
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.runs import stored
-from ouu_torch.sampling.field_source import check_range
-from ouu_torch.sampling.grids import level_grids
-from ouu_torch.sampling.options import FORMAT_VERSION
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of
 from ouu_torch.statement.domain import Domain, meshes_of
 
@@ -31,7 +31,7 @@ class RandomField(Layer):
         check_choice("sampler", sampler, SAMPLERS)
         check_choice("padding", padding, PADDINGS)
         self._meshes, self.field = meshes_of(domain), field
-        grid = level_grids(self._meshes, self._distribution, 1, FORMAT_VERSION)[-1]
+        grid = level_grids(self._meshes, self._meshes.hierarchy, self._distribution, MeshOptions())[-1]
         warn_if_unresolved(self._distribution, grid, self._meshes.hierarchy.cell_extents)
         self._use(AdaptiveSampler(grid, str(sampler), str(padding)))
 
@@ -51,14 +51,13 @@ class RandomField(Layer):
 
     def get_extra_state(self) -> stored.State:
         layout = self._sampler.sampler(self._distribution).layout
-        return builtin({"format_version": FORMAT_VERSION, "cells": list(self._sampler.grid.cells), "layout": layout})
+        return builtin(
+            {"format_version": stored.FORMAT_VERSION, "cells": list(self._sampler.grid.cells), "layout": layout}
+        )
 
     def set_extra_state(self, state: stored.State) -> None:
-        stored.check_format(state["format_version"], "The state dict")
-        if state["format_version"] == 1:
-            grid = level_grids(self._meshes, self._distribution, 1, 1)[-1]
-        else:
-            grid = Grid.around(self._meshes.finest.mesh.points, state["cells"])
+        state = stored.reopen_field(state, self._meshes, self._distribution)
+        grid = Grid.around(self._meshes.finest.mesh.points, state["cells"])
         self._use(AdaptiveSampler(grid, self._sampler.kind, self._sampler.padding, state["layout"]))
 
     @property

@@ -8,16 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.penalty import penalty
 from ouu_torch.layers.base import broadcast, refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.nests import tensors_in
-from ouu_torch.statement.data import Nodal, as_data
-from ouu_torch.statement.statement import Statement
+from ouu_torch.problems.statement import Statement
+from ouu_torch.statement.data import Nodal
 
 
 class ExpectedLoss(MultilevelLayer):
@@ -33,15 +31,12 @@ class ExpectedLoss(MultilevelLayer):
         """Controls (..., m) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
         return self._run(control, target, alpha)
 
-    def _integrates_constant(self) -> bool:
-        return True
-
-    def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
+    def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
         super()._observe(estimate)
         self.objective_rmse = float(estimate.estimator.scalar_rmse("loss").max())
 
     def _restated(self, statement: Statement) -> Statement:
-        return statement.with_goal(statement.loss, statement.risk)
+        return replace(statement, constraints=())
 
     def _estimate(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Estimation:
         statement = self._statement()
@@ -51,55 +46,49 @@ class ExpectedLoss(MultilevelLayer):
         )
         if not ((weight >= 0) & weight.isfinite()).all():
             raise InputError("`alpha` must be finite and not negative.")
-        targets = (
-            statement.target if target is None else as_data("target", target, statement.finest, batch=True, rest=None)
-        )
+        targets = statement.target if target is None else statement.forward.target(target, statement.inputs)
         shape = controls.shape[:-1]
         if isinstance(targets, Nodal):
             shape = broadcast(control=shape, target=targets.values.shape[:-1])
             targets = replace(targets, values=targets.values.expand(*shape, -1))
         broadcast(control=shape, alpha=weight.shape)
-        problem = DiscreteProblem(replace(statement, target=targets))
-        problem.statement.check_objective()
-        flat = controls.expand(*shape, -1).reshape(-1, controls.shape[-1])
-        objective = self._objective(problem, flat)
-        return Estimation(objective, lambda: _risk(objective).reshape(shape) + penalty(problem, controls, weight))
+        statement = replace(statement, target=targets)
+        statement.check_objective()
+        program = self._program(statement)
+        objective = self._objective(program, controls.expand(*shape, -1).reshape(-1, controls.shape[-1]))
+        return Estimation(objective, lambda: _risk(objective).reshape(shape) + program.penalty(controls, weight))
 
 
 def _risk(objective: SampleObjective) -> Tensor:
     """ρ(Q), (C,), with the cheapest graph that reaches all its inputs."""
-    risk, inputs, problem = objective.risk, objective.mean.corrections.inputs, objective.problem
-    if problem.statement.loss is None and (risk < -objective.rounding).any():
+    risk, program, description = objective.risk, objective.program, objective.program.model.description
+    if program.only_tracks and (risk < -objective.rounding).any():
         warnings.warn(
             "The estimate of the tracking error is negative: level differences outweigh it at this control. "
             "Add samples with adapt().",
             ConvergenceWarning,
             stacklevel=2,
         )
-    statement, finest = problem.statement, inputs[max(inputs)].forcing
-    others = tensors_in([(own.parameters, own.forcing.boundary, own.own) for own in inputs.values()])
-    if finest.control is None and statement.terms.gain and not any(tensor.requires_grad for tensor in others):
-        if problem.control_space.spread(max(inputs)) is None:
-            by_load = objective.whole_adjoints / statement.terms.gain
-            risk = _KnownGradient.apply(risk.detach(), finest.load, lambda: by_load)
-        elif problem.fixed_load is None or not problem.fixed_load.requires_grad:
-            by_control = problem.control_space.gram.vector(objective.whole_adjoints)
-            risk = _KnownGradient.apply(risk.detach(), objective.controls[..., None], lambda: by_control)
-    return risk if statement.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
+    others = tensors_in([(own.inputs, own.functionals) for own in objective.mean.corrections.tensors.values()])
+    is_learnt = description.is_learnt or any(tensor.requires_grad for tensor in others)
+    if description.has_differentiable_adjoint and not is_learnt:
+        by_control = program.controls.gram.vector(objective.whole_adjoints)
+        risk = _KnownGradient.apply(risk.detach(), objective.controls, lambda: by_control)
+    return risk if program.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
 
 
 class _KnownGradient(torch.autograd.Function):
-    """The forward pass has solved the adjoints, so the load's gradient needs no second pass.
+    """The forward pass has solved the adjoints, so the control's gradient needs no second pass.
 
     The adjoint keeps a graph of its own, which gives second derivatives. It is passed inside a function
     so that a first-order backward pass does not visit that graph.
     """
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, load: Tensor, adjoint: Callable[[], Tensor]) -> Tensor:
+    def forward(ctx: Any, value: Tensor, controls: Tensor, adjoint: Callable[[], Tensor]) -> Tensor:
         ctx.adjoint = adjoint
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, None]:
-        return None, (cotangent[:, None] * ctx.adjoint())[..., None], None
+        return None, cotangent[:, None] * ctx.adjoint(), None

@@ -10,33 +10,38 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.quantities import Quantity
 from ouu_torch.layers.base import Layer, check_floating, refuse_second_order
+from ouu_torch.model.base import Workspace
+from ouu_torch.model.binding import captures_gradient
+from ouu_torch.model.inputs import Field
+from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.quantities.base import Own, Quantity
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
+from ouu_torch.problems.statement import Statement
 from ouu_torch.runs import stored
-from ouu_torch.runs.budget import Budget
+from ouu_torch.runs.budget import RunBudget
 from ouu_torch.sampling.field_source import FieldGrids, is_averageable
-from ouu_torch.sampling.options import FORMAT_VERSION, Options
-from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
-from ouu_torch.statement.probe import Probe, check_no_captured_gradients
-from ouu_torch.statement.problem import Problem, statement_of
-from ouu_torch.statement.statement import Statement
+from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
+
+_PASS_IT = "Pass the tensor as an argument of the layer, or make `function` an nn.Module that owns it."
 
 
 class Estimation(NamedTuple):
-    estimate: MultilevelMean[Any] | SampleObjective  # What `adapt` refines.
+    estimate: MultilevelMean | SampleObjective  # What `adapt` refines.
     output: Callable[[], Tensor]
 
 
 class _Built(NamedTuple):
     """A sampler, and what it was built for."""
 
-    sampler: SystemSampler
+    sampler: Sampler
     subject: tuple[object, ...]  # The problem and its distributions, by identity.
     variant: tuple[object, ...]  # The device, the dtype, and the ways to less variance that hold.
 
@@ -62,7 +67,9 @@ class MultilevelLayer(Layer):
         self.register_buffer("_placement", placement, persistent=False)
         self._built: _Built | None = None
         self._stored_grids: dict[str, FieldGrids] = {}
-        self._generation = 0
+        self._workspace: tuple[object, Workspace] | None = None  # With what it is for.
+        self._inherited: dict[str, Any] = {}  # The options of a stored layer.
+        self._stream = 0
         self._counts = self._warm_up()
         self.levels: list[Level] = []
         self.rmse: float | None = None
@@ -78,7 +85,7 @@ class MultilevelLayer(Layer):
     def samples(self, samples: int | Sequence[int]) -> None:
         counts = list(samples) if isinstance(samples, Sequence | np.ndarray) else [samples] * len(self._counts)
         levels, capacity = list(self._warm_up()), self._options.point_sets()[1]
-        if len(counts) == self.problem.domain.levels:  # One for each of the user's own levels, and none beneath.
+        if len(counts) == self._user_levels:  # One for each of the user's own levels, and none beneath.
             levels = levels[-len(counts) :]
         if len(counts) != len(levels) or any(check_integer("samples", n, 1) > capacity for n in counts):
             raise InputError(f"`samples` must be one number or {len(levels)}, up to {capacity}, not {samples}.")
@@ -86,14 +93,14 @@ class MultilevelLayer(Layer):
 
     def resample(self) -> None:
         """Switch to new, independent samples, as many as before."""
-        self._generation += 1
+        self._stream += 1
 
     def adapt(self, *args: Any, tolerance: float, **kwargs: Any) -> bool:
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
         with torch.inference_mode(False), torch.no_grad(), sharing_cores():
             estimate, _ = self._estimate(*args, **kwargs)
-            reason = estimate.refine(tolerance, Budget(estimate.sampler))
+            reason = estimate.refine(tolerance, RunBudget(estimate.sampler))
         self._counts = dict(estimate.estimator.counts)
         self._observe(estimate)
         if reason:
@@ -102,42 +109,39 @@ class MultilevelLayer(Layer):
 
     def get_extra_state(self) -> stored.State:
         state = {
-            "format_version": FORMAT_VERSION,
-            "edition": self._options.edition,
+            "format_version": stored.FORMAT_VERSION,
+            "inherited": self._inherited,
             "options": self._options.sampling,
-            "generation": self._generation,
+            "stream": self._stream,
             "counts": self._counts,
             "fields": {name: x._asdict() for name, x in self._grids.items()},
         }
         return builtin(state)
 
     def set_extra_state(self, state: stored.State) -> None:
-        statement = statement_of(self.problem)
-        state = stored.reopen(state, statement, "The state dict")
-        options = replace(self._options, seed=state["options"]["seed"], edition=state["edition"])
-        levels = max(state["counts"]) + 1 - statement.setting.meshes.hierarchy.deepened.beneath
-        present = {**options.sampling, "levels": statement.levels}
-        for name, value in {**state["options"], "levels": levels}.items():
+        statement = self._restated(statement_of(self.problem))
+        state, forward = stored.reopen(state, statement, "The state dict"), statement.forward
+        options = replace(self._options, seed=state["options"]["seed"])
+        present = {**options.sampling, "levels": forward.levels}
+        for name, value in {**state["options"], "levels": max(state["counts"]) + 1 - forward.levels_beneath}.items():
             if present[name] != value:
                 raise InputError(f"The state dict has `{name}`={value}, and this layer {present[name]}. Match them.")
-        self._options, self._generation, self._counts = options, state["generation"], dict(state["counts"])
-        if state["format_version"] == 1:
-            state["fields"] = {name: {"cells": None, "layouts": state["layouts"]} for name in statement.fields}
+        self._options, self._inherited = options, dict(state["inherited"])
+        self._stream, self._counts = state["stream"], dict(state["counts"])
         self._stored_grids, self._built = {name: FieldGrids(**own) for name, own in state["fields"].items()}, None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_stored_grids": self._grids, "_built": None}
+        return {**super().__getstate__(), "_stored_grids": self._grids, "_built": None, "_workspace": None}
 
     @abstractmethod
     def _estimate(self, *args: Any, **kwargs: Any) -> Estimation: ...
 
-    def _integrates_constant(self) -> bool:
-        """Whether the quantity integrates the constant part of Z itself."""
-        return False
-
     def _restated(self, statement: Statement) -> Statement:
         """With only those of the problem's goals that this layer computes."""
-        return statement.with_goal(None, None)
+        return statement.asking_for(None)
+
+    def _with_less_variance(self, program: Program, options: Options) -> Program:
+        return program.with_less_variance(options)
 
     def _forward(self, control: Tensor, *args: object) -> Tensor:
         estimate, output = self._estimate(control, *args)
@@ -145,74 +149,84 @@ class MultilevelLayer(Layer):
         narrower = min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
         result = output().to(narrower)
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
-        terms = mean.corrections.generation.problem.statement.terms
-        return result if terms.is_linear else refuse_second_order(result, "a nonlinear equation")
+        is_exact = mean.corrections.model.description.has_second_derivatives
+        return result if is_exact else refuse_second_order(result, "a nonlinear equation")
 
-    def _observe(self, estimate: MultilevelMean[Any] | SampleObjective) -> None:
+    def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
         with torch.no_grad():
             self.levels, self.rmse = mean.levels(), mean.estimator.rmse
 
     def _statement(self) -> Statement:
-        statement = self._restated(statement_of(self.problem))
+        return self._restated(statement_of(self.problem))
+
+    def _program(self, statement: Statement, call: Call = Call()) -> Program:
+        """On the layer's device. If gradients are wanted, no function may capture a tensor that needs one."""
+        options = self._placed_options
+        subject = self.problem, options.device, options.dtype
+        if self._workspace is None or self._workspace[0] != subject:
+            self._workspace = subject, workspace_for(options)
+        program = statement.program(options, self._workspace[1], call)
         if torch.is_grad_enabled():
-            check_no_captured_gradients(statement.terms, Probe(statement.finest.mesh.centroids[:2], statement.inputs))
-        return stored.as_of(self._options.edition, statement)
+            statement.forward.check_gradients(program.model)
+            for own in program.loss_parts:
+                if isinstance(own, UserFunctional) and own.trial.requires_grad:
+                    raise captures_gradient(own.name, *([] if call.batch is None else [_PASS_IT]))
+        return self._with_less_variance(program, options)
 
     def _controls(self, control: Tensor, statement: Statement) -> Tensor:
         """Checked, as (..., m) in float64."""
         check_floating("control", control)
         if control.device != self._placement.device:
             raise InputError(f"`control` is on {control.device} and the layer on {self._placement.device}. Use .to().")
-        actuation = statement.setting.actuation
+        actuation = statement.forward.actuation
         return actuation.at(actuation.data("control", control, batch=True))
 
-    def _mean(self, quantity: Quantity[Own], problem: DiscreteProblem, controls: Tensor) -> MultilevelMean[Own]:
+    def _mean(self, quantity: Quantity, program: Program, controls: Tensor) -> MultilevelMean:
         """Of `quantity` at the controls (..., m), which are flattened to one axis."""
-        sampler = self._sampler(problem)
-        generation = sampler.generation(problem, self._generation, min(self._counts))
+        sampler = self._sampler(program)
+        stream = sampler.stream(program.model, self._stream, min(self._counts))
         flat = controls.reshape(-1, controls.shape[-1])
-        return MultilevelMean(Corrections.of(quantity, sampler, generation, flat), self._counts)
+        return MultilevelMean(Corrections.of(quantity, sampler, stream, flat), self._counts)
 
-    def _objective(self, problem: DiscreteProblem, controls: Tensor, gradients: bool = True) -> SampleObjective:
+    def _objective(self, program: Program, controls: Tensor, gradients: bool = True) -> SampleObjective:
         """At the controls (C, m)."""
-        sampler = self._sampler(problem)
-        objective = SampleObjective(problem, sampler, controls, self._counts, self._generation, gradients=gradients)
-        for own in objective.losses.functionals:
-            if torch.is_grad_enabled() and own.trial.requires_grad:
-                raise InputError(
-                    f"`{own.functional.name}` captures a tensor that requires a gradient, and would lose it. Make it "
-                    "an nn.Module that owns the tensor."
-                )
-        return objective
-
-    def _warm_up(self) -> dict[int, int]:
-        statement = self._statement()
-        return warm_up(self._sampler(DiscreteProblem(statement)), statement)
-
-    def _sampler(self, problem: DiscreteProblem) -> SystemSampler:
-        """Built anew if the layer has moved, or its problem has changed in kind."""
-        device, dtype, built = self._placement.device, self._placement.dtype, self._built
-        split = self._integrates_constant() and can_split_constant(problem.statement, self._options)
-        subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
-        variant = (
-            device,
-            dtype,
-            split,
-            *(is_averageable(field.distribution) for field in problem.statement.fields.values()),
+        return SampleObjective(
+            program, self._sampler(program), controls, self._counts, self._stream, gradients=gradients
         )
+
+    @torch.no_grad()
+    def _warm_up(self) -> dict[int, int]:
+        program = self._program(self._statement())
+        return warm_up(self._sampler(program), program)
+
+    def _sampler(self, program: Program) -> Sampler:
+        """Built anew if the layer has moved, or its problem has changed in kind."""
+        options, built, inputs = self._placed_options, self._built, program.model.description.inputs
+        subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
+        fields = [(x.without_constant, is_averageable(x.distribution)) for x in inputs.values() if isinstance(x, Field)]
+        variant = (options.device, options.dtype, program.favoured, *inputs, *fields)
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
             if built is not None and built.subject != subject:
                 grids = {name: FieldGrids(None, own.layouts) for name, own in grids.items()}
             # A loop that resamples at every step would fill its memory with factors for nothing.
-            keep: Keep = "if repeated" if not problem.statement.has_risks else "always"
-            options = replace(self._options, device=device, dtype=dtype)
-            built = self._built = _Built(SystemSampler(problem, options, split, keep, grids), subject, variant)
+            keep: Keep = "if repeated" if not program.has_risks else "always"
+            built = self._built = _Built(
+                Sampler(program.model, options, program.favoured, keep, grids), subject, variant
+            )
         return built.sampler
+
+    @property
+    def _placed_options(self) -> Options:
+        return replace(self._options, device=self._placement.device, dtype=self._placement.dtype, **self._inherited)
+
+    @property
+    def _user_levels(self) -> int:
+        return statement_of(self.problem).forward.levels
 
     @property
     def _grids(self) -> dict[str, FieldGrids]:
         if self._built is None:
             return self._stored_grids
-        return {name: source.stored for name, source in self._built.sampler.inputs.fields.items()}
+        return self._stored_grids | {name: source.stored for name, source in self._built.sampler.inputs.fields.items()}

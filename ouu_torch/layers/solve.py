@@ -6,19 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ouu_torch.devices import warn_of_short_products
+from ouu_torch.devices import placed, warn_of_short_products
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.layers.base import Layer, broadcast, check_floating, refuse_second_order
+from ouu_torch.model.inputs import format_numbers
+from ouu_torch.model.solution import Memory
 from ouu_torch.nests import mapped
-from ouu_torch.quantities.state import solve
-from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.equation import BatchEquation, Forcing
-from ouu_torch.sampling.kept import Memory
-from ouu_torch.sampling.random_inputs import format_numbers
-from ouu_torch.sampling.systems import BatchOnMesh
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
@@ -27,10 +23,12 @@ from ouu_torch.statement.distributions import GivenField, RandomInput, variables
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart
-from ouu_torch.statement.probe import placed
+from ouu_torch.statement.residual import PlaceKey
 from ouu_torch.statement.setting import Setting
-from ouu_torch.statement.statement import Statement
+from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.terms import Lognormal
+from ouu_torch.steady.equation import BatchEquation, Forcing
+from ouu_torch.steady.solve import solve
 
 
 class Solve(Layer):
@@ -136,20 +134,20 @@ class Solve(Layer):
             raise InputError(f"`control` must have a value for each of the {nodes} nodes along its last axis.")
         control = control.expand(len(like), nodes).T[None]
 
-        inputs = {name: _stand_in(values, nodes) for name, values in columns.items()}
+        inputs = {name: _input_like(values, nodes) for name, values in columns.items()}
         terms, conditions = parse(equation, named, inputs)
         if self._setting is None:
             self._setting = Setting(self._meshes, conditions, coupling=terms.coupling)
-        problem = DiscreteProblem(Statement(self._setting, inputs, terms))
+        problem = DiscreteProblem(SteadyProblem(self._setting, inputs, terms))
         level, fixed = problem.discretization.finest, problem.discretization.boundary_values
         load = terms.gain * level.mass(control)
         if problem.fixed_load is not None:
             load = load + problem.fixed_load.to(load)
-        forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control)
+        forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control, {})
         tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
         batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
         solver = self._solver(self._setting, like.device)
-        state = solve(BatchOnMesh(Batch(level.number, False, 1, 0, len(like)), batch_equation, solver, Memory())).state
+        state = solve(batch_equation, solver, Memory()).state
         state = state[0].T.reshape(*shape, nodes)
         return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
 
@@ -161,13 +159,13 @@ class _GivenValues:
     problem: DiscreteProblem
     columns: dict[str, Tensor]
 
-    def at(self, name: str, place: int) -> Tensor:
+    def at(self, name: str, place: PlaceKey) -> Tensor:
         values = self.columns[name]
         if isinstance(self.problem.statement.inputs[name], GivenField):
             return self.problem.discretization.places(place)[-1].midpoints(values.T)
         return values if values.shape[1] > 1 else values[:, 0]
 
-    def exponential(self, name: str, place: int) -> Tensor:
+    def exponential(self, name: str, place: PlaceKey) -> Tensor:
         return self.at(name, place).exp()
 
     def edge_weights(self, term: Lognormal, scale: Tensor) -> None:
@@ -189,7 +187,7 @@ def _as_columns(given: dict[str, Tensor]) -> tuple[torch.Size, dict[str, Tensor]
     return shape, {name: values.reshape(-1, values.shape[-1]) for name, values in expanded.items()}
 
 
-def _stand_in(values: Tensor, nodes: int) -> RandomInput:
+def _input_like(values: Tensor, nodes: int) -> RandomInput:
     """An input of the same kind as `values` (B, last axis)."""
     if values.shape[1] == nodes:
         return GivenField()

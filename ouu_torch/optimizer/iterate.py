@@ -22,25 +22,25 @@ class Iterate:
     unmet: int | None = None
 
     def __init__(self, objective: SampleObjective) -> None:
-        statement, space = objective.problem.statement, objective.problem.control_space
+        program, space = objective.program, objective.program.controls
         self.objective, self.control = objective, objective.controls[0]
         self.value, self.rmse = float(objective.value), objective.rmse
         gradient = objective.gradient
-        if statement.limits:
+        if program.constraints:
             gradient = gradient + objective.losses.weighting.multipliers @ objective.adjoints[1:]
         self.derivative = space.gram.vector(gradient[0])
-        self.norm = space.norm(gradient) if statement.is_smooth else self._least_norm()
+        self.norm = space.norm(gradient) if program.is_smooth else self._least_norm()
         self.distance = self.norm
 
     def _least_norm(self) -> float:
         """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
-        problem, control = self.objective.problem, self.control
-        weights = problem.control_space.weights
-        kink = problem.statement.sparsity * weights
+        program, control = self.objective.program, self.control
+        weights = program.controls.weights
+        kink = program.penalty.sparsity * weights
         rising = self.derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
         falling = self.derivative + torch.where(control > 0, kink, -kink)
-        if problem.statement.setting.box is not None:
-            lower, upper = problem.statement.setting.box
+        if program.box is not None:
+            lower, upper = program.box
             rising, falling = rising.where(control < upper, 0.0), falling.where(control > lower, 0.0)
         descent = torch.maximum(-rising, falling).relu()
         return math.sqrt(torch.where(weights > 0, descent**2 / weights, 0.0).sum())

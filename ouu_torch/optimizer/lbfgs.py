@@ -1,24 +1,21 @@
-"""The method for smooth problems: `torch.optim.LBFGS`, in the variables of a preconditioner."""
+"""The optimizer for smooth problems: `torch.optim.LBFGS`, in the variables of a preconditioner."""
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.penalty import cost_derivatives
-from ouu_torch.optimizer.gauss_newton import sensitivity
+from ouu_torch.estimator.program import Program
+from ouu_torch.model.curvature import Preconditioner
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.optimizer.base import Evaluate, Optimizer
 from ouu_torch.optimizer.iterate import Iterate
-from ouu_torch.optimizer.method import Evaluate, Method
-from ouu_torch.optimizer.preconditioner import MAX_NODES, LeastSquares, Preconditioner
-from ouu_torch.optimizer.shifted_laplacian import ShiftedLaplacian
-from ouu_torch.sampling.equation import SampleFailure
-from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.actuation import AtNodes
+from ouu_torch.optimizer.preconditioner import LeastSquares
 
 # LBFGS has absolute thresholds of 1e-9 and 1e-10. From this norm a gradient has nine digits to fall.
 _FIRST_GRADIENT = 1e4
@@ -27,154 +24,146 @@ _MAX_DAMPING = 1e16
 _LEAST_CURVATURE = 1e-6  # Of the largest, in place of α = 0.
 
 
-class Lbfgs(Method):
-    """Its damping multiplies α in the preconditioner, while steps reach controls that have no solution."""
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """It minimizes s² (J(z₀ + T w / s) − J(z₀)) over w, where s only moves the gradient into a safe range."""
 
-    def __init__(self, problem: DiscreteProblem, sampler: SystemSampler) -> None:
-        super().__init__(problem, sampler)
-        self._damping = 1.0
-        self._descent: _Descent | None = None
-        self._kept: tuple[Preconditioner, float, Tensor] | None = None  # With its damping, and where it was made.
+    damping: float  # Of the preconditioner T.
+    origin: Tensor  # z₀
+    offset: float  # J(z₀)
+    scale: float  # s
+    w: Tensor
+    history: dict[str, Any]  # LBFGS's own state.
+
+
+@dataclass(frozen=True, eq=False)
+class LbfgsState:
+    """The `damping` multiplies α in the preconditioner, while even short steps reach controls that have no solution."""
+
+    damping: float = 1.0
+    descent: Descent | None = None
 
     @property
     def is_descending(self) -> bool:
-        return self._descent is not None
+        return self.descent is not None
 
-    def assess(self, objective: SampleObjective) -> Iterate:
+    def ended(self) -> "LbfgsState":
+        return replace(self, descent=None)
+
+    def stored(self) -> dict[str, Any]:
+        return {"damping": self.damping, "descent": self.descent and dict(vars(self.descent))}
+
+
+class Lbfgs(Optimizer[LbfgsState]):
+    """Under its preconditioner, the first step of a descent is Newton's for the nominal problem."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._cache: dict[float, tuple[Preconditioner, Tensor]] = {}  # By damping, with the control that it is for.
+
+    def init(self, objective: SampleObjective) -> LbfgsState:
+        return LbfgsState()
+
+    def restored(self, stored: Mapping[str, Any]) -> LbfgsState:
+        return LbfgsState(stored["damping"], stored["descent"] and Descent(**stored["descent"]))
+
+    def assess(self, state: LbfgsState, objective: SampleObjective) -> Iterate:
         return Iterate(objective)
 
-    def gap(self, iterate: Iterate) -> float:
-        origin = iterate.control if self._descent is None else self._descent.origin
+    def gap(self, state: LbfgsState, iterate: Iterate) -> float:
+        origin = iterate.control if state.descent is None else state.descent.origin
         return float(self._preconditioner(1.0, origin).transposed(iterate.derivative).square().sum()) / 2
 
-    def begin(self, iterate: Iterate) -> None:
-        self._descent = _Descent(iterate, self._preconditioner(self._damping, iterate.control), self._damping)
+    def begin(self, state: LbfgsState, iterate: Iterate) -> LbfgsState:
+        slope = self._preconditioner(state.damping, iterate.control).transposed(iterate.derivative)
+        scale = _FIRST_GRADIENT / (float(slope.norm()) or 1.0)
+        descent = Descent(state.damping, iterate.control, iterate.value, scale, torch.zeros_like(slope), {})
+        return replace(state, descent=descent)
 
-    def step(self, start: Iterate, evaluate: Evaluate) -> tuple[Iterate, bool]:
-        assert self._descent is not None
+    def step(self, state: LbfgsState, start: Iterate, evaluate: Evaluate) -> tuple[LbfgsState, Iterate, bool]:
+        descent = state.descent
+        assert descent is not None
         try:
-            iterate = self._descent.step(start, lambda control: Iterate(evaluate(control)))
+            descent, iterate = _iterate(descent, self._preconditioner(descent.damping, descent.origin), start, evaluate)
         except SampleFailure:
-            self._damping, self._descent = 10 * self._descent.damping, None
-            if self._damping > _MAX_DAMPING:
+            if 10 * descent.damping > _MAX_DAMPING:
                 raise
-            return start, True
-        self._damping = max(1.0, self._damping / 2)
-        return iterate, iterate.value < start.value
-
-    def end(self) -> None:
-        self._descent = None
-
-    def state_dict(self) -> dict[str, object]:
-        return {"damping": self._damping, "descent": None if self._descent is None else self._descent.state_dict()}
-
-    def restore(self, state: Mapping[str, Any], iterate: Iterate) -> Iterate:
-        self._damping = state["damping"]
-        if (saved := state["descent"]) is not None:
-            preconditioner = self._preconditioner(saved["damping"], saved["origin"].to(iterate.control))
-            self._descent = _Descent(iterate, preconditioner, saved["damping"], saved)
-        return iterate
+            return LbfgsState(10 * descent.damping), start, True
+        return LbfgsState(max(1.0, state.damping / 2), descent), iterate, iterate.value < start.value
 
     def _preconditioner(self, damping: float, control: Tensor) -> Preconditioner:
-        """Linearized at `control`. The last one serves again if nothing that it depends on has changed."""
-        statement = self._problem.statement
-        if self._kept is not None:
-            kept, kept_damping, place = self._kept
-            if kept_damping == damping and (statement.is_quadratic or control is place):
-                return kept
-        observes_all = statement.setting.observed_cells is None or self._sampler.options.edition == 1
-        is_papers = statement.terms.lognormal and abs(statement.terms.gain) == 1 and statement.is_quadratic
-        if is_papers and observes_all and statement.alpha and isinstance(statement.setting.actuation, AtNodes):
-            made: Preconditioner = ShiftedLaplacian(self._problem, damping, self._sampler.inputs.coarsest)
-        else:
-            made = self._least_squares(damping, control)
-        self._kept = made, damping, control
-        return made
+        """Linearized at `control`. An earlier one serves again if nothing that it depends on has changed."""
+        if damping not in self._cache or not (self._program.is_quadratic or control is self._cache[damping][1]):
+            self._cache = {key: own for key, own in self._cache.items() if key == 1 != damping}
+            penalty = self._program.penalty
+            special = self._curvature.preconditioner(damping * penalty.alpha) if penalty.cost is None else None
+            self._cache[damping] = special or self._least_squares(damping, control), control
+        return self._cache[damping][0]
 
     def _least_squares(self, damping: float, control: Tensor) -> LeastSquares:
-        problem, alpha = self._problem, self._problem.statement.alpha
-        max_nodes = MAX_NODES[problem.discretization.finest.mesh.dim] // 2
-        model, weights = sensitivity(self._nominal, control, damping * alpha, max_nodes), problem.control_space.weights
-        stiffness = (alpha * weights + cost_derivatives(problem, control)[1]).numpy()
-        if not alpha:
-            stiffness = stiffness + _LEAST_CURVATURE * (model.largest(weights.numpy()) or 1.0) * weights.numpy()
-        return LeastSquares(model, damping * stiffness)
+        penalty, weights = self._program.penalty, self._program.controls.weights.numpy()
+        sensitivity = self._curvature.sensitivity(control, damping * penalty.alpha, is_factored_often=False)
+        stiffness = penalty.alpha * weights + penalty.cost_derivatives(control)[1].numpy()
+        if not penalty.alpha:
+            stiffness = stiffness + _LEAST_CURVATURE * (sensitivity.largest(weights) or 1.0) * weights
+        return LeastSquares(sensitivity, damping * stiffness)
 
 
 class _PlainLbfgs(torch.optim.LBFGS):
-    """Without the wrappers that hide these methods from torch.compile. They would import it, which takes a second."""
+    """Without the wrapper that hides this method from torch.compile. It would import that, which takes a second."""
 
     add_param_group = inspect.unwrap(torch.optim.LBFGS.add_param_group)
-    state_dict = inspect.unwrap(torch.optim.LBFGS.state_dict)
-    load_state_dict = inspect.unwrap(torch.optim.LBFGS.load_state_dict)
 
 
-class _Descent:
-    """Minimizes s² J(z₀ + T w / s) over w, where s only moves the gradient into a safe range."""
+def _iterate(
+    descent: Descent, preconditioner: Preconditioner, start: Iterate, evaluate: Evaluate
+) -> tuple[Descent, Iterate]:
+    """One iteration from the last one's result. It returns `start` if the line search finds no decrease.
 
-    def __init__(
-        self, start: Iterate, preconditioner: Preconditioner, damping: float, saved: Mapping[str, Any] | None = None
-    ) -> None:
-        self._preconditioner, self.damping = preconditioner, damping
-        slope = preconditioner.transposed(start.derivative)
-        self._w = torch.zeros_like(slope)
-        self._lbfgs = _PlainLbfgs(
-            [self._w],
-            max_iter=1,
-            max_eval=_LINE_SEARCH_EVALUATIONS,
-            tolerance_grad=0,
-            tolerance_change=0,
-            history_size=12,
-            line_search_fn="strong_wolfe",
-        )
-        if saved is None:
-            self.origin, self._offset = start.control, start.value
-            self._scale = _FIRST_GRADIENT / (float(slope.norm()) or 1.0)
-        else:
-            self.origin = saved["origin"].to(self._w)
-            self._offset, self._scale = saved["offset"], saved["scale"]
-            self._w.copy_(saved["w"])
-            self._lbfgs.load_state_dict(copy.deepcopy(saved["lbfgs"]))
+    If that is because its trials had no solution, it raises.
+    """
+    w, failures = descent.w.clone(), list[SampleFailure]()
+    visited = [(descent.w, start)]
 
-    def step(self, start: Iterate, evaluate: Callable[[Tensor], Iterate]) -> Iterate:
-        """One iteration from the last one's result. It returns `start` if the line search finds no decrease."""
-        visited = [(self._w.clone(), start)]
+    def here() -> Iterate:
+        for place, iterate in visited:  # LBFGS asks again for the place that it starts from.
+            if torch.equal(place, w):
+                return iterate
+        visited.append((w.clone(), Iterate(evaluate(descent.origin + preconditioner.apply(w) / descent.scale))))
+        return visited[-1][1]
 
-        def here() -> Iterate:
-            for w, iterate in visited:  # LBFGS asks again for the place that it starts from.
-                if torch.equal(w, self._w):
-                    return iterate
-            control = self.origin + self._preconditioner.apply(self._w) / self._scale
-            visited.append((self._w.clone(), evaluate(control)))
-            return visited[-1][1]
+    def scaled(iterate: Iterate) -> tuple[float, Tensor]:
+        slope = descent.scale * preconditioner.transposed(iterate.derivative)
+        return descent.scale**2 * (iterate.value - descent.offset), slope
 
-        def closure() -> float:
-            with torch.no_grad():
-                iterate = here()
-                self._w.grad = self._scale * self._preconditioner.transposed(iterate.derivative)
-            return self._scale**2 * (iterate.value - self._offset)
+    @torch.no_grad()
+    def closure() -> float:
+        try:
+            value, w.grad = scaled(here())
+        except SampleFailure as failure:
+            # The line search is told that J has risen as fast as it should have fallen, and so shortens the step.
+            failures.append(failure)
+            value, slope = scaled(start)
+            value, w.grad = value + abs(float((slope * (w - descent.w)).sum())), -slope
+        return value
 
-        group = self._lbfgs.param_groups[0]
-        group["lr"] = 1.0
-        if not self._lbfgs.state:
-            # LBFGS divides its first step by the gradient's 1-norm, but here the full step is Newton's.
-            closure()
-            group["lr"] = max(1.0, float(self._w.grad.abs().sum()))  # type: ignore[union-attr]
-        self._lbfgs.step(closure)
-        return here()
-
-    def state_dict(self) -> dict[str, object]:
-        lbfgs = self._lbfgs.state_dict()
-        # LBFGS changes its lists and its last gradient in place, but never the vectors of its history.
-        lbfgs["state"] = {
-            key: {name: x.clone() if isinstance(x, Tensor) else copy.copy(x) for name, x in state.items()}
-            for key, state in lbfgs["state"].items()
-        }
-        return {
-            "damping": self.damping,
-            "origin": self.origin,
-            "offset": self._offset,
-            "scale": self._scale,
-            "w": self._w.clone(),
-            "lbfgs": lbfgs,
-        }
+    rate = 1.0
+    if not descent.history:
+        # LBFGS divides its first step by the gradient's 1-norm, but here the full step is Newton's.
+        rate = max(1.0, float(scaled(start)[1].abs().sum()))
+    lbfgs = _PlainLbfgs(
+        [w],
+        lr=rate,
+        max_iter=1,
+        max_eval=_LINE_SEARCH_EVALUATIONS,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=12,
+        line_search_fn="strong_wolfe",
+    )
+    # LBFGS changes its lists and its last gradient in place, but never the vectors in its lists.
+    lbfgs.state[w] = {name: x.clone() if isinstance(x, Tensor) else copy.copy(x) for name, x in descent.history.items()}
+    lbfgs.step(closure)
+    if failures and not here().value < start.value:
+        raise failures[-1]
+    return replace(descent, w=w.detach().clone(), history=lbfgs.state[w]), here()

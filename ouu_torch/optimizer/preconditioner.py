@@ -1,31 +1,11 @@
-"""A change of variables z = T w under which the Hessian of a smooth J is nearly the identity."""
-
-from abc import ABC, abstractmethod
+"""The preconditioner that any sensitivity gives."""
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.optimizer.gauss_newton import Sensitivity
-
-MAX_NODES = {1: 10**6, 2: 70_000, 3: 6_000}  # Of the mesh that SuperLU factors once, for a preconditioner.
-
-
-class Preconditioner(ABC):
-    """T Tᵀ ≈ H⁻¹, for the penalty's Hessian plus that of the loss in the nominal problem.
-
-    That part is smooth, so it is inverted on the host, on the coarsest mesh that resolves it. T is then a fixed
-    linear map, which is all that L-BFGS needs.
-    """
-
-    @abstractmethod
-    def apply(self, w: Tensor) -> Tensor:
-        """T w, (m,)."""
-
-    @abstractmethod
-    def transposed(self, derivative: Tensor) -> Tensor:
-        """Tᵀ d, for d (m,)."""
+from ouu_torch.model.curvature import Preconditioner, Sensitivity
 
 
 class LeastSquares(Preconditioner):

@@ -1,4 +1,4 @@
-"""The method for bounds, an L1 term and constraints: each step minimizes a quadratic model under them exactly."""
+"""The optimizer for bounds, an L1 term and constraints: each step minimizes a quadratic model under them exactly."""
 
 import math
 from collections.abc import Mapping
@@ -10,33 +10,30 @@ import scipy
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.penalty import cost_derivatives
-from ouu_torch.optimizer.gauss_newton import Sensitivity, sensitivity
+from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.quantities import Weighting
+from ouu_torch.model.curvature import Sensitivity
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.optimizer.base import Evaluate, Optimizer
 from ouu_torch.optimizer.iterate import Iterate
-from ouu_torch.optimizer.method import Evaluate, Method
 from ouu_torch.optimizer.secants import Secants
-from ouu_torch.optimizer.subproblem import Model, Subproblem
-from ouu_torch.quantities.losses import Weighting
-from ouu_torch.sampling.equation import SampleFailure
-from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.optimizer.subproblem import QuadraticModel, Subproblem
 
-_MAX_NODES = {1: 20_000, 2: 5_000, 3: 2_000}  # Of the model's mesh, which is factored many times a step.
 _MAX_TRIALS = 6
 _MAX_FAILURES = 16  # Of trials at which a sample has no solution. Each shortens the step tenfold.
 _ELASTICITY = 1e4  # The largest multiplier, over one that would balance J's gradient.
 
 
 @dataclass(frozen=True, eq=False)
-class _Proposal:
+class _Minimum:
     """The minimum of the `model`."""
 
-    model: Model
+    model: QuadraticModel
     control: np.ndarray
     multipliers: np.ndarray
-    margins: np.ndarray  # By which the model keeps the constraints within their limits.
+    margins: np.ndarray  # By which the model keeps the constraints within their bounds.
 
     @property
     def step(self) -> np.ndarray:
@@ -61,32 +58,73 @@ class _Proposal:
         return -float(slope + kinks) - model.curvature(step) / 2
 
 
-class ProximalNewton(Method):
-    """Sequential quadratic programming, with the nominal Gauss–Newton Hessian and what `Secants` add to it.
+@dataclass(frozen=True, eq=False)
+class ProximalState:
+    """The `damping` is added to α in the model. It grows where that has promised too much."""
 
-    The model's α grows by a damping σ where it has promised too much, and is nothing but that if α = 0. Constraints
-    are aimed one error bar inside their limits, so that fresh samples are likely to confirm them.
-    """
-
-    def __init__(self, problem: DiscreteProblem, sampler: SystemSampler) -> None:
-        super().__init__(problem, sampler)
-        self._weights = problem.control_space.weights.numpy()
-        self._secants = Secants()
-        self._damping: float | None = None
-        self._least_damping = 0.0
-        self._margins: np.ndarray | None = None  # During a descent.
-        self._sensitivity: tuple[Sensitivity, Tensor] | None = None  # And where it was taken.
-        self._proposed: tuple[SampleObjective, object, _Proposal] | None = None  # For which means.
+    damping: float
+    least_damping: float
+    secants: Secants
+    margins: np.ndarray | None = None  # By which a descent keeps the constraints within their bounds.
 
     @property
     def is_descending(self) -> bool:
-        return self._margins is not None
+        return self.margins is not None
 
-    def assess(self, objective: SampleObjective) -> Iterate:
+    def ended(self) -> "ProximalState":
+        return replace(self, margins=None)
+
+    def damped(self, proposal: _Minimum, weights: np.ndarray, share: float) -> "ProximalState":
+        """By a `share` of the model's curvature along its step."""
+        curvature = proposal.model.curvature(proposal.step)
+        return replace(self, damping=max(4 * self.damping, share * curvature / float(weights @ proposal.step**2)))
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "damping": self.damping,
+            "least damping": self.least_damping,
+            "steps": [torch.from_numpy(step) for step in self.secants.steps],
+            "changes": [torch.from_numpy(change) for change in self.secants.changes],
+            "margins": None if self.margins is None else torch.from_numpy(self.margins),
+        }
+
+
+class ProximalNewton(Optimizer[ProximalState]):
+    """Sequential quadratic programming, with the nominal Gauss–Newton Hessian and what `Secants` add to it.
+
+    Constraints are aimed one error bar inside their bounds, so that fresh samples are likely to confirm them.
+    """
+
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._weights = program.controls.weights.numpy()
+        self._lower, self._upper = program.bounds
+        self._sensitivity: tuple[Sensitivity, Tensor] | None = None  # A cache, with the control that it is for.
+        self._proposed: tuple[tuple[object, ...], _Minimum] | None = None  # Another, with what it was made of.
+
+    def init(self, objective: SampleObjective) -> ProximalState:
+        """Without curvature, this damping lets the slope move the control by some times its likely length."""
+        slope, _, distance = self._sizes(objective)
+        lengths = (
+            self._length(_host(objective.controls[0])),
+            distance,
+            abs(float(objective.value)) / (slope or math.inf),
+        )
+        length = min(max(lengths) or math.inf, self._length(np.nan_to_num(self._upper - self._lower, posinf=1e150)))
+        natural, alpha = 1e-2 * slope / length if slope and 0 < length < 1e100 else 1.0, self._program.penalty.alpha
+        least = max(0.0, 1e-3 * natural - alpha) if slope else 0.0
+        return ProximalState(0.0 if alpha > 1e-3 * natural * bool(slope) else natural, least, Secants())
+
+    def restored(self, stored: Mapping[str, Any]) -> ProximalState:
+        secants = Secants(*(tuple(map(_host, stored[name])) for name in ("steps", "changes")))
+        margins = None if stored["margins"] is None else _host(stored["margins"])
+        return ProximalState(stored["damping"], stored["least damping"], secants, margins)
+
+    def assess(self, state: ProximalState, objective: SampleObjective) -> Iterate:
         self._proposed = None
-        if not self._problem.statement.limits:
+        if not self._program.constraints:
             return Iterate(objective)
-        proposal, bars = self._proposal(objective), _host(Constraints(objective).bar)
+        proposal, bars = self._proposal(state, objective), _host(Constraints(objective).error)
         before, after = proposal.model.excess, proposal.excess
         # An error in a constraint's value moves J as far as one in the gradient does over the control's length.
         length = max(self._length(proposal.control), self._length(proposal.model.control)) or math.inf
@@ -110,101 +148,72 @@ class ProximalNewton(Method):
             iterate.unmet = int(np.argmax(caps * after))
         return iterate
 
-    def gap(self, iterate: Iterate) -> float:
+    def gap(self, state: ProximalState, iterate: Iterate) -> float:
         """Less what the constraints' errors leave uncertain of J in any case."""
-        proposal = self._proposal(iterate.objective)
-        bars = _host(Constraints(iterate.objective).bar)
+        proposal = self._proposal(state, iterate.objective)
+        bars = _host(Constraints(iterate.objective).error)
         slack = (-proposal.model.excess - 3 * bars).clip(min=0)
         return max(0.0, proposal.decrease + float(proposal.multipliers @ (slack - bars)))
 
-    def begin(self, iterate: Iterate) -> None:
-        self._margins = self._proposal(iterate.objective).margins
+    def begin(self, state: ProximalState, iterate: Iterate) -> ProximalState:
+        return replace(state, margins=self._proposal(state, iterate.objective).margins)
 
-    def step(self, start: Iterate, evaluate: Evaluate) -> tuple[Iterate, bool]:
+    def step(self, state: ProximalState, start: Iterate, evaluate: Evaluate) -> tuple[ProximalState, Iterate, bool]:
         trials = failures = 0
         while trials < _MAX_TRIALS:
-            proposal = self._proposal(start.objective)
+            proposal = self._proposal(state, start.objective)
             if not proposal.step.any():
                 break
-            self._proposed = None
             try:
                 objective = evaluate(torch.as_tensor(proposal.control, device="cpu"))
             except SampleFailure:
                 if (failures := failures + 1) > _MAX_FAILURES:
                     raise
-                self._damp(proposal, 10.0)
+                state = state.damped(proposal, self._weights, 10.0)
                 continue
             trials += 1
-            if self._judge(proposal, start.objective, objective):
-                return self.assess(objective), True
-        return start, False
+            state, is_better = self._judge(state, proposal, start.objective, objective)
+            if is_better:
+                return state, self.assess(state, objective), True
+        return state, start, False
 
-    def end(self) -> None:
-        self._margins = None
-
-    def state_dict(self) -> dict[str, object]:
-        state = {
-            "steps": [torch.from_numpy(step) for step in self._secants.steps],
-            "changes": [torch.from_numpy(change) for change in self._secants.changes],
-            "damping": self._damping,
-            "least damping": self._least_damping,
-            "margins": None if self._margins is None else torch.from_numpy(self._margins),
-        }
-        return {"proximal": state}
-
-    def restore(self, state: Mapping[str, Any], iterate: Iterate) -> Iterate:
-        """Format 1 had another method, of which there is nothing to keep."""
-        if (saved := state.get("proximal")) is None:
-            return iterate
-        self._secants = Secants(*([_host(x) for x in saved[name]] for name in ("steps", "changes")))
-        self._damping, self._least_damping = saved["damping"], saved["least damping"]
-        self._margins = None if saved["margins"] is None else _host(saved["margins"])
-        return self.assess(iterate.objective)
-
-    def _judge(self, proposal: _Proposal, start: SampleObjective, trial: SampleObjective) -> bool:
+    def _judge(
+        self, state: ProximalState, proposal: _Minimum, start: SampleObjective, trial: SampleObjective
+    ) -> tuple[ProximalState, bool]:
         """Learn from a trial, and say whether to go there: if the Lagrangian or an exact penalty function falls."""
         model, step, multipliers = proposal.model, proposal.step, proposal.multipliers
         derivative, jacobian = self._derivatives(trial)
         change = derivative - model.derivative + multipliers @ (jacobian - model.jacobian)
-        self._secants.add(
-            step, change - self._problem.statement.alpha * (self._problem.control_space.gram.matrix @ step)
-        )
+        of_alpha = self._program.penalty.alpha * (self._program.controls.gram.matrix @ step)
+        state = replace(state, secants=state.secants.added(step, change - of_alpha))
 
         fall, excess = float(start.value - trial.value), _host(Constraints(trial).excess) + proposal.margins
         of_lagrangian = fall + multipliers @ (model.excess - excess)
         of_penalty = fall + 2 * multipliers @ (model.excess.clip(min=0) - excess.clip(min=0))
         if abs(of_lagrangian) <= float(start.rounding):  # The slopes still tell, by the trapezoidal rule.
             of_lagrangian = proposal.decrease + (model.curvature(step) - change @ step) / 2
-        is_better = max(of_lagrangian, of_penalty) > 0
-        if not is_better:
-            self._damp(proposal, 0.3)
-        elif max(of_lagrangian, of_penalty) > 0.5 * proposal.decrease:
-            assert self._damping is not None
-            self._damping = max(self._damping / 10, self._least_damping)
-        return is_better
+        gain = max(of_lagrangian, of_penalty)
+        if not gain > 0:
+            return state.damped(proposal, self._weights, 0.3), False
+        if gain > 0.5 * proposal.decrease:
+            state = replace(state, damping=max(state.damping / 10, state.least_damping))
+        return state, True
 
-    def _damp(self, proposal: _Proposal, share: float) -> None:
-        """By a `share` of the model's curvature along its step."""
-        assert self._damping is not None
-        step = proposal.step
-        self._damping = max(4 * self._damping, share * proposal.model.curvature(step) / (self._weights @ step**2))
-
-    def _proposal(self, objective: SampleObjective) -> _Proposal:
-        if self._proposed is None or self._proposed[:2] != (objective, dict(objective.estimator.counts)):
-            model, constraints = self._model(objective), Constraints(objective)
-            margins = _host(constraints.blur + constraints.bar) if self._margins is None else self._margins
+    def _proposal(self, state: ProximalState, objective: SampleObjective) -> _Minimum:
+        key = objective, dict(objective.estimator.counts), state.damping, state.secants
+        if self._proposed is None or self._proposed[0] != key:
+            model, constraints = self._model(state, objective), Constraints(objective)
+            margins = _host(constraints.smoothing_bias + constraints.error) if state.margins is None else state.margins
             proposal = self._minimum(model, margins)
-            if (
-                proposal.excess > _host(constraints.bar) / 4
-            ).any():  # No room for an error bar, as between equal limits.
-                proposal = self._minimum(model, _host(constraints.blur - constraints.rounding / 2))
-            self._proposed = objective, dict(objective.estimator.counts), proposal
-        return self._proposed[2]
+            if (proposal.excess > _host(constraints.error) / 4).any():  # No error bar fits, as between equal bounds.
+                proposal = self._minimum(model, _host(constraints.smoothing_bias - constraints.rounding / 2))
+            self._proposed = key, proposal
+        return self._proposed[1]
 
-    def _minimum(self, model: Model, margins: np.ndarray) -> _Proposal:
+    def _minimum(self, model: QuadraticModel, margins: np.ndarray) -> _Minimum:
         """The model lumps αG, which overrates it. The difference goes into the slope, until the step settles."""
         model = replace(model, excess=model.excess + margins)
-        alpha, gram = self._problem.statement.alpha, self._problem.control_space.gram.matrix
+        alpha, gram = self._program.penalty.alpha, self._program.controls.gram.matrix
         subproblem = Subproblem(model)
         control = subproblem.solve(model.derivative)
         for _ in range(10):
@@ -215,53 +224,52 @@ class ProximalNewton(Method):
             earlier, control = control, subproblem.solve(model.derivative - overrated)
             if model.curvature(control - earlier) <= 1e-3 * model.curvature(step):
                 break
-        return _Proposal(model, control, subproblem.multipliers, margins)
+        return _Minimum(model, control, subproblem.multipliers, margins)
 
-    def _model(self, objective: SampleObjective) -> Model:
-        statement, weights, control = self._problem.statement, self._weights, _host(objective.controls[0])
+    def _model(self, state: ProximalState, objective: SampleObjective) -> QuadraticModel:
+        penalty, weights, control = self._program.penalty, self._weights, objective.controls[0]
+        nominal, of_cost = self._linearized(control), _host(penalty.cost_derivatives(control)[1])
+        stiffness = (penalty.alpha + state.damping) * weights + of_cost
+        factor, secants = state.secants.fit(nominal, stiffness, of_cost)
+        force, steepness, distance = self._sizes(objective)
+        if distance:
+            force += (stiffness.sum() / weights.sum() + factor * nominal.largest(weights)) * distance
         derivative, jacobian = self._derivatives(objective)
-        excess = _host(Constraints(objective).excess)
-        unbounded = np.full(len(control), np.inf)
-        lower, upper = (-unbounded, unbounded) if statement.setting.box is None else map(_host, statement.setting.box)
-        slope = self._slope(derivative) + statement.sparsity * self._length(np.ones(len(control)))
-        steepness = np.array([self._slope(row) for row in jacobian])
-        distance = float((excess.clip(min=0) / np.where(steepness > 0, steepness, np.inf)).max(initial=0.0))
-        nominal = self._linearized(objective.controls[0])
-        if self._damping is None:
-            lengths = (self._length(control), distance, abs(float(objective.value)) / (slope or math.inf))
-            self._first_damping(
-                slope, min(max(lengths) or math.inf, self._length(np.nan_to_num(upper - lower, posinf=1e150)))
-            )
-        assert self._damping is not None
-        of_cost = _host(cost_derivatives(self._problem, objective.controls[0])[1])
-        stiffness = (statement.alpha + self._damping) * weights + of_cost
-        factor, secants = self._secants.fit(nominal, stiffness, of_cost)
-        force = (
-            slope + (stiffness.sum() / weights.sum() + factor * nominal.largest(weights) if distance else 0) * distance
-        )
-        caps = _ELASTICITY * force / np.where(steepness > 0, steepness, 1.0)
-        kinks = statement.sparsity * weights
-        metric = factor * nominal.metric
-        return Model(
-            control, derivative, stiffness, nominal, metric, secants, kinks, lower, upper, excess, jacobian, caps
+        return QuadraticModel(
+            control=_host(control),
+            derivative=derivative,
+            stiffness=stiffness,
+            sensitivity=nominal,
+            metric=factor * nominal.metric,
+            secants=secants,
+            kinks=penalty.sparsity * weights,
+            lower=self._lower,
+            upper=self._upper,
+            excess=_host(Constraints(objective).excess),
+            jacobian=jacobian,
+            caps=_ELASTICITY * force / np.where(steepness > 0, steepness, 1.0),
         )
 
-    def _first_damping(self, slope: float, length: float) -> None:
-        """Without curvature, the `slope` would then move the control by some times its likely `length`."""
-        natural = 1e-2 * slope / length if slope and 0 < length < 1e100 else 1.0
-        self._least_damping = max(0.0, 1e-3 * natural - self._problem.statement.alpha) if slope else 0.0
-        self._damping = 0.0 if self._problem.statement.alpha > 1e-3 * natural * bool(slope) else natural
+    def _sizes(self, objective: SampleObjective) -> tuple[float, np.ndarray, float]:
+        """The slope of J, those of the constraints (K,), and how far off the most violated one is."""
+        derivative, jacobian = self._derivatives(objective)
+        slope = self._slope(derivative) + self._program.penalty.sparsity * self._length(np.ones(len(derivative)))
+        steepness, excess = np.array([self._slope(row) for row in jacobian]), _host(Constraints(objective).excess)
+        return (
+            slope,
+            steepness,
+            float((excess.clip(min=0) / np.where(steepness > 0, steepness, np.inf)).max(initial=0.0)),
+        )
 
     def _linearized(self, control: Tensor) -> Sensitivity:
-        statement = self._problem.statement
-        if self._sensitivity is None or not (statement.is_quadratic or torch.equal(control, self._sensitivity[1])):
-            max_nodes = _MAX_NODES[statement.finest.mesh.dim]
-            self._sensitivity = sensitivity(self._nominal, control, statement.alpha, max_nodes), control
+        if self._sensitivity is None or not (self._program.is_quadratic or torch.equal(control, self._sensitivity[1])):
+            alpha = self._program.penalty.alpha
+            self._sensitivity = self._curvature.sensitivity(control, alpha, is_factored_often=True), control
         return self._sensitivity[0]
 
     def _derivatives(self, objective: SampleObjective) -> tuple[np.ndarray, np.ndarray]:
         """Of J without its L1 term (m,), and of the constraints (K, m)."""
-        rows = _host(self._problem.control_space.gram.vector(torch.cat([objective.gradient, objective.adjoints[1:]])))
+        rows = _host(self._program.controls.gram.vector(torch.cat([objective.gradient, objective.adjoints[1:]])))
         return rows[0], rows[1:]
 
     def _length(self, control: np.ndarray) -> float:
@@ -271,7 +279,7 @@ class ProximalNewton(Method):
         return self._length(derivative / np.where(self._weights > 0, self._weights, np.inf))
 
 
-def _balancing(model: Model, weights: np.ndarray, is_near: np.ndarray) -> np.ndarray:
+def _balancing(model: QuadraticModel, weights: np.ndarray, is_near: np.ndarray) -> np.ndarray:
     """The multipliers (K,) of the near constraints that leave the least gradient where no bound or zero holds."""
     control, multipliers = model.control, np.zeros(len(is_near))
     is_free = (model.lower < control) & (control < model.upper) & ((control != 0) | (model.kinks == 0)) & (weights > 0)

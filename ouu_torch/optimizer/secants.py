@@ -1,16 +1,16 @@
 """What past steps have shown of the Hessian, beyond the nominal problem's."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
-from ouu_torch.optimizer.gauss_newton import Sensitivity
+from ouu_torch.model.curvature import Sensitivity
 
 _MEMORY = 10
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Secants:
     """`steps` s, and the `changes` y of the Lagrangian's derivative over them, each on one set of samples.
 
@@ -18,12 +18,12 @@ class Secants:
     factor seen, and adds the rest as a positive term of low rank.
     """
 
-    steps: list[np.ndarray] = field(default_factory=list)
-    changes: list[np.ndarray] = field(default_factory=list)
+    steps: tuple[np.ndarray, ...] = ()
+    changes: tuple[np.ndarray, ...] = ()
 
-    def add(self, step: np.ndarray, change: np.ndarray) -> None:
+    def added(self, step: np.ndarray, change: np.ndarray) -> "Secants":
         kept = min(_MEMORY, len(step))
-        self.steps, self.changes = [*self.steps, step][-kept:], [*self.changes, change][-kept:]
+        return Secants((*self.steps, step)[-kept:], (*self.changes, change)[-kept:])
 
     def fit(self, sensitivity: Sensitivity, stiffness: np.ndarray, known: np.ndarray) -> tuple[float, np.ndarray]:
         """γ and U (r, m) with y ≈ (known + γ SᵀLS + UᵀU) s. The model's whole diagonal is `stiffness`."""

@@ -16,14 +16,14 @@ import numpy as np
 import scipy
 import scipy.sparse
 
-from ouu_torch.optimizer.gauss_newton import Inverse, Sensitivity
+from ouu_torch.model.curvature import Inverse, Sensitivity
 
 _MAX_ITERATIONS = 200
 _ACCURACY = 1e-3  # Of the step, in the model's norm.
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class QuadraticModel:
     """Arrays on the host, for m numbers, r secants and K constraints."""
 
     control: np.ndarray  # z
@@ -63,7 +63,7 @@ class _Newton(NamedTuple):
 class Subproblem:
     """It keeps its dual and its factors, so a solve for a nearby derivative costs little."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: QuadraticModel) -> None:
         self._model, count = model, len(model.secants)
         self._rows = np.concatenate([model.secants, model.jacobian])
         self._compliance = 1 / np.where(model.stiffness > 0, model.stiffness, np.inf)
@@ -143,7 +143,7 @@ class Subproblem:
         return float(self._model.stiffness @ step**2) + self._squared(dual)
 
     def _is_met(self, dual: Dual, residual: Dual, control: np.ndarray) -> bool:
-        """Whether each constraint is on its limit, or is on that side of it where its multiplier is at an end."""
+        """Whether each constraint is on its bound, or is on that side of it where its multiplier is at an end."""
         is_held = np.where(residual.rows < 0, dual.rows <= self._low, dual.rows >= self._high)
         size = np.abs(self._offset) + np.abs(self._rows) @ np.abs(control - self._model.control)
         return bool((self._is_secant | is_held | (np.abs(residual.rows) <= 1e-6 * size)).all())

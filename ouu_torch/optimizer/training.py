@@ -2,288 +2,265 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.estimator.anchor import Anchor
+from ouu_torch.estimator.budget import Budget, first_estimate
 from ouu_torch.estimator.constraints import Constraints
-from ouu_torch.estimator.limits import Limits, first_estimate
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.sums import Estimator
-from ouu_torch.optimizer.counters import Counters
-from ouu_torch.optimizer.ending import Ending, violation
-from ouu_torch.optimizer.large_sets import LargeSets
+from ouu_torch.estimator.program import Program
+from ouu_torch.optimizer.base import Optimizer
+from ouu_torch.optimizer.convergence import excess, shortfall, violation
+from ouu_torch.optimizer.correction import GradientCorrection, corrected
 from ouu_torch.optimizer.lbfgs import Lbfgs
-from ouu_torch.optimizer.method import Method
 from ouu_torch.optimizer.proximal import ProximalNewton
-from ouu_torch.optimizer.small_set import SmallSet, coarse_part
+from ouu_torch.optimizer.state import TrainingState
+from ouu_torch.optimizer.training_samples import TrainingSamples
+from ouu_torch.optimizer.validation import validate
+from ouu_torch.risks.measures import TooFewSamples
 from ouu_torch.sampling.clock import OutOfTime
-from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.risk import TooFewSamples
+from ouu_torch.sampling.sampler import Sampler
 
 _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until the final RMSE is near.
-_STAND_IN_RMSE = 6.0  # Of the final RMSE: that of the small set, which takes about a twentieth of the samples.
+_TRAINING_RMSE = 6.0  # Of the final RMSE: that of training samples under a correction, about a twentieth as many.
 _MAX_STALLS = 3
 
 
-@dataclass(frozen=True)
-class Goal:
-    tolerance: float
-    max_evaluations: int
-    limits: Limits
-
-
 class Training:
-    """Call `advance` until `finished`; `reason` then says why the tolerance was missed, if it was.
+    """Minimizes a program: `init` or `resume` gives a state, and `step` the next one, until `terminate` holds.
 
-    Descents run on a small set of samples. Each large set is fresh and is gone over once: it either confirms the
-    control, or becomes the `Anchor` for the next descent. Under constraints, whose tails a small set cannot stand in
-    for, the one set grows to the final size.
+    Descents run on a few training samples. Many fresh validation samples then either confirm the control, or give a
+    `GradientCorrection` for the next descent. A few samples cannot estimate a tail probability, so constrained problems
+    train on the full number of samples.
     """
 
-    def __init__(
-        self, problem: DiscreteProblem, sampler: SystemSampler, goal: Goal, control: Tensor, counters: Counters
-    ) -> None:
-        self._problem, self._sampler, self.counters = problem, sampler, counters
-        self.tolerance, self._max_evaluations, self._limits = goal.tolerance, goal.max_evaluations, goal.limits
-        self._method: Method = (Lbfgs if problem.statement.is_smooth else ProximalNewton)(problem, sampler)
-        self._has_stand_in = not sampler.options.is_plain and not problem.statement.limits
-        self._ending = Ending(goal.tolerance, self._method, counters)
-        self._small = SmallSet(problem, sampler, self._method, counters)
-        self._large = LargeSets(self._ending, goal.limits, counters)
-        if self._has_stand_in and not counters.checked:
-            counters.checked, counters.counts = counters.counts, coarse_part(problem, counters.counts)
-        self.iterate, self.reason = first_estimate(partial(self._small.assess, control), counters.counts, goal.limits)
-        self.finished = self.reason is not None
-        if self.finished and not self._is_whole:
-            counters.counts = dict(self.iterate.objective.estimator.counts)
-            self._complete_levels()
+    def __init__(self, program: Program, sampler: Sampler, budget: Budget, max_evaluations: int) -> None:
+        self._program, self._budget, self._max_evaluations = program, budget, max_evaluations
+        self._optimizer: Optimizer[Any] = (Lbfgs if program.is_smooth else ProximalNewton)(program)
+        self._samples = TrainingSamples(program, sampler, self._optimizer)
+        self._corrects = sampler.options.gradient_correction and not program.constraints
 
-    @property
-    def final_rmse(self) -> float:
-        return self._ending.rmse
+    def init(self, control: Tensor, state: TrainingState) -> TrainingState:
+        """The `state`, which need have only a tolerance and counts, with `control` as its iterate."""
+        state = state.copy()
+        if self._corrects and not state.validation_counts:
+            state.validation_counts, state.counts = state.counts, self._samples.coarse_part(state.counts)
+        correction, state.correction = state.correction, None
+        evaluate = partial(self._samples.assess, state, control)
+        state.iterate, state.reason = first_estimate(evaluate, state.counts, self._budget)
+        state.is_finished = state.reason is not None
+        if state.is_finished:
+            state.optimizer = state.optimizer.ended()
+            if not self._is_whole(state):
+                state.counts = dict(state.iterate.objective.estimator.counts)
+                self._complete_levels(state)
+        elif correction is not None:
+            self._correct(state, correction, state.iterate.objective)
+        return state
 
-    @property
-    def counts(self) -> dict[int, int]:
-        """Of the small set, and of the large ones on any levels that it lacks."""
-        small = self.counters.counts
-        return small | {level: count for level, count in self.counters.checked.items() if level > max(small)}
+    def resume(self, control: Tensor, stored: Mapping[str, Any], tolerance: float) -> TrainingState:
+        """From what a state has `stored`."""
+        state = TrainingState.restored(stored, self._optimizer)
+        state.evaluations -= 1  # The first run had counted this control.
+        if state.tolerance != tolerance:  # Missing a new tolerance says nothing of the samples.
+            state.tolerance, state.is_fresh, state.strictness = tolerance, False, 1.0
+        return self.init(control, state)
 
-    @property
-    def largest_estimator(self) -> Estimator:
-        return self._large.last or self.iterate.objective.estimator
+    def step(self, state: TrainingState) -> TrainingState:
+        """After one iteration, or else after adapting the samples and testing for the end."""
+        state, budget = state.copy(), self._budget
+        if state.evaluations >= self._max_evaluations:
+            remedy = "Raise `max_evaluations` or `tolerance`."
+            self._give_up(state, f"{state.evaluations} evaluations did not suffice. {remedy}")
+        elif not budget.allows({}):
+            self._give_up(state, budget.spent)
+        else:
+            try:
+                with budget.until():
+                    self._advance(state)
+            except OutOfTime:
+                state.optimizer = state.optimizer.ended()  # Its line search was broken off.
+                self._give_up(state, budget.spent)
+        state.curves = state.curves | {level.level: level.variance_by_samples for level in self.levels(state)}
+        return state
+
+    def terminate(self, state: TrainingState) -> bool:
+        """Whether the state is the last. Its `reason` then says why the tolerance was missed, if it was."""
+        return state.is_finished
+
+    def levels(self, state: TrainingState) -> list[Level]:
+        """With the variances seen at all sample sizes so far."""
+        return [
+            replace(level, variance_by_samples=state.curves.get(level.level, {}) | level.variance_by_samples)
+            for level in state.iterate.objective.levels()
+        ]
 
     @property
     def passes_to_follow(self) -> float:
         """Over as many samples as the final ones, in a usual run."""
-        if self._has_stand_in:
+        if self._corrects:
             return 0.6
-        return 8 if self._problem.statement.has_risks else 4
+        return 8 if self._program.has_risks else 4
 
-    def advance(self) -> None:
-        """Take one iteration, or else adapt the samples and test for the end."""
-        evaluations = self.counters.evaluations
-        if evaluations >= self._max_evaluations:
-            self._give_up(f"{evaluations} evaluations did not suffice. Raise `max_evaluations` or `tolerance`.")
-        elif not self._limits.allows({}):
-            self._give_up(self._limits.spent)
-        else:
-            try:
-                with self._limits.until():
-                    self._step()
-            except OutOfTime:
-                self._method.end()  # Its line search was broken off.
-                self._give_up(self._limits.spent)
-        for level in self.iterate.objective.levels():
-            self.counters.curves.setdefault(level.level, {}).update(level.variance_by_samples)
-
-    def levels(self) -> list[Level]:
-        """With the variances seen at all sample sizes so far."""
-        curves = self.counters.curves
-        return [
-            replace(level, variance_by_samples={**curves.get(level.level, {}), **level.variance_by_samples})
-            for level in self.iterate.objective.levels()
-        ]
-
-    def state_dict(self) -> dict[str, object]:
-        return {
-            "control": self.iterate.control,
-            "tolerance": self.tolerance,
-            "counters": asdict(self.counters),
-            "anchor": None if self._small.anchor is None else self._small.anchor.state_dict(),
-            **self._method.state_dict(),
-        }
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict` whose control and counters this was made with."""
-        counters = self.counters
-        counters.evaluations -= 1  # The first run had counted this control.
-        if state["tolerance"] != self.tolerance:  # Missing a new tolerance refutes nothing.
-            counters.fresh, counters.strictness = False, 1.0
-        if not self.finished:
-            if state.get("anchor") is not None:
-                self._set_anchor(Anchor.restored(state["anchor"]))
-            self.iterate = self._method.restore(state, self.iterate)
-
-    def _step(self) -> None:
+    def _advance(self, state: TrainingState) -> None:
         try:
-            if self._method.is_descending:
-                self._descend()
+            if state.optimizer.is_descending:
+                self._descend(state)
             else:
-                self._survey()
+                self._prepare_descent(state)
         except TooFewSamples:
-            self._method.end()
-            self.iterate = self._small.recover(self.iterate.control, self._limits)
+            state.optimizer = state.optimizer.ended()
+            self._samples.recover(state, self._budget)
 
-    def _survey(self) -> None:
+    def _prepare_descent(self, state: TrainingState) -> None:
         """Add the samples that the next descent needs, and end here if fresh ones pass the test."""
-        counters = self.counters
-        if self.iterate.unmet is not None:
-            self._face_infeasibility(self.iterate.unmet)
+        if state.iterate.unmet is not None:
+            self._face_infeasibility(state, state.iterate.unmet)
             return
-        if self._small.anchor is None:
-            needed, last = _RMSE_SHARE * self.iterate.distance, self._last_rmse
-            self.reason = self._refine(needed if needed > 3 * last else last)
-        self.reason = self.reason or self.iterate.objective.mean.too_fine(self.final_rmse)
-        iterate = self.iterate
-        if counters.fresh and self._is_whole and iterate.rmse <= self.final_rmse and violation(iterate) is None:
-            excess = self._ending.excess(iterate)
-            if excess <= 1:
-                self._stop(None)
+        if state.correction is None:
+            needed, last = _RMSE_SHARE * state.iterate.distance, self._last_rmse(state)
+            self._refine(state, needed if needed > 3 * last else last)
+        state.reason = state.reason or state.iterate.objective.mean.too_fine(state.final_rmse)
+        iterate = state.iterate
+        if state.is_fresh and self._is_whole(state) and iterate.rmse <= state.final_rmse and violation(iterate) is None:
+            times = excess(self._optimizer, state, iterate)
+            if times <= 1:
+                _stop(state, None)
                 return
-            if counters.generation and self._small.anchor is None:
-                counters.strictness *= self._tightening(iterate.rmse, excess)
-                self.reason = self._refine(self.final_rmse)
-        self._method.begin(self.iterate)
+            if state.stream and state.correction is None:
+                state.strictness *= self._tightening(state, times)
+                self._refine(state, state.final_rmse)
+        state.optimizer = self._optimizer.begin(state.optimizer, state.iterate)
 
-    def _tightening(self, rmse: float, excess: float) -> float:
-        """Of the final RMSE, after fresh samples have refuted the end.
+    def _tightening(self, state: TrainingState, times: float) -> float:
+        """Of the final RMSE, after fresh samples have shown a gradient that is some `times` too large.
 
-        Under constraints, `excess` jumps when others become active, and so says little of how noisy the samples are.
+        Under constraints, that factor jumps when others become active, and so says little of the samples' noise.
         """
-        share = min(1.0, rmse / self.final_rmse) if rmse else 1.0
-        if not self._problem.statement.limits:
-            return share * max(1 / 8, 0.7 / excess)
-        return 1.0 if self.counters.generation % 2 else 0.7 * share
+        share = min(1.0, state.iterate.rmse / state.final_rmse) if state.iterate.rmse else 1.0
+        if not self._program.constraints:
+            return share * max(1 / 8, 0.7 / times)
+        return 1.0 if state.stream % 2 else 0.7 * share
 
-    def _descend(self) -> None:
-        counters, start = self.counters, self.iterate
-        self.iterate, progressed = self._method.step(start, partial(self._small.evaluate_beside, start))
-        if not self._method.is_descending:
+    def _descend(self, state: TrainingState) -> None:
+        evaluate = partial(self._samples.evaluate_step, state, state.iterate)
+        state.optimizer, state.iterate, progressed = self._optimizer.step(state.optimizer, state.iterate, evaluate)
+        if not state.optimizer.is_descending:
             return
-        iterate = self.iterate
-        counters.stalls = 0 if progressed else counters.stalls + 1
-        counters.iterations += progressed
-        counters.fresh = False
-        if progressed and not self._is_descent_done() and iterate.unmet is None:
+        iterate = state.iterate
+        state.stalls = 0 if progressed else state.stalls + 1
+        state.iterations += progressed
+        state.is_fresh = False
+        if progressed and not self._is_descent_done(state) and iterate.unmet is None:
             return
-        self._method.end()
-        if counters.stalls >= _MAX_STALLS:
-            self._give_up("Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
-        elif self.reason:
-            self._give_up(self.reason)
-        elif self._small.anchor is None and self._is_accurate and iterate.unmet is None:
-            self.iterate = self._small.redraw(iterate.control)
-        elif self._small.anchor is not None or (self._has_stand_in and iterate.rmse <= 1.5 * self._last_rmse):
-            self._check()
+        state.optimizer = state.optimizer.ended()
+        if state.stalls >= _MAX_STALLS:
+            self._give_up(state, "Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
+        elif state.reason:
+            self._give_up(state, state.reason)
+        elif state.correction is None and self._is_accurate(state) and iterate.unmet is None:
+            self._samples.redraw(state)
+        elif state.correction is not None or (self._corrects and iterate.rmse <= 1.5 * self._last_rmse(state)):
+            self._validate(state)
 
-    def _is_descent_done(self) -> bool:
+    def _is_descent_done(self, state: TrainingState) -> bool:
         """Whether further steps would be lost in the noise of the samples, or beneath the tolerance."""
-        iterate = self.iterate
-        if self._small.anchor is not None:
-            is_noise = iterate.norm <= iterate.rmse / 4 and iterate.rmse > 4 * self.final_rmse
-            return self._ending.excess(iterate) <= _FINAL_DESCENT or is_noise
-        if self._is_accurate:
-            return iterate.is_feasible and self._ending.excess(iterate) <= _FINAL_DESCENT
-        floor = _FINAL_DESCENT * self.tolerance if self._has_stand_in else 0.0
+        iterate = state.iterate
+        if state.correction is not None:
+            is_noise = iterate.norm <= iterate.rmse / 4 and iterate.rmse > 4 * state.final_rmse
+            return excess(self._optimizer, state, iterate) <= _FINAL_DESCENT or is_noise
+        if self._is_accurate(state):
+            return iterate.is_feasible and excess(self._optimizer, state, iterate) <= _FINAL_DESCENT
+        floor = _FINAL_DESCENT * state.tolerance if self._corrects else 0.0
         return iterate.distance <= max(iterate.rmse, floor)
 
-    def _check(self) -> None:
-        """Make a large set the anchor. It may ask for more of the small one."""
-        counters, small = self.counters, self.iterate.objective
-        large, self.reason = self._large.check(small, self.counts)
-        self._set_anchor(large.as_anchor(small), small)
-        counters.fresh = True
-        if small.estimator.counts != counters.counts:
-            wanted, counters.counts = counters.counts, dict(small.estimator.counts)  # Until it has been evaluated.
-            small, counters.counts = self._small.evaluate(small.controls[0], wanted), wanted
-            self._set_anchor(large.as_anchor(small), small)
+    def _validate(self, state: TrainingState) -> None:
+        """Correct the gradient by fresh samples. They may ask for more training samples."""
+        training = state.iterate.objective
+        validation = validate(self._optimizer, state, self._budget)
+        self._correct(state, GradientCorrection.between(training, validation), training)
+        state.is_fresh = True
+        if training.estimator.counts != state.counts:
+            wanted, state.counts = state.counts, dict(training.estimator.counts)  # Until they have been evaluated.
+            training, state.counts = self._samples.evaluate(state, training.controls[0], wanted), wanted
+            self._correct(state, GradientCorrection.between(training, validation), training)
 
-    def _set_anchor(self, anchor: Anchor, small: SampleObjective | None = None) -> None:
-        self._small.anchor = anchor
-        self.iterate = self._method.assess((small or self.iterate.objective).anchored(anchor))
+    def _correct(self, state: TrainingState, correction: GradientCorrection, training: SampleObjective) -> None:
+        state.correction = correction
+        state.iterate = self._optimizer.assess(state.optimizer, corrected(training, correction))
 
-    @property
-    def _is_whole(self) -> bool:
-        """Whether the iterate is an estimate for the finest mesh."""
-        return self._small.anchor is not None or max(self.iterate.objective.estimator.counts) == self._sampler.finest
+    def _is_whole(self, state: TrainingState) -> bool:
+        """Whether the iterate is an estimate for the finest level."""
+        objective = state.iterate.objective
+        return state.correction is not None or max(objective.estimator.counts) == objective.sampler.finest
 
-    @property
-    def _is_accurate(self) -> bool:
+    def _is_accurate(self, state: TrainingState) -> bool:
         """Whether it has the final RMSE, which drifts a little with the control."""
-        return self._is_whole and self.iterate.rmse <= 1.5 * self.final_rmse
+        return self._is_whole(state) and state.iterate.rmse <= 1.5 * state.final_rmse
 
-    @property
-    def _last_rmse(self) -> float:
-        """The least that the set of the descents needs."""
-        return self.final_rmse * (_STAND_IN_RMSE if self._has_stand_in else 1)
+    def _last_rmse(self, state: TrainingState) -> float:
+        """The least that the training samples need."""
+        return state.final_rmse * (_TRAINING_RMSE if self._corrects else 1)
 
-    def _face_infeasibility(self, worst: int) -> None:
+    def _face_infeasibility(self, state: TrainingState, worst: int) -> None:
         """Stop, unless the violation may be an error of sampling that some more samples can settle."""
-        counters, constraints = self.counters, Constraints(self.iterate.objective)
-        more = {level: 4 * count for level, count in counters.counts.items()}
-        is_clear = constraints.excess[worst] > 3 * constraints.bar[worst] or self._problem.statement.is_certain
-        if is_clear or counters.failures >= 3 or self._limits.refusal(more, more):
-            self._stop(
+        constraints = Constraints(state.iterate.objective)
+        more = {level: 4 * count for level, count in state.counts.items()}
+        is_clear = (
+            constraints.excess[worst] > 3 * constraints.error[worst] or self._program.model.description.is_certain
+        )
+        if is_clear or state.failures >= 3 or self._budget.refusal(more, more):
+            _stop(
+                state,
                 f"No control was found that meets the constraints. The worst: {constraints.describe(worst)} "
-                "Loosen it or the `bounds`, or if the problem is not convex, try another `initial` control."
+                "Loosen it or the `bounds`, or if the problem is not convex, try another `initial` control.",
             )
             return
-        counters.counts, counters.failures = more, counters.failures + 1
-        self.iterate = self._small.assess(self.iterate.control)
+        state.counts, state.failures = more, state.failures + 1
+        state.iterate = self._samples.assess(state, state.iterate.control)
 
-    def _give_up(self, reason: str) -> None:
-        """A budget has ended. A control that passes the test on the samples so far still gets its confirmation."""
-        if not self._is_whole:
-            self._complete_levels()
-        if self._ending.shortfall(self.iterate) is None and not self.counters.fresh:
+    def _give_up(self, state: TrainingState, reason: str) -> None:
+        """A budget has ended. A control that passes the test on the samples so far still gets its validation."""
+        if not self._is_whole(state):
+            self._complete_levels(state)
+        if shortfall(self._optimizer, state) is None and not state.is_fresh:
             try:
-                with self._limits.until(1.07):
-                    if self._small.anchor is None:
-                        self.iterate = self._small.redraw(self.iterate.control)
+                with self._budget.until(1.07):
+                    if state.correction is None:
+                        self._samples.redraw(state)
                     else:
-                        self._check()
+                        self._validate(state)
             except (OutOfTime, TooFewSamples):
-                self._stop(f"{reason} The gradient and its RMSE meet the test; fresh samples have yet to confirm it.")
+                _stop(state, f"{reason} The gradient and its RMSE meet the test; fresh samples have yet to confirm it.")
                 return
-            self._method.end()
-        shortfall = self._ending.shortfall(self.iterate)
-        self._stop(None if shortfall is None else f"{reason} {shortfall}")
+            state.optimizer = state.optimizer.ended()
+        missing = shortfall(self._optimizer, state)
+        _stop(state, None if missing is None else f"{reason} {missing}")
 
-    def _complete_levels(self) -> None:
-        """A result is for the finest mesh, if only by one point on each of the levels that the small set lacks."""
-        self._method.end()
-        self.counters.counts = dict.fromkeys(self.counts, 1) | self.counters.counts
-        with self._limits.until(math.inf):
-            self.iterate = self._small.assess(self.iterate.control)
+    def _complete_levels(self, state: TrainingState) -> None:
+        """A result is for the finest level, if only by one point on each level that the training samples lack."""
+        state.optimizer = state.optimizer.ended()
+        state.counts = dict.fromkeys(state.all_counts, 1) | state.counts
+        with self._budget.until(math.inf):
+            state.iterate = self._samples.assess(state, state.iterate.control)
 
-    def _refine(self, rmse: float) -> str | None:
+    def _refine(self, state: TrainingState, rmse: float) -> None:
         """More samples change the multipliers, and so what the RMSE is of."""
-        objective = self.iterate.objective
-        reason = objective.refine(rmse, self._limits)
-        if objective.estimator.counts != self.counters.counts:
-            self.counters.evaluations += 1
-        while objective.estimator.counts != self.counters.counts:
-            self.counters.counts = dict(objective.estimator.counts)
-            self.iterate = self._method.assess(objective)
-            reason = reason or objective.refine(rmse, self._limits)
-        return reason
+        objective = state.iterate.objective
+        reason = objective.refine(rmse, self._budget)
+        if objective.estimator.counts != state.counts:
+            state.evaluations += 1
+        while objective.estimator.counts != state.counts:
+            state.counts = dict(objective.estimator.counts)
+            state.iterate = self._optimizer.assess(state.optimizer, objective)
+            reason = reason or objective.refine(rmse, self._budget)
+        state.reason = reason
 
-    def _stop(self, reason: str | None) -> None:
-        self.finished, self.reason = True, reason
+
+def _stop(state: TrainingState, reason: str | None) -> None:
+    state.is_finished, state.reason = True, reason

@@ -1,1 +1,1 @@
-"""`estimate`, `minimize` and `compare`, with their budgets, results and stored formats."""
+"""`estimate`, `minimize` and `compare`: one call of a user, with its budget, its result and its stored state."""

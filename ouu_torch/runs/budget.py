@@ -1,4 +1,4 @@
-"""The limits at which sampling stops short of its tolerance, and the time that it is expected to take."""
+"""The budgets at which sampling stops short of its tolerance, and the time that it is expected to take."""
 
 import contextlib
 import math
@@ -9,16 +9,16 @@ from collections.abc import Iterator, Mapping
 from ouu_torch.errors import InputWarning, format_duration
 from ouu_torch.estimator import forecast
 from ouu_torch.estimator.sums import Estimator
-from ouu_torch.sampling.systems import SystemSampler
+from ouu_torch.sampling.sampler import Sampler
 
 _LONG_WAIT = 3600.0
 _SETTLING_SECONDS = 1.0  # Until then the batches are too small to be timed well.
 
 
-class Budget:
-    """The estimator's `Limits` from a run's options. Time counts from `started`, by default now."""
+class RunBudget:
+    """The estimator's `Budget` from a run's options. Time counts from `started`, by default now."""
 
-    def __init__(self, sampler: SystemSampler, started: float | None = None) -> None:
+    def __init__(self, sampler: Sampler, started: float | None = None) -> None:
         self._options, self._clock, self._capacity = sampler.options, sampler.clock, sampler.inputs.capacity
         self._started = time.perf_counter() if started is None else started
         self._first_forecast: float | None = None

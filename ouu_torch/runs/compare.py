@@ -9,27 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, check_integer
 from ouu_torch.estimator.constraints import Constraints, ConstraintValue
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.estimator.losses import SampledLosses
+from ouu_torch.estimator.loss_samples import LossSamples
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.penalty import penalty
+from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.quantities import Losses
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.quantities.losses import Losses
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
+from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
-from ouu_torch.sampling.systems import SystemSampler
-from ouu_torch.statement.problem import Problem, statement_of
-from ouu_torch.statement.statement import Statement
+from ouu_torch.sampling.sampler import Sampler
 
 if TYPE_CHECKING:
     from ouu_torch.drawing.figures import Picture
 
 COMPARED = {"given": "this control", "deterministic": "ignoring the uncertainty"}
-_GENERATION = 2**31  # Training counts its generations from zero.
+_STREAM = 2**31  # Training counts its streams from zero.
 QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
 
 
@@ -69,7 +68,7 @@ def compare(
     tolerance: float | None = None,
     **options: object,
 ) -> Comparison:
-    """Evaluate `control`, and the one that ignores the uncertainty, on the finest mesh.
+    """Evaluate `control`, and the one that ignores the uncertainty, on the finest level.
 
     `samples` is rounded up to a multiple of the shifts. No training uses these samples, whatever the
     seed. `tolerance` is that of the deterministic optimization. This process does all the work.
@@ -77,6 +76,7 @@ def compare(
     return compare_on(statement_of(problem), control, samples, quantiles, tolerance, Options.parse(options))
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 @sharing_cores()
 def compare_on(
@@ -89,41 +89,39 @@ def compare_on(
 ) -> Comparison:
     options = replace(options, group=None)
     run = Run(statement, options)
-    sampler = SystemSampler(run.problem, run.options, keep="always")
+    sampler = Sampler(run.plain_program.model, run.options)
     shifts = sampler.options.shifts
     count = math.ceil(check_integer("samples", samples, 1) / shifts)
     if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
         raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     given = run.control(run.data("control", control))
-    best = _deterministic_optimum(statement, given, tolerance, options)
-    spreads = (_spread(run.problem, sampler, control, count, quantiles) for control in (given, best))
+    best = _deterministic_optimum(run, given, tolerance)
+    spreads = (_spread(run.plain_program, sampler, control, count, quantiles) for control in (given, best))
     return Comparison(*(replace(run.delivered(spread), errors=spread.errors) for spread in spreads))
 
 
-def _spread(
-    problem: DiscreteProblem, sampler: SystemSampler, control: Tensor, count: int, quantiles: Sequence[float]
-) -> Spread:
+def _spread(program: Program, sampler: Sampler, control: Tensor, count: int, quantiles: Sequence[float]) -> Spread:
     counts, shifts = {sampler.finest: count}, sampler.options.shifts
-    generation = sampler.generation(problem, _GENERATION, sampler.finest)
-    losses = Corrections.of(Losses(problem, sampler.options, gradients=False), sampler, generation, control[None])
-    errors, constraints = SampledLosses.of(losses, counts).values[0].cpu(), []
-    if problem.statement.limits:
-        objective = SampleObjective(problem, sampler, control[None], counts, _GENERATION, gradients=False)
+    stream = sampler.stream(program.model, _STREAM, sampler.finest)
+    losses = Corrections.of(Losses(program, gradients=False), sampler, stream, control[None])
+    errors, constraints = LossSamples.of(losses, counts).values[0].cpu(), []
+    if program.constraints:
+        objective = SampleObjective(program, sampler, control[None], counts, _STREAM, gradients=False)
         constraints = Constraints(objective).values()
     return Spread(
         mean=float(errors.mean()),
         mean_rmse=float(errors.reshape(count, shifts).mean(0).std()) / math.sqrt(shifts) if shifts > 1 else 0.0,
         std=float(errors.std()) if len(errors) > 1 else 0.0,
         quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
-        control_cost=float(penalty(problem, control)),
+        control_cost=float(program.penalty(control)),
         control=control,
         errors=errors,
         constraints=constraints,
     )
 
 
-def _deterministic_optimum(statement: Statement, given: Tensor, tolerance: float | None, options: Options) -> Tensor:
-    """An equation that takes the control in other ways than as a load may have no solution at 0."""
-    initial = 0 * given if statement.terms.is_affine_in_control else given
-    run = Run(statement.nominal(), options, tolerance)
-    return find_optimum(run, run.data("initial", initial), 200).control
+def _deterministic_optimum(run: Run, given: Tensor, tolerance: float | None) -> Tensor:
+    """A model that takes the control in other ways than as a load may have no solution at 0."""
+    initial = 0 * given if run.program.model.description.is_affine else given
+    nominal = Run(run.statement.nominal(), run.options, tolerance)
+    return find_optimum(nominal, nominal.data("initial", initial), 200).control

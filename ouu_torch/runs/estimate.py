@@ -9,25 +9,25 @@ import torch
 
 from ouu_torch.errors import InputError
 from ouu_torch.estimator import adaptivity
-from ouu_torch.estimator.limits import first_estimate
+from ouu_torch.estimator.bias import bias_of
+from ouu_torch.estimator.budget import first_estimate
 from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.estimator.sums import SavedSums
 from ouu_torch.native.sharing import sharing_cores
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Progress, Result
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
 from ouu_torch.statement.data import Data
-from ouu_torch.statement.problem import Problem, statement_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
     """The `Result` of `estimate`."""
 
-    cost: float  # Of the samples in the estimate, in samples on the finest mesh.
+    cost: float  # Of the samples in the estimate, in samples on the finest level.
     _arguments: dict[str, Any] = field(repr=False)
 
     def refine(self, tolerance: float, **options: Any) -> "Estimate":
@@ -37,6 +37,7 @@ class Estimate(Result):
         return estimate(**{**self._arguments, **options}, tolerance=tolerance)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def estimate(
     problem: Problem,
@@ -83,7 +84,7 @@ class _Estimation:
         run.sign("gradient", control=run.control(control))
         counts = saved = None
         if (state := run.resumed) is not None:
-            while run.statement.levels < state["levels"]:
+            while run.levels < state["levels"]:
                 self._control = run.add_level(self._control)
             counts, self._step = state["counts"], state["step"]
             saved = SavedSums.of(state)
@@ -94,9 +95,9 @@ class _Estimation:
         run = self._run
         if run.max_levels is None:
             reason = self._out_of_time or self.objective.refine(self._tolerance, run.budget, self._notify)
-            return self.objective.bias(run.budget), reason
+            return bias_of(self.objective, run.budget), reason
         while not self._out_of_time:  # More samples change the estimate of the bias.
-            bias, estimator = self.objective.bias(run.budget), self.objective.estimator
+            bias, estimator = bias_of(self.objective, run.budget), self.objective.estimator
             if adaptivity.needs_level(bias, self._tolerance) and run.may_add_level:
                 if reason := run.budget.refusal(estimator.counts, {}):
                     return bias, reason
@@ -106,10 +107,10 @@ class _Estimation:
                 continue
             share = adaptivity.sampling_share(bias, self._tolerance)
             if estimator.rmse <= (share or self._tolerance):
-                return bias, None if share else adaptivity.too_few_levels(bias, run.statement.levels)
+                return bias, None if share else adaptivity.too_few_levels(bias, run.levels)
             if reason := self.objective.refine(share or self._tolerance, run.budget, self._notify):
-                return self.objective.bias(run.budget), reason
-        return self.objective.bias(run.budget), self._out_of_time
+                return bias_of(self.objective, run.budget), reason
+        return bias_of(self.objective, run.budget), self._out_of_time
 
     def expected_seconds(self, last: bool = False) -> float:
         estimator, tolerance = self.objective.estimator, self._tolerance
@@ -118,20 +119,20 @@ class _Estimation:
     def progress(self, seconds: float) -> Progress:
         objective = self.objective
         state = {"step": self._step, **objective.estimator.state_dict()}
-        norm = objective.problem.control_space.norm(objective.gradient)
+        norm = objective.program.controls.norm(objective.gradient)
         return self._run.progress(objective, norm, objective.mean.levels(), state, seconds)
 
     def _begin(self, counts: Mapping[int, int] | None, saved: SavedSums | None) -> str | None:
         """The first estimate on the present levels. Returns a reason if time did not even allow that."""
-        run, has_risk = self._run, self._run.statement.has_risks
+        run, has_risk = self._run, self._run.program.has_risks
         run.start_sampling("always" if has_risk else "never")  # Only a risk visits its points twice.
         controls = run.control(self._control)[None]
         if run.tolerance is None:
-            run.tolerance = max(default_tolerances(run.problem, run.sampler, 0 * controls[0], controls[0]))
-        self._tolerance, least = run.tolerance, warm_up(run.sampler, run.statement)
+            run.tolerance = max(run.default_tolerances(0 * controls[0], controls[0]))
+        self._tolerance, least = run.tolerance, warm_up(run.sampler, run.program)
         if counts is None or max(counts.values()) == 1 < max(least.values()):  # Or time cut the warm-up short.
             counts, saved = least, None
-        evaluate = partial(SampleObjective, run.problem, run.sampler, controls)
+        evaluate = partial(SampleObjective, run.program, run.sampler, controls)
         if saved is not None and not has_risk:
             self.objective = evaluate(counts, saved=saved)
             return None

@@ -1,6 +1,5 @@
 """Find the control that minimizes J."""
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,21 +10,20 @@ from torch import Tensor
 
 from ouu_torch.errors import check_integer
 from ouu_torch.estimator import adaptivity
+from ouu_torch.estimator.bias import bias_of
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean, warm_up
 from ouu_torch.estimator.moments import StateMoments, moments_of
-from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.scale import default_tolerances
+from ouu_torch.estimator.quantities import State
 from ouu_torch.native.sharing import sharing_cores
-from ouu_torch.optimizer.counters import Counters
-from ouu_torch.optimizer.training import Goal, Training
-from ouu_torch.quantities.state import State
+from ouu_torch.optimizer.state import TrainingState
+from ouu_torch.optimizer.training import Training
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Result
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
 from ouu_torch.statement.data import Data
-from ouu_torch.statement.problem import Problem, statement_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +38,7 @@ class Optimum(Result):
     mean_state_rmse: float = field(default=math.nan, kw_only=True)  # In L², from sampling.
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def minimize(
     problem: Problem,
@@ -78,95 +77,102 @@ def minimize(
 def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     minimization = _Minimization(run, initial, max_evaluations)
     bias, reason = minimization.complete()
-    training = minimization.training
-    objective = training.iterate.objective
-    moments = _state_moments(run, objective, training.counts)
-    own: dict[str, Any] = {"gradient_norm": training.iterate.norm, "levels": training.levels()}
+    state, shape = minimization.state, run.program.model.description.state_shape
+    objective, moments = state.iterate.objective, _state_moments(run, state)
+    own: dict[str, Any] = {"gradient_norm": state.iterate.norm, "levels": minimization.training.levels(state)}
     return Optimum(
         **run.result_fields(objective, bias, reason) | own,
-        iterations=training.counters.iterations,
-        evaluations=training.counters.evaluations,
-        control_norm=run.problem.control_space.norm(objective.controls),
-        mean_state=moments.mean,
-        std_state=moments.deviation,
+        iterations=state.iterations,
+        evaluations=state.evaluations,
+        control_norm=run.program.controls.norm(objective.controls),
+        mean_state=moments.mean.reshape(shape),
+        std_state=moments.std.reshape(shape),
         mean_state_rmse=moments.rmse,
     )
 
 
 class _Minimization:
+    """Steps a `Training` to its end, reports each state, and begins again whenever a level is added."""
+
     training: Training
+    state: TrainingState
 
     def __init__(self, run: Run, initial: Data, max_evaluations: int) -> None:
         self._run, self._max_evaluations = run, max_evaluations
         self._uses_default = run.tolerance is None
         run.sign("train")
-        if (state := run.resumed) is None:
+        if (saved := run.resumed) is None:
             self._step = -1
-            self._begin(initial, None)
+            control, tolerance = self._begin(initial)
+            self.state = self.training.init(control, TrainingState(tolerance, warm_up(run.sampler, run.program)))
             self._notify()
             return
-        while run.statement.levels < state["levels"]:
+        while run.levels < saved["levels"]:
             initial = run.add_level(initial)
-        self._step, run.tolerance = state["step"], run.tolerance or state.get("default tolerance")
-        self._begin(run.data("initial", state["control"]), Counters(**copy.deepcopy(state["counters"])))
-        self.training.restore(state)
+        self._step, run.tolerance = saved["step"], run.tolerance or saved.get("default tolerance")
+        control, tolerance = self._begin(run.data("initial", saved["control"]))
+        self.state = self.training.resume(control, saved["training"], tolerance)
 
     def complete(self) -> tuple[float | None, str | None]:
         """The bias, and the reason if the tolerance is missed."""
         run = self._run
         while True:
-            training = self.training
-            while not training.finished:
-                training.advance()
+            while not self.training.terminate(self.state):
+                self.state = self.training.step(self.state)
                 self._notify()
-            iterate, counters = training.iterate, training.counters
-            bias = iterate.objective.bias(run.budget)
-            accurate = bias is not None and math.hypot(bias, iterate.rmse) <= training.tolerance
-            if training.reason or run.max_levels is None or accurate:
-                return bias, training.reason
+            state = self.state
+            bias = bias_of(state.iterate.objective, run.budget)
+            accurate = bias is not None and math.hypot(bias, state.iterate.rmse) <= state.tolerance
+            if state.reason or run.max_levels is None or accurate:
+                return bias, state.reason
             if not run.may_add_level:
-                return bias, adaptivity.too_few_levels(bias, run.statement.levels)
-            control = run.add_level(run.data("initial", iterate.control))
-            counts = adaptivity.add_level(training.counts, run.sampler.options)
-            self._begin(control, replace(counters, counts=counts, fresh=False, checked={}))
+                return bias, adaptivity.too_few_levels(bias, run.levels)
+            control, _ = self._begin(run.add_level(run.data("initial", state.iterate.control)))
+            counts = adaptivity.add_level(state.all_counts, run.sampler.options)
+            finer = replace(state, counts=counts, is_fresh=False, optimizer=None, correction=None, validation_counts={})
+            self.state = self.training.init(control, finer)
             self._notify()
 
-    def _begin(self, initial: Data, counters: Counters | None) -> None:
-        """Start training on the present levels."""
+    def _begin(self, initial: Data) -> tuple[Tensor, float]:
+        """Set training up on the present levels. Returns the first control, and the tolerance."""
         run = self._run
         run.start_sampling("always")
-        within_bounds = run.statement.setting.within_bounds
+        within_bounds = run.program.within_bounds
         control = within_bounds(run.control(initial))
         if run.tolerance is None:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
-            idle, started = default_tolerances(run.problem, run.sampler, within_bounds(0 * control), control)
+            idle, started = run.default_tolerances(within_bounds(0 * control), control)
             run.tolerance = idle if idle > 1e-12 * started else started
-        goal = Goal(run.tolerance, self._max_evaluations, run.budget)
-        counters = counters or Counters(warm_up(run.sampler, run.statement))
-        self.training = Training(run.problem, run.sampler, goal, control, counters)
+        self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations)
+        return control, run.tolerance
 
     def _notify(self) -> None:
-        run, training, iterate = self._run, self.training, self.training.iterate
+        run, training, state, iterate = self._run, self.training, self.state, self.state.iterate
         self._step += 1
         seconds = 0.0
-        if training.reason or not training.finished:
-            estimator, rmse, passes = training.largest_estimator, training.final_rmse, training.passes_to_follow
-            seconds = run.budget.expected_seconds(estimator, training.tolerance, rmse, passes, training.finished)
+        if state.reason or not state.is_finished:
+            largest, passes = state.last_validation or iterate.objective.estimator, training.passes_to_follow
+            seconds = run.budget.expected_seconds(largest, state.tolerance, state.final_rmse, passes, state.is_finished)
         if run.callback:
-            default = training.tolerance if self._uses_default else None
-            state = {"step": self._step, "default tolerance": default, **training.state_dict()}
+            default = state.tolerance if self._uses_default else None
+            own = {
+                "step": self._step,
+                "default tolerance": default,
+                "control": iterate.control,
+                "training": state.stored(),
+            }
             run.callback(
-                run.delivered(run.progress(iterate.objective, iterate.norm, training.levels(), state, seconds))
+                run.delivered(run.progress(iterate.objective, iterate.norm, training.levels(state), own, seconds))
             )
 
 
-def _state_moments(run: Run, objective: SampleObjective, counts: dict[int, int]) -> StateMoments:
-    """On the gradient's samples, or on as many of `counts` as time allows."""
-    if objective.anchor is not None and torch.equal(objective.anchor.control, objective.controls[0]):
-        return objective.anchor.moments
-    discretization = run.problem.discretization
+def _state_moments(run: Run, state: TrainingState) -> StateMoments:
+    """On the gradient's samples, or on as many of them as time allows."""
+    objective, counts, model = state.iterate.objective, state.all_counts, run.program.model
+    if state.correction is not None and torch.equal(state.correction.control, state.iterate.control):
+        return state.correction.moments
     while max(counts.values()) > 1 and not run.budget.allows(counts, 1.1):
         counts = {level: max(1, count // 2) for level, count in counts.items()}
-    generation = run.sampler.generation(run.problem, objective.generation.number, min(counts))
-    states = Corrections.of(State(discretization, moments=True), run.sampler, generation, objective.controls)
-    return moments_of(MultilevelMean(states, counts).estimator, discretization.nodal)
+    stream, space = run.sampler.stream(model, objective.stream.number, min(counts)), model.description.states
+    states = Corrections.of(State(space, moments=True), run.sampler, stream, objective.controls)
+    return moments_of(MultilevelMean(states, counts).estimator, space)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import check_choice
+from ouu_torch.errors import InputError, check_choice
 from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
 from ouu_torch.files.atomic import write_atomically
@@ -21,7 +21,7 @@ from ouu_torch.geometry.interpolate import MeshFunction
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.nests import mapped
-from ouu_torch.sampling.options import FORMAT_VERSION
+from ouu_torch.runs.stored import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from ouu_torch.drawing.figures import Picture
@@ -86,6 +86,10 @@ class Result:
         """A matplotlib figure of the control, with the state's mean and deviation, or an estimate's gradient."""
         from ouu_torch.drawing import controls, figures
 
+        if self._control_on == "numbers":
+            return controls.simulator_figure(
+                self.control, self.gradient, *map(vars(self).get, ("mean_state", "std_state"))
+            )
         named = NamedMesh(Mesh.from_cells(self.points.cpu().numpy(), self.cells.cpu().numpy()), axes=self._axes)
         places = named, self._control_on, self.control_points.cpu().numpy()
         panels = {"control": controls.control_panel(*places, "control", self.control)}
@@ -127,6 +131,8 @@ class Result:
 
     def _on_mesh(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The results at the nodes, and those on the cells."""
+        if self._control_on == "numbers":
+            raise InputError("A simulator's result is no function on a mesh. Use its `control` and `mean_state`.")
         of_control = {name: getattr(self, name) for name in ("control", "gradient", "mean_adjoint")}
         of_state = {name: value for name, value in vars(self).items() if name.endswith("_state")}
         if self._control_on == "nodes":

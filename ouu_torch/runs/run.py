@@ -1,5 +1,6 @@
-"""What `estimate` and `minimize` share: the door, the levels in use, and the reports."""
+"""What `estimate` and `minimize` share: the checked arguments, the levels in use, and the reports."""
 
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -9,35 +10,38 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ouu_torch.devices import upload
-from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.devices import HOST, upload
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
 from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.scale import default_tolerances
+from ouu_torch.model.base import Workspace
 from ouu_torch.nests import mapped
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.statement import Statement
 from ouu_torch.runs import stored
-from ouu_torch.runs.budget import Budget
+from ouu_torch.runs.budget import RunBudget
 from ouu_torch.runs.results import Callback, Progress
-from ouu_torch.sampling.options import FORMAT_VERSION, Options
-from ouu_torch.sampling.systems import Keep, SystemSampler, can_split_constant
+from ouu_torch.runs.signature import Signature, check_signature, signature
+from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
 from ouu_torch.statement.data import Data, Nodal
-from ouu_torch.statement.residual import NODES
-from ouu_torch.statement.statement import Statement
 
 _Result = TypeVar("_Result")
 
 
 class Run:
-    """One call's checked arguments. `problem`, `sampler` and `budget` are replaced whenever a level is added.
+    """One call's checked arguments. The programs, `sampler` and `budget` are replaced whenever a level is added.
 
     Attributes:
+        plain_program: the statement's.
+        program: the same with less variance, which is what the run samples.
         resumed: the state to go on from, in today's format.
         tolerance: None until the default has been found.
     """
 
-    sampler: SystemSampler
-    budget: Budget
+    sampler: Sampler
+    budget: RunBudget
 
     def __init__(
         self,
@@ -48,33 +52,36 @@ class Run:
         callback: Callback | None = None,
         resume: Mapping[str, Any] | None = None,
     ) -> None:
-        self._started, self.options = time.perf_counter(), options
+        self._started, self._given_options = time.perf_counter(), options
         self.tolerance = None if tolerance is None else check_number("tolerance", tolerance, 0)
         statement.check_objective()
         if isinstance(statement.target, Nodal) and statement.target.values.ndim > 1:
             raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
         if max_levels is not None:
-            check_integer("max_levels", max_levels, max(2, statement.levels))
+            check_integer("max_levels", max_levels, max(2, statement.forward.levels))
         self.max_levels, self.callback = max_levels, callback
         self.resumed: stored.State | None = None
         if resume is not None:
             if not isinstance(resume, Mapping) or "format_version" not in resume:
                 raise InputError("`resume` must be the `state` of a `Progress`.")
             self.resumed = stored.reopen(resume, statement, "The state to `resume`")
-            self.options = replace(self.options, edition=self.resumed["edition"])
-        self.problem = DiscreteProblem(stored.as_of(self.options.edition, statement))
-        self._signature: stored.State = {}
+        self._inherited = {} if self.resumed is None else self.resumed["inherited"]
+        self.options = replace(options, **self._inherited)
+        self._signature: Signature = {}
+        self._use(statement)
 
     @property
-    def statement(self) -> Statement:
-        return self.problem.statement
+    def levels(self) -> int:
+        """As the user counts them."""
+        return self.statement.forward.levels
 
     @property
     def may_add_level(self) -> bool:
-        return self.max_levels is not None and self.statement.levels < self.max_levels
+        return self.max_levels is not None and self.levels < self.max_levels
 
     def data(self, name: str, given: object) -> Data:
-        return self.statement.setting.actuation.data(name, given)
+        """A control, in whatever form a user gives it."""
+        return self.statement.forward.actuation.data(name, given)
 
     def control(self, data: Data) -> Tensor:
         """(m,), on the host. Only the samples are computed on the run's device."""
@@ -87,19 +94,27 @@ class Run:
 
     def sign(self, command: str, **more: Tensor) -> None:
         """Note what the stored states belong to, and refuse to resume any other."""
-        self._signature = stored.signature(command, self.problem, self.options, **more)
+        program = self.plain_program
+        if (self.options.device, self.options.dtype) != (HOST, torch.float64):  # A run may resume on any device.
+            program = self.statement.program(self.options, Workspace(HOST, torch.float64, math.inf))
+        self._signature = signature(command, self.statement, program, self._given_options, **more)
         if self.resumed is not None:
-            stored.check_signature(self.resumed["signature"], self._signature)
+            check_signature(self.resumed["signature"], self._signature)
 
     def add_level(self, control: Data) -> Data:
-        """Returns `control` for the new finest mesh."""
-        self.problem = DiscreteProblem(self.statement.refined())
-        return control.refined(self.problem.discretization.hierarchy.transfers[-1])
+        """Returns `control` for the new finest level."""
+        self._use(self.statement.refined())
+        return self.statement.from_below(control)
 
     def start_sampling(self, keep: Keep) -> None:
-        split = can_split_constant(self.statement, self.options)
-        self.sampler = SystemSampler(self.problem, self.options, split, keep)
-        self.budget = Budget(self.sampler, self._started)
+        self.sampler = Sampler(self.program.model, self.options, self.program.favoured, keep)
+        self.budget = RunBudget(self.sampler, self._started)
+
+    def default_tolerances(self, idle: Tensor, given: Tensor) -> list[float]:
+        """At no control, `idle`, and at the `given` one."""
+        if self.options.default_tolerance is not None:
+            return [self.options.default_tolerance] * 2
+        return default_tolerances(self.program, self.sampler, idle, given)
 
     def progress(
         self, objective: SampleObjective, norm: float, levels: list[Level], state: stored.State, seconds: float
@@ -107,9 +122,9 @@ class Run:
         """`state` holds the step and what else is the command's own; `seconds` are those still expected."""
         assert self.tolerance is not None
         header = {
-            "format_version": FORMAT_VERSION,
-            "edition": self.options.edition,
-            "levels": self.statement.levels,
+            "format_version": stored.FORMAT_VERSION,
+            "inherited": self._inherited,
+            "levels": self.levels,
             "signature": self._signature,
         }
         return Progress(
@@ -128,11 +143,12 @@ class Run:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
-        named, actuation, space = self.statement.finest, self.statement.setting.actuation, self.problem.control_space
+        forward, space = self.statement.forward, self.program.controls
         control, gradient = objective.controls[0], objective.gradient
         if self.statement.sparsity:
             kinks = self.statement.sparsity * space.weights * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
+        named = forward.meshes.finest if forward.meshes else None
         return {
             "objective": float(objective.value),
             "tracking": float(objective.risk),
@@ -141,20 +157,24 @@ class Run:
             "objective_rmse": objective.risk_rmse,
             "heavy_tail": objective.heavy_tail,
             "bias": bias,
-            "covariance_error": objective.generation.covariance_error,
+            "covariance_error": objective.stream.covariance_error,
             "converged": reason is None,
             "reason": reason or "The tolerance is met.",
             "levels": objective.levels(),
-            "points": torch.tensor(named.mesh.points, device=gradient.device),
-            "cells": torch.tensor(named.mesh.cells, device=gradient.device),
+            "points": control.new_empty(0, 0) if named is None else control.new_tensor(named.mesh.points),
+            "cells": control.new_empty(0, 0).long() if named is None else torch.tensor(named.mesh.cells, device="cpu"),
             "control": control,
-            "control_points": control.new_tensor(actuation.points),
-            "control_field": space.at(self.sampler.finest, NODES).vector(control),
-            "_control_on": actuation.kind,
+            "control_points": control.new_tensor(forward.actuation.points),
+            "control_field": forward.control_field(self.plain_program.model, control),
+            "_control_on": forward.actuation.kind,
             "constraints": Constraints(objective).values(),
             "gradient": gradient[0],
             "mean_adjoint": objective.whole_adjoints[0],
             "tolerance": self.tolerance,
-            "_axes": named.axes,
+            "_axes": (0, 1, 2) if named is None else named.axes,
             "seconds": time.perf_counter() - self._started,
         }
+
+    def _use(self, statement: Statement) -> None:
+        self.statement, self.plain_program = statement, statement.program(self.options, workspace_for(self.options))
+        self.program = self.plain_program.with_less_variance(self.options)

@@ -20,7 +20,7 @@ class Clock:
 
     processes: Processes
     device: torch.device
-    cells: list[int]  # Of each level's mesh.
+    work: list[float]  # Of a sample on each level.
     deadline: float | None = None
     reused: bool = False  # Whether the batch under way found its factors kept, and so tells nothing of new ones.
     _timings: dict[int, list[tuple[int, float]]] = field(default_factory=dict)  # Samples and seconds of batches.
@@ -54,5 +54,5 @@ class Clock:
         for level, timings in sorted(self._timings.items()):
             rates[level] = min(seconds / samples for samples, seconds in timings) / self.processes.size
             if len(timings) == 1 and level - 1 in rates:  # A level's first batch pays for its set-up too.
-                rates[level] = min(rates[level], 4 * rates[level - 1] * self.cells[level] / self.cells[level - 1])
+                rates[level] = min(rates[level], 4 * rates[level - 1] * self.work[level] / self.work[level - 1])
         return rates

@@ -1,47 +1,27 @@
-"""How expectations are computed: the keyword options that all entry points share."""
+"""The options of the method: which samples are drawn, and where they are computed."""
 
 import copy
-import difflib
-import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import torch
-from torch import Tensor
 
-from ouu_torch.devices import HOST, resolve_device, upload
-from ouu_torch.errors import InputError, builtin, check_choice, check_integer, check_number, check_type
+from ouu_torch.devices import resolve_device
+from ouu_torch.errors import InputError, check_choice, check_integer, check_number, check_type
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
 from ouu_torch.points.base import PointSet, named_point_sets
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector, LatticePoints
 from ouu_torch.points.random import RandomPoints
-from ouu_torch.solvers import HOST_SOLVERS, SOLVERS
 
-PAPER: Mapping[str, object] = MappingProxyType(
-    {
-        "points": "lattice",
-        "cautious": False,
-        "integrate_constant": False,
-        "sampler": "circulant",
-        "padding": "minimal",
-        "field_coarsening": 4,
-        "nodal_target": True,
-    }
-)
-"""The options of the method as Guth and Van Barel published it: `minimize(problem, **PAPER)`."""
-
-FORMAT_VERSION = 2
-_SAMPLING = ("estimator", "shifts", "seed", *PAPER)
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
 @dataclass(frozen=True)
-class Options:
-    """See docs/api.md for the meaning of each."""
+class SamplingOptions:
+    """docs/api.md explains those that users can set."""
 
     estimator: str = "mlqmc"
     points: str = "sobol"
@@ -49,39 +29,19 @@ class Options:
     shifts: int = 10
     cautious: bool = True
     integrate_constant: bool = True
+    variance_reduction: bool = True
+    gradient_correction: bool = True
     sampler: str = "auto"
     padding: str = "smooth"
-    field_coarsening: int = 1
-    nodal_target: bool = False
     max_samples: int = 10**8
     max_seconds: float | None = None
-    solver: str = "auto"
     memory: float = 0.8
     device: Any = "auto"
     dtype: Any = "float64"
     seed: int = 0
     group: Any = None
-    edition: int = field(default=FORMAT_VERSION, metadata={"internal": True})  # The format whose defaults hold.
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [option.name for option in fields(cls) if not option.metadata]
-
-    @classmethod
-    def parse(cls, options: Mapping[str, Any]) -> "Options":
-        known = cls.names()
-        for name in options.keys() - known:
-            guess = "".join(f" Did you mean {word}?" for word in difflib.get_close_matches(name, known, 1))
-            raise InputError(f"There is no option {name!r}.{guess} The options are: {', '.join(known)}.")
-        return cls(**options)
-
-    @property
-    def sampling(self) -> dict[str, object]:
-        """The options that decide the samples and, beyond rounding, their values."""
-        checksum = None
-        if self.generating_vector:
-            checksum = zlib.crc32(str(GeneratingVector.read(self.generating_vector).entries.tolist()).encode())
-        return {name: getattr(self, name) for name in _SAMPLING} | {"generating_vector": checksum}
+    guard_fine_levels: bool = True  # Under `cautious`, doubt a variance far below that of the next coarser level.
+    correct_threshold: bool = True  # Correct for the error of a risk's threshold, rather than fit that again.
 
     @property
     def multilevel(self) -> bool:
@@ -91,19 +51,11 @@ class Options:
     def quasi_random(self) -> bool:
         return self.estimator in ("mlqmc", "qmc")
 
-    @property
-    def is_plain(self) -> bool:
-        """The paper's sampler, and stored samples of format 1, come without the levers that have no option."""
-        return self.edition == 1 or self.sampler == "circulant"
-
-    def without_sampling(self) -> "Options":
-        """For a problem without a random input: one solve on the finest mesh."""
+    def without_sampling(self) -> Self:
+        """For a problem without a random input: one solve on the finest level."""
         single = copy.copy(self)
         vars(single).update(estimator="qmc", shifts=1, cautious=False)
         return single
-
-    def place(self, tensor: Tensor) -> Tensor:
-        return upload(tensor, self.device, self.dtype)
 
     def point_sets(self) -> tuple[Callable[..., PointSet], int]:
         """What makes a level's point set, and how many points that has."""
@@ -116,16 +68,13 @@ class Options:
         return kind, kind.capacity
 
     def __post_init__(self) -> None:
-        for name in self.names():
-            object.__setattr__(self, name, builtin(getattr(self, name)))
         check_choice("estimator", self.estimator, ("mlqmc", "mlmc", "qmc", "mc"))
         check_choice("points", self.points, named_point_sets())
         check_choice("sampler", self.sampler, SAMPLERS)
         check_choice("padding", self.padding, PADDINGS)
-        check_choice("solver", self.solver, ("auto", *SOLVERS))
-        for name in ("cautious", "integrate_constant", "nodal_target"):
+        for name in ("cautious", "integrate_constant", "variance_reduction", "gradient_correction"):
             check_choice(name, getattr(self, name), (True, False))
-        for name, minimum in {"shifts": 4, "field_coarsening": 1, "max_samples": 1, "seed": 0}.items():
+        for name, minimum in {"shifts": 4, "max_samples": 1, "seed": 0}.items():
             check_integer(name, getattr(self, name), minimum)
         check_number("memory", self.memory, 0, or_equal=True)
         if self.max_seconds is not None:
@@ -137,5 +86,4 @@ class Options:
         dtype = str(self.dtype).removeprefix("torch.")
         check_choice("dtype", dtype, _DTYPES)
         object.__setattr__(self, "dtype", _DTYPES[dtype])
-        needs_host = self.device == "auto" and self.solver in HOST_SOLVERS
-        object.__setattr__(self, "device", HOST if needs_host else resolve_device(self.device))
+        object.__setattr__(self, "device", resolve_device(self.device))

@@ -1,4 +1,4 @@
-"""Go over samples in batches that fit the cache of a CPU, or the memory of a GPU."""
+"""Go over samples in batches, and split those for which the device has no memory."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,27 +12,14 @@ from ouu_torch.sampling.clock import Clock
 from ouu_torch.sampling.kept import KeptBatches
 
 _Outcome = TypeVar("_Outcome")
-_DEVICE_CELLS = 2**24  # In a batch. More would not keep a GPU busier.
-_BYTES_A_CELL = 150  # Of a sample's coefficients, states and adjoints, under one control.
-_MEMORY_SHARE = 0.5
 
 
-class Room:
-    """The sizes of batches. They start from the device's free memory, and halve whenever it runs out."""
+class SizeLimits:
+    """The most samples in a batch, for each level on which the device has run out of memory."""
 
-    def __init__(self, free: float, kept: KeptBatches) -> None:
-        self._kept, self._bytes = kept, _MEMORY_SHARE * free
-        self.limits: dict[int, int] = {}  # By level.
-
-    def on_host(self, cells: int, cached_cells: int) -> int:
-        """Stay in the cache if possible, but give each thread its eight lanes while memory allows."""
-        unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))
-        units = max(1, cached_cells // (cells * unit))
-        # An odd multiple: rows a power of two apart would compete for the same cache sets.
-        return unit * (units if units % 2 else units - 1)
-
-    def on_device(self, cells: int, solver_bytes: float) -> int:
-        return max(1, min(_DEVICE_CELLS // cells, int(self._bytes / (solver_bytes + _BYTES_A_CELL * cells))))
+    def __init__(self, kept: KeptBatches) -> None:
+        self._kept = kept
+        self.by_level: dict[int, int] = {}
 
     def shrink(self, batch: Batch) -> None:
         """After `batch` did not fit. No factors are kept from then on."""
@@ -42,7 +29,7 @@ class Room:
                 f"The device has no memory for even one sample on level {batch.level}. Free some, lower `levels`, or "
                 "use `solver`=cg or `device`=cpu."
             )
-        self.limits[batch.level] = (count + 1) // 2
+        self.by_level[batch.level] = (count + 1) // 2
 
 
 @dataclass(frozen=True)
@@ -52,7 +39,7 @@ class Pass:
     span: Batch
     size: int
     clock: Clock
-    room: Room
+    size_limits: SizeLimits
 
     def __iter__(self) -> Iterator[Batch]:
         return self.clock.timed(self.clock.processes.batches(self.span, self.size))
@@ -62,11 +49,11 @@ class Pass:
         for batch in self:
             start = batch.start
             while start < batch.stop:
-                stop = min(batch.stop, start + self.room.limits.get(batch.level, self.size))
+                stop = min(batch.stop, start + self.size_limits.by_level.get(batch.level, self.size))
                 part = replace(batch, start=start, stop=stop)
                 try:
                     outcome, start = work(part), stop
                 except torch.OutOfMemoryError:
-                    self.room.shrink(part)
+                    self.size_limits.shrink(part)
                 else:
                     yield outcome

@@ -1,1 +1,1 @@
-"""What users write, checked and put into one form at the door. It holds no matrix and no cache."""
+"""What users write about a domain and its equation, checked and put into one form. It holds no matrix."""

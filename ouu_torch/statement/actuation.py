@@ -1,4 +1,4 @@
-"""What the m numbers of a control mean on the finest mesh."""
+"""What the m numbers of a control mean."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -22,18 +22,10 @@ from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, cell_mask, 
 
 @dataclass(frozen=True, eq=False)
 class Actuation(ABC):
-    """The control acts in the `region`, or everywhere."""
+    """Reads a control or a bound, in whatever form a user gives it."""
 
     kind: ClassVar[str]
     """What results and their files call it."""
-
-    named: NamedMesh
-    region: Part | None
-
-    @cached_property
-    def inside(self) -> np.ndarray | None:
-        """The region's cells (E,), or None for all."""
-        return None if self.region is None else cell_mask("control_region", self.region, self.named)
 
     @property
     @abstractmethod
@@ -56,15 +48,28 @@ class Actuation(ABC):
     def where(self, index: int) -> str:
         return f"at {format_point(self.points[index])}"
 
+
+@dataclass(frozen=True, eq=False)
+class MeshActuation(Actuation):
+    """The control acts in the `region` of a mesh, or everywhere."""
+
+    named: NamedMesh
+    region: Part | None
+
+    @cached_property
+    def inside(self) -> np.ndarray | None:
+        """The region's cells (E,), or None for all."""
+        return None if self.region is None else cell_mask("control_region", self.region, self.named)
+
     def uses(self) -> list[Use]:
         return zone_uses("control_region", self.region or (), self.named)
 
-    def refined(self, named: NamedMesh, transfer: Transfer) -> "Actuation":
+    def refined(self, named: NamedMesh, transfer: Transfer) -> "MeshActuation":
         return replace(self, named=named)
 
 
 @dataclass(frozen=True, eq=False)
-class Field(Actuation):
+class Field(MeshActuation):
     """The numbers are a function's values at `sites`."""
 
     @property
@@ -160,7 +165,7 @@ class Combination(Actuation):
 
     def data(self, name: str, given: object, *, batch: bool = False, rest: float = 0.0) -> Data:
         count = len(self.points)
-        wanted = f"`{name}` must be a number, or one for each of the actuator's {count} coefficients"
+        wanted = f"`{name}` must be a number, or one for each of the control's {count} coefficients"
         if isinstance(given, EarlierResult) and not isinstance(given, Tensor):
             given = given.control
         if callable(given) or isinstance(given, Mapping):
@@ -183,7 +188,19 @@ class Combination(Actuation):
 
 
 @dataclass(frozen=True, eq=False)
-class OfFunctions(Combination):
+class PlainNumbers(Combination):
+    """A simulator's."""
+
+    kind = "numbers"
+    size: int
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.empty((self.size, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class OfFunctions(Combination, MeshActuation):
     kind = "basis"
 
     functions: tuple[Data, ...]
@@ -192,12 +209,12 @@ class OfFunctions(Combination):
     def points(self) -> np.ndarray:
         return np.empty((len(self.functions), 0))
 
-    def refined(self, named: NamedMesh, transfer: Transfer) -> Actuation:
+    def refined(self, named: NamedMesh, transfer: Transfer) -> MeshActuation:
         return replace(self, named=named, functions=tuple(function.refined(transfer) for function in self.functions))
 
 
 @dataclass(frozen=True, eq=False)
-class OfBumps(Combination):
+class OfBumps(Combination, MeshActuation):
     kind = "wells"
 
     centres: np.ndarray  # (m, d)
@@ -208,7 +225,7 @@ class OfBumps(Combination):
         return self.centres
 
 
-def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, named: NamedMesh) -> Actuation:
+def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, named: NamedMesh) -> MeshActuation:
     check_type("actuator", actuator, Actuator | None, "PerCell(), OnBoundary(part), Basis(functions) or Wells(...)")
     region = None if control_region is None else as_part(control_region)
     if region is not None and isinstance(actuator, OnBoundary | Wells):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh, among
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.statement.data import Data, as_data
-from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, faces, label
+from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, faces, joined, label, simplices_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Boundary:
         fixed: the Dirichlet nodes, (n,).
         values: those that are fixed data, and zero elsewhere, (n,).
         varying: at each node the Dirichlet part, counted from 1, whose values are not fixed data; else 0.
-        flux_facets: for each flux part, its facets (m, d).
+        flux_facets: for each flux part, its simplices (m, k): facets, or those of an inner line.
         uses: the simplices under each condition.
     """
 
@@ -37,6 +38,14 @@ class Boundary:
     uses: list[Use]
 
 
+class FluxPart(NamedTuple):
+    """Faces on which the argument `name` gives an inflow. A `flux` replaces any other there; a source adds."""
+
+    name: str
+    part: Part
+    is_zero: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Conditions:
     """Dirichlet conditions on the boundary but for the `fluxes`, and on any inner part that `dirichlet` names.
@@ -45,13 +54,13 @@ class Conditions:
 
     Attributes:
         dirichlet: parts, of which None is the whole boundary, and their values, or None for any but fixed data.
-        fluxes: parts, and whether their flux is zero.
-        flux_name: the argument that gave them.
+        fluxes: the parts of `flux`, and then the lines of sources and reactions.
+        flux_name: the argument that gave the first.
         needs_dirichlet: whether nothing else makes the state unique.
     """
 
     dirichlet: tuple[tuple[Part | None, Data | None], ...]
-    fluxes: tuple[tuple[Part, bool], ...]
+    fluxes: tuple[FluxPart, ...]
     flux_name: str
     needs_dirichlet: bool = True
 
@@ -60,7 +69,7 @@ class Conditions:
         """From the arguments of the short form."""
         by_part = dirichlet.items() if isinstance(dirichlet, Mapping) else [(None, dirichlet)]
         values = tuple((None if part is None else as_part(part), as_data("dirichlet", x, named)) for part, x in by_part)
-        return cls(values, () if no_flux is None else ((as_part(no_flux), True),), "no_flux")
+        return cls(values, () if no_flux is None else (FluxPart("no_flux", as_part(no_flux), True),), "no_flux")
 
     def refined(self, transfer: Transfer) -> "Conditions":
         values = tuple((part, None if data is None else data.refined(transfer)) for part, data in self.dirichlet)
@@ -68,17 +77,17 @@ class Conditions:
 
     def on(self, named: NamedMesh) -> Boundary:
         mesh = named.mesh
-        flux_part, uses = self._flux_parts(named)
-        held = flux_part < 0
+        flux_part, flux_facets, uses = self._flux_parts(named)
+        is_dirichlet = flux_part < 0
         fixed, varying = np.zeros(len(mesh.points), bool), np.zeros(len(mesh.points), int)
-        fixed[mesh.facets[held]] = True
+        fixed[mesh.facets[is_dirichlet]] = True
         values = torch.zeros(len(fixed), dtype=torch.float64, device="cpu")
-        unnamed, remark = held.copy(), ", at 0"
+        unnamed, remark = is_dirichlet.copy(), ", at 0"
         for number, (part, data) in enumerate(self.dirichlet, 1):
             if part is None:
-                blocks, remark = [mesh.facets[held]], ""
+                blocks, remark = [mesh.facets[is_dirichlet]], ""
             else:
-                own = self._dirichlet_uses(part, named, held, unnamed)
+                own = self._dirichlet_uses(part, named, is_dirichlet, unnamed)
                 blocks, uses = [use.simplices for use in own], uses + own
             nodes = np.unique(np.concatenate([block.ravel() for block in blocks]))
             fixed[nodes], varying[nodes] = True, number if data is None else 0
@@ -93,39 +102,62 @@ class Conditions:
             what = "The domain" if len(pieces[0]) == len(fixed) else "A piece of the domain"
             remedy = f"Leave a part out of `{self.flux_name}`."
             raise InputError(f"{what} has no Dirichlet boundary, so the state is not unique. {remedy}")
-        flux_facets = [mesh.facets[flux_part == number] for number in range(len(self.fluxes))]
+        for (name, part, is_zero), simplices in zip(self.fluxes, flux_facets, strict=True):
+            is_flux = name == self.flux_name and simplices.shape[1] == mesh.dim and among(simplices, mesh.facets).any()
+            if not is_zero and not is_flux and fixed[simplices].all():
+                raise InputError(
+                    f"`{name}` has no effect on {label(part[0])!r}, since u is fixed there. Drop it from `dirichlet`, "
+                    "or on the boundary give the term as a `flux`."
+                )
         return Boundary(fixed, values, varying, len(self.dirichlet), flux_facets, uses)
 
-    def _flux_parts(self, named: NamedMesh) -> tuple[np.ndarray, list[Use]]:
-        """For each boundary facet the number of its flux part, or −1."""
-        numbers, uses = np.full(len(named.mesh.facets), -1), []
-        for number, (part, is_zero) in enumerate(self.fluxes):
+    def _flux_parts(self, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray], list[Use]]:
+        """For each boundary facet the number of its flux part, or −1; each part's simplices; and their uses."""
+        mesh, uses = named.mesh, []
+        numbers, others = np.full(len(mesh.facets), -1), [list[np.ndarray]() for _ in self.fluxes]
+        for number, (name, part, is_zero) in enumerate(self.fluxes):
             for member in part:
-                facets, _ = faces(self.flux_name, member, named)
-                if not facets.any():
+                facets, inner = faces(name, member, named)
+                if is_zero and not facets.any():
                     raise InputError(
-                        f"`{self.flux_name}` names {member!r}, which has no facet on the boundary. To block the flow "
+                        f"`{name}` names {member!r}, which has no facet on the boundary. To block the flow "
                         "inside the domain, cut a slit into the mesh, or give a thin zone a low `mean`."
                     )
+                own = mesh.facets[facets]
+                if not is_zero and (inner or name != self.flux_name or not facets.any()):
+                    own = simplices_of(name, (member,), named)
+                uses.append(Use("no_flux" if is_zero else "flux", label(member), own))
+                if name != self.flux_name:
+                    others[number].append(own)
+                    continue
                 numbers[facets] = number
-                uses.append(Use("no_flux" if is_zero else "flux", label(member), named.mesh.facets[facets]))
-        for number, (part, is_zero) in enumerate(self.fluxes):
-            if not is_zero and number not in numbers:
+                lines = _without(own, mesh.facets)
+                others[:number] = [[_without(block, lines) for block in blocks] for blocks in others[:number]]
+                others[number].append(lines)
+        simplices = []
+        for number, (name, part, is_zero) in enumerate(self.fluxes):
+            facets, blocks = mesh.facets[numbers == number], [block for block in others[number] if len(block)]
+            if not is_zero and not len(facets) and not blocks:
                 raise InputError(f"Later parts of `flux` cover all of {label(part[0])!r}. Put it after them.")
-        return numbers, uses
+            simplices.append(joined(name, [facets] * bool(len(facets)) + blocks) if blocks else facets)
+        return numbers, simplices, uses
 
-    def _dirichlet_uses(self, part: Part, named: NamedMesh, held: np.ndarray, unnamed: np.ndarray) -> list[Use]:
+    def _dirichlet_uses(self, part: Part, named: NamedMesh, is_dirichlet: np.ndarray, unnamed: np.ndarray) -> list[Use]:
         """The part's simplices that no flux covers. Its facets are taken out of `unnamed`."""
         uses = []
         for member in part:
             facets, inner = faces("dirichlet", member, named)
             unnamed &= ~facets
-            blocks = (named.mesh.facets[facets & held], *inner)
+            blocks = (named.mesh.facets[facets & is_dirichlet], *inner)
             uses += [Use("dirichlet", label(member), block) for block in blocks if len(block)]
         if not uses:
             names = ", ".join(repr(label(member)) for member in part)
             raise InputError(f"`dirichlet` gives values on {names}, which `{self.flux_name}` covers. Drop one of them.")
         return uses
+
+
+def _without(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return simplices[~among(simplices, others)] if simplices.shape[1] == others.shape[1] else simplices
 
 
 def _floating_pieces(mesh: Mesh, fixed: np.ndarray) -> list[np.ndarray]:

@@ -35,7 +35,7 @@ class Covariance(nn.Module, ABC):
         clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
         measurements: values of Z on which the field is conditioned, by simple kriging: a table's "path" or
             "path:column", or (points (m, d), values (m,)). The other arguments then describe the prior.
-        measurement_std: the standard deviation of their independent errors, one for all or (m,). By default they are exact.
+        measurement_std: the standard deviation of their independent errors, one for all or (m,). By default 0.
 
     `variance`, `correlation_length` and `mean` may be `nn.Parameter`s. With measurements only `mean` may, and
     `variance` if they are exact.
@@ -171,7 +171,7 @@ class Matern(Covariance):
         self.nu = nu
         self._tabulated()
 
-    nu: float
+    nu: float = 0.5
 
     def correlation(self, lags: Tensor) -> Tensor:
         return self._tabulated().at(lags.square().sum(-1))

@@ -97,13 +97,14 @@ class Cellwise(Data):
 @dataclass(frozen=True, eq=False)
 class Function(Data):
     function: Callable[[Tensor], object]
-    component: int | None = None  # Which one to take, if it returns a tuple or values (n, d).
+    component: int | None = None  # Which one to take, if it returns tuples, or values (n, d) or (n, d, d).
 
     def unchecked(self, sites: Sites) -> Tensor:
         points = sites.points
         result = self._call(points)
         if self.component is not None:
-            result = result[self.component] if isinstance(result, tuple | list) else result[:, self.component]
+            is_nested = isinstance(result, tuple | list)
+            result = flattened(result)[self.component] if is_nested else result.flatten(1)[:, self.component]
         values = real_tensor(self.name, result)
         if values.shape not in [(), (len(points),), (len(points), 1)]:
             raise InputError(
@@ -115,9 +116,9 @@ class Function(Data):
         """One for each that it returns."""
         result = self._call(named.mesh.centroids[np.arange(5) % len(named.mesh.cells)])
         if isinstance(result, tuple | list):
-            return [replace(self, component=k) for k in range(len(result))]
-        if isinstance(result, Tensor) and result.ndim == 2:
-            return [replace(self, component=k) for k in range(result.shape[1])]
+            return [replace(self, component=k) for k in range(len(flattened(result)))]
+        if isinstance(result, Tensor) and result.ndim in (2, 3):
+            return [replace(self, component=k) for k in range(result.shape[1:].numel())]
         return [self]
 
     def _call(self, points: np.ndarray) -> Any:
@@ -195,6 +196,11 @@ def from_result(name: str, given: object) -> object:
     if isinstance(given, Tensor) or not isinstance(given, EarlierResult):
         return given
     return given.interpolate("mean_state" if name == "target" else "control")
+
+
+def flattened(values: Any) -> list[Any]:
+    """What nested tuples and lists hold, in order."""
+    return [entry for item in values for entry in flattened(item)] if isinstance(values, tuple | list) else [values]
 
 
 def real_tensor(name: str, given: Any) -> Tensor:

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,30 +12,12 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of, register
 from ouu_torch.statement.data import Data
 
 Numbers = float | Sequence[float] | Tensor
 RESERVED = ("x", "u", "control")
-
-
-class Affine(NamedTuple):
-    """ξ = offset + scale · standard, both (m,). Gradients reach a distribution's parameters through these."""
-
-    offset: Tensor
-    scale: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class Variables:
-    """m independent numbers: `affine` images of `standard` ones, which are functions of standard normals."""
-
-    affine: Affine
-    standard: Callable[[Tensor], Tensor]
-    is_vector: bool  # If not, m = 1 and terms get it without an axis of components.
-
-    def __len__(self) -> int:
-        return len(self.affine.offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +116,7 @@ class Series(nn.Module):
         self.modes, self.law = modes, law
 
 
-def as_inputs(random: Mapping[str, object], named: NamedMesh) -> dict[str, RandomInput]:
+def as_inputs(random: Mapping[str, object], named: NamedMesh | None) -> dict[str, RandomInput]:
     return {name: _as_input(name, given, named) for name, given in random.items()}
 
 
@@ -156,9 +137,11 @@ def check_names(random: object) -> None:
             raise InputError(f"`random` must give {name!r} a Matern, Normal, Uniform or Series, not {given!r:.60}.")
 
 
-def _as_input(name: str, given: object, named: NamedMesh) -> RandomInput:
+def _as_input(name: str, given: object, named: NamedMesh | None) -> RandomInput:
     if isinstance(given, Distribution):
         return _variables_of(given, given.size)
+    if named is None:
+        raise InputError(f"The random field {name!r} needs a region. Give the simulator a `domain`.")
     if isinstance(given, Series):
         count = _modes_at(name, given.modes, named.mesh.centroids[:2]).shape[1]
         if given.law.size not in (None, count):

@@ -1,6 +1,7 @@
 """The equation as users write it, and its translation."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +11,14 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_type
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.statement.boundary import Conditions
+from ouu_torch.statement.boundary import Conditions, FluxPart
+from ouu_torch.statement.components import components
 from ouu_torch.statement.data import Constant, Data, Function, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
-from ouu_torch.statement.parts import as_part
+from ouu_torch.statement.parts import as_part, is_zone
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.residual import CELLS, Density, Terms
-from ouu_torch.statement.terms import DataTerm, Lognormal, Pointwise, Term, as_term
+from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, as_term
 from ouu_torch.statement.tracing import Symbol, trace
 
 
@@ -29,9 +31,11 @@ class Equation(nn.Module):
 
     On the rest of the boundary u = `dirichlet`, which may be a mapping from parts too; other parts then get 0.
 
-    A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `control`, or a
-    random input. These broadcast against each other; `x` and a random vector have their components last.
-    `velocity` is a tuple with one entry an axis, and `diffusion` may be one. Dirichlet values cannot take `u`.
+    A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `grad_u`, `control`, or a
+    random input. These broadcast against each other; `x`, `grad_u` and a random vector have their components last.
+    `velocity` is a tuple with one entry an axis. `diffusion` may be one too, or a symmetric tensor, as a tuple of rows
+    or an array. `flux`, `source` and `reaction` may name inner lines, and then count per length of the line.
+    Dirichlet values cannot take the state.
     Terms that are modules or parameters get gradients in the layers.
     """
 
@@ -87,40 +91,58 @@ def parse(
 class _Parser:
     def __init__(self, named: NamedMesh, inputs: dict[str, RandomInput]) -> None:
         self._named, self._inputs = named, inputs
-        self._known = ["x", "u", "control", *inputs]
+        self._known = ["x", "u", GRADIENT, "control", *inputs]
         self._probe = Probe(named.mesh.centroids[np.arange(7) % len(named.mesh.cells)], inputs)
 
     def parse(self, given: _Given) -> tuple[Terms, Conditions]:
         diffusion, axes = self._by_axis("diffusion", given.diffusion, None)
         velocity, speeds = ((), 0) if given.velocity is None else self._by_axis("velocity", given.velocity, 0.0)
         dim = self._named.mesh.dim
-        if axes not in (1, dim) or (velocity and speeds != dim):
-            name, count = ("diffusion", axes) if axes not in (1, dim) else ("velocity", speeds)
-            raise InputError(f"`{name}` must be a tuple with one entry for each of the {dim} axes, not {count}.")
+        by_axis = f"a tuple with one entry for each of the {dim} axes"
+        if axes not in (1, dim, dim**2):
+            raise InputError(f"`diffusion` must be one value, {by_axis}, or {dim} such rows. It has {axes} entries.")
+        if velocity and speeds != dim:
+            raise InputError(f"`velocity` must be {by_axis}, not {speeds}.")
         if len(diffusion) == 1:
             diffusion = (self._lognormal(diffusion[0]),)
 
-        gain, source = self._split_gain(self._scalar("source", given.source))
-        densities = [Density(source, CELLS, -1.0), Density(self._scalar("reaction", given.reaction), CELLS, 1.0)]
-        densities += [Density(self._scalar("flux", x), place, -1.0) for place, x in enumerate(given.flux.values(), 1)]
+        source, source_lines = self._split_lines("source", given.source)
+        reaction, reaction_lines = self._split_lines("reaction", given.reaction)
+        gain, source = self._split_gain(self._scalar("source", source))
+        densities = [Density(source, CELLS, -1.0), Density(self._scalar("reaction", reaction), CELLS, 1.0)]
+        fluxes: list[FluxPart] = []
+        for name, by_faces in {"flux": given.flux, "source": source_lines, "reaction": reaction_lines}.items():
+            for part, value in by_faces.items():
+                term = self._scalar(name, value)
+                if name == "flux" or not _is_zero(term):
+                    fluxes.append(FluxPart(name, as_part(part), _is_zero(term)))  # type: ignore[arg-type]
+                    densities.append(Density(term, len(fluxes), 1.0 if name == "reaction" else -1.0))
         densities = [density for density in densities if not _is_zero(density.term)]
-        flux_places = {density.place for density in densities}
-        fluxes = tuple((as_part(part), place not in flux_places) for place, part in enumerate(given.flux, 1))  # type: ignore[arg-type]
 
         values, varying = [], []
         by_part = given.dirichlet.items() if isinstance(given.dirichlet, Mapping) else [(None, given.dirichlet)]
         for place, (part, value) in enumerate(by_part, 1 + len(fluxes)):
-            term = self._scalar("dirichlet", value, [name for name in self._known if name != "u"])
+            term = self._scalar("dirichlet", value, [name for name in self._known if name not in ("u", GRADIENT)])
             is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(value)
             values.append((None if part is None else as_part(part), term.data if is_fixed else None))  # type: ignore[attr-defined]
             if not is_fixed:
                 varying.append((place, term))
 
-        of_state = [density for density in densities if "u" in density.term.depends]
-        is_linear = not any("u" in term.depends for term in diffusion + velocity)
+        of_state = [density for density in densities if density.term.takes_state]
+        is_linear = not any(term.takes_state for term in diffusion + velocity)
         is_linear = is_linear and all(self._is_affine_in_state(density.term) for density in of_state)
         terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes > 1, is_linear)
-        return terms, Conditions(tuple(values), fluxes, "flux", needs_dirichlet=not of_state)
+        return terms, Conditions(
+            tuple(values), tuple(fluxes), "flux", needs_dirichlet=not any("u" in own.term.depends for own in of_state)
+        )
+
+    def _split_lines(self, name: str, given: object) -> tuple[object, dict[object, object]]:
+        """A term's values in the cells, and those on lines by their parts."""
+        if not isinstance(given, Mapping):
+            return given, {}
+        lines = {part: value for part, value in given.items() if not is_zone(name, as_part(part), self._named)}
+        zones = {part: value for part, value in given.items() if part not in lines}
+        return zones or None, lines
 
     def _scalar(self, name: str, given: object, known: list[str] | None = None) -> Term:
         term = as_term(name, 0.0 if given is None else given, self._named, known or self._known)
@@ -131,12 +153,20 @@ class _Parser:
     def _by_axis(self, name: str, given: object, rest: float | None) -> tuple[tuple[Term, ...], int]:
         """The terms, and how many components they give in all."""
         named, dim = self._named, self._named.mesh.dim
-        is_vector = isinstance(given, list | Tensor | np.ndarray) and np.shape(given)[:1] == (dim,)
-        entries = list(given) if isinstance(given, tuple) or is_vector else [given]  # type: ignore[call-overload]
-        terms = [as_term(name, entry, named, self._known, rest) for entry in entries]
+        terms = [self._as_matrix(as_term(name, x, named, self._known, rest)) for x in components(name, given, dim)]
         if len(terms) == 1 and isinstance(terms[0], DataTerm) and isinstance(terms[0].data, Function):
             terms = [DataTerm(name, component) for component in terms[0].data.components(named)]
         return tuple(terms), sum(map(self._count, terms))
+
+    def _as_matrix(self, term: Term) -> Term:
+        """Marked as one, if it returns an array (..., d, d). No pointwise value has that shape under the probe."""
+        if not isinstance(term, Pointwise):
+            return term
+        with torch.no_grad():
+            first, *others = term.values(self._probe)
+        dim = self._named.mesh.dim
+        is_matrix = not others and first.shape[-2:] == (dim, dim) and (dim > 1 or first.ndim > 2)
+        return replace(term, returns_matrix=True) if is_matrix else term
 
     def _count(self, term: Term) -> int:
         """Of its components. Trying it shows a faulty function where it is given, not in the first run."""
@@ -181,7 +211,11 @@ class _Parser:
 
     def _split_gain(self, source: Term) -> tuple[float, Term]:
         """gain · control + the rest, if the source is that with a constant gain."""
-        if not isinstance(source, Pointwise) or isinstance(source.function, nn.Module) or "control" not in source.names:
+        if (
+            not isinstance(source, Pointwise)
+            or isinstance(source.function, nn.Module)
+            or "control" not in source.depends
+        ):
             return 0.0, source
         symbol = trace(source.with_symbol("control", {name: self._probe[name] for name in self._known}))
         if symbol is None or symbol.is_exponential:
@@ -192,9 +226,13 @@ class _Parser:
         if form := self._symbolic(source, "control"):
             return float(gain), DataTerm(source.name, self._coefficient(source, form, "offset"))
         rest = partial(source.function, control=torch.zeros((), dtype=torch.float64, device="cpu"))
-        return float(gain), Pointwise(source.name, rest, tuple(name for name in source.names if name != "control"))
+        return float(gain), Pointwise(
+            source.name, rest, {key: name for key, name in source.keywords.items() if name != "control"}
+        )
 
     def _is_affine_in_state(self, term: Term) -> bool:
+        if GRADIENT in term.depends:
+            return False
         others = {name: self._probe[name] for name in self._known}
         for member in term.members():
             if isinstance(member, Pointwise) and "u" in member.depends:

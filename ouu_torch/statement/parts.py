@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.geometry.mesh import among, measures, sub_simplices
+from ouu_torch.geometry.mesh import among, distinct, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.sites import degree_two_rule
 from ouu_torch.text import listed
 
 Predicate = Callable[[Tensor], object]
@@ -49,7 +50,9 @@ def cell_mask(name: str, part: Part, named: NamedMesh) -> np.ndarray:
     mask = np.zeros(len(named.mesh.cells), bool)
     for member in part:
         if not isinstance(member, str):
-            mask |= _holds(name, member, named.mesh.centroids, "cell")
+            if not (own := _mask(name, member, named.mesh.centroids)).any():
+                raise _holds_nowhere(name, "cell")
+            mask |= own
         elif member in named.zones:
             mask |= named.zones[member]
         else:
@@ -64,11 +67,16 @@ def zone_uses(name: str, part: Part, named: NamedMesh) -> list[Use]:
 def faces(name: str, member: Member, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray]]:
     """The boundary facets (F,) of one name or predicate, and its other simplices: inner lines, and points.
 
-    A predicate sees the facets' midpoints. A zone stands for the boundary along it.
+    A predicate sees the facets' midpoints, or else picks an inner line that it holds on but not beside.
+    A zone stands for the boundary along it.
     """
     mesh = named.mesh
     if not isinstance(member, str):
-        return _holds(name, member, mesh.points[mesh.facets].mean(axis=1), "boundary facet"), []
+        on_boundary = _mask(name, member, mesh.points[mesh.facets].mean(axis=1))
+        lines = [] if on_boundary.any() else _thin_faces(name, member, named)
+        if not on_boundary.any() and not lines:
+            raise _holds_nowhere(name, "boundary facet")
+        return on_boundary, lines
     if member in named.parts:
         on_boundary, others = np.zeros(len(mesh.facets), bool), []
         for block in named.parts[member]:
@@ -84,13 +92,69 @@ def faces(name: str, member: Member, named: NamedMesh) -> tuple[np.ndarray, list
     raise _unknown(name, member, named, list(named.parts))
 
 
-def _holds(name: str, predicate: Predicate, centres: np.ndarray, item: str) -> np.ndarray:
-    mask = np.asarray(predicate(torch.tensor(centres))) if callable(predicate) else None
-    if mask is None or mask.dtype != bool or mask.shape != centres.shape[:1]:
+def simplices_of(name: str, part: Part, named: NamedMesh) -> np.ndarray:
+    """The faces (m, k) in `part`, on the boundary or inside. Of a name, only those of its highest dimension count."""
+    blocks = []
+    for member in part:
+        on_boundary, inner = _faces_or_line(name, member, named)
+        own = [block for block in (named.mesh.facets[on_boundary], *inner) if len(block)]
+        if not own:
+            raise InputError(f"`{name}` names {label(member)!r}, which has no facet on the boundary.")
+        blocks += [block for block in own if block.shape[1] == max(other.shape[1] for other in own)]
+    return joined(name, blocks)
+
+
+def joined(name: str, blocks: list[np.ndarray]) -> np.ndarray:
+    """Blocks of simplices (m, k) as one, without repeats."""
+    if len({block.shape[1] for block in blocks}) != 1:
+        raise InputError(f"`{name}` needs parts of one dimension, such as lines alone. Give the others on their own.")
+    return distinct(np.concatenate(blocks))
+
+
+def is_zone(name: str, part: Part, named: NamedMesh) -> bool:
+    """Whether `part` means cells, where it could mean faces too."""
+
+    def means_cells(member: Member) -> bool:
+        if isinstance(member, str):
+            return member in named.zones or member not in named.parts
+        return bool(_mask(name, member, named.mesh.centroids).any()) or not _thin_faces(name, member, named)
+
+    return not part or any(map(means_cells, part))
+
+
+def _faces_or_line(name: str, member: Member, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Like `faces`, but a predicate keeps its inner lines even if it holds on the boundary too."""
+    on_boundary, inner = faces(name, member, named)
+    if isinstance(member, str) or inner or _mask(name, member, named.mesh.centroids).any():
+        return on_boundary, inner
+    return on_boundary, _thin_faces(name, member, named)
+
+
+def _thin_faces(name: str, predicate: Predicate, named: NamedMesh) -> list[np.ndarray]:
+    """Any faces all along which it holds, but not on both sides. So no thin zone passes for a line."""
+    mesh = named.mesh
+    found = mesh.faces[_mask(name, predicate, mesh.face_midpoints)]
+    if not len(found):
+        return []
+    origins = mesh.points[found[:, 0]]
+    sides = mesh.points[found] - origins[:, None]
+    normals = np.linalg.svd(sides)[2][:, -1]
+    nudge = 1e-4 * mesh.volumes.min() ** (1 / mesh.dim) * normals
+    along = [_mask(name, predicate, origins + weights @ sides) for weights in degree_two_rule(mesh.dim)]
+    beside = [_mask(name, predicate, origins + sides.mean(axis=1) + side * nudge) for side in (-1, 1)]
+    found = found[np.all(along, axis=0) & ~np.all(beside, axis=0)]
+    return [found] if len(found) else []
+
+
+def _mask(name: str, predicate: Predicate, points: np.ndarray) -> np.ndarray:
+    mask = np.asarray(predicate(torch.tensor(points, device="cpu"))) if callable(predicate) else None
+    if mask is None or mask.dtype != bool or mask.shape != points.shape[:1]:
         raise InputError(f"`{name}` must be a name, or a predicate that maps points (n, d) to n booleans.")
-    if not mask.any():
-        raise InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
     return mask
+
+
+def _holds_nowhere(name: str, item: str) -> InputError:
+    return InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
 
 
 def _unknown(name: str, member: str, named: NamedMesh, known: list[str]) -> InputError:

@@ -5,30 +5,30 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ouu_torch.devices import HOST, upload
-from ouu_torch.errors import InputError
-from ouu_torch.statement.distributions import RandomInput, Variables
+from ouu_torch.devices import HOST, placed
+from ouu_torch.model.base import TRIAL_SAMPLES, trial_pattern, trial_variables
+from ouu_torch.model.binding import captures_gradient, module_tensors
+from ouu_torch.model.inputs import Variables
+from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.residual import Terms
-from ouu_torch.statement.terms import Pointwise, Term, TermTensors
-
-SAMPLES = 5  # No mesh has as many axes, so an argument's components are not taken for samples.
+from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Term, TermTensors
 
 
 class Probe:
     """`Arguments` at `points` (m, d). They are the same in every call, and positive."""
 
     def __init__(self, points: np.ndarray, inputs: dict[str, RandomInput]) -> None:
-        self.shape = (len(points), SAMPLES)
+        self.shape = (len(points), TRIAL_SAMPLES)
         self._arguments = {"x": torch.tensor(points[:, None], device="cpu")}
-        for count, name in enumerate(["u", "control", *inputs]):
+        for phase, name in enumerate(["u", "control", *inputs, OUTFLOW]):
             source = inputs.get(name)
             if isinstance(source, Variables):
-                values = source.affine.offset + source.affine.scale * _pattern(count, SAMPLES, len(source))
-                self._arguments[name] = values.detach() if source.is_vector else values.detach()[:, 0]
+                self._arguments[name] = trial_variables(source, phase)
             else:
-                self._arguments[name] = _pattern(count, *self.shape)
+                self._arguments[name] = trial_pattern(phase, *self.shape)
+        self._arguments[GRADIENT] = trial_pattern(-1, *self.shape, points.shape[1])
 
     def __getitem__(self, name: str) -> Tensor:
         return self._arguments[name]
@@ -42,7 +42,7 @@ class Probe:
         return self[name].exp()
 
     def tensors(self, term: Term) -> TermTensors:
-        return {name: placed(x.detach(), HOST, torch.float64) for name, x in module_tensors(term).items()}
+        return {name: placed(x.detach(), HOST, torch.float64) for name, x in term_tensors(term).items()}
 
 
 def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:
@@ -50,24 +50,9 @@ def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:
     for _, term in terms.placed():
         for member in term.members():
             if isinstance(member, Pointwise) and any(x.requires_grad for x in member.values(probe)):
-                raise InputError(
-                    f"`{term.name}` captures a tensor that requires a gradient, and would lose it. Make the term an "
-                    "nn.Module that owns the tensor."
-                )
+                raise captures_gradient(term.name, "Make the term an nn.Module that owns the tensor.")
 
 
-def module_tensors(term: Term) -> TermTensors:
+def term_tensors(term: Term) -> TermTensors:
     """The parameters and buffers of a term that is a module."""
-    if not isinstance(term, Pointwise) or not isinstance(term.function, nn.Module):
-        return {}
-    return dict([*term.function.named_parameters(), *term.function.named_buffers()])
-
-
-def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Integers stay integers."""
-    return upload(tensor, device, dtype if tensor.is_floating_point() else tensor.dtype)
-
-
-def _pattern(phase: int, *shape: int) -> Tensor:
-    steps = torch.arange(int(np.prod(shape)), dtype=torch.float64, device="cpu")
-    return (0.6 + 0.3 * torch.sin(steps + phase)).reshape(shape)
+    return module_tensors(term.function) if isinstance(term, Pointwise) else {}

@@ -6,10 +6,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ouu_torch.geometry.transfer import Transfer
-from ouu_torch.statement.terms import DataTerm, Lognormal, Term, Zoned
+from ouu_torch.statement.parts import Part
+from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Term, Zoned
 
+PlaceKey = int | Part
+"""Where a term is taken: `CELLS`, `NODES`, the faces of a goal's part, or else a number from 1 on.
+
+The numbers count first the flux parts and the lines, and then the Dirichlet parts.
+"""
 CELLS = 0
-"""A term's place is the cells, or else a number from 1 on: first the flux parts, then the Dirichlet parts."""
 
 NODES = -1
 """The place at which a function of the whole state gets fields."""
@@ -26,7 +31,7 @@ class Density(NamedTuple):
     """It adds sign · ∫ term φ_i over its place to the residual: +1 for a reaction, −1 for a source or a flux."""
 
     term: Term
-    place: int
+    place: PlaceKey
     sign: float
 
 
@@ -36,7 +41,7 @@ class Terms:
 
     Attributes:
         dirichlet: by place, the values that are not fixed data. The others are in the problem's setting.
-        by_axis: whether the diffusion has one entry an axis.
+        by_axis: whether the diffusion has one entry an axis, or is a full tensor.
         is_linear: whether the residual is affine in u.
     """
 
@@ -48,7 +53,7 @@ class Terms:
     by_axis: bool = False
     is_linear: bool = True
 
-    def placed(self) -> Iterator[tuple[int, Term]]:
+    def placed(self) -> Iterator[tuple[PlaceKey, Term]]:
         """Those that are evaluated for each batch, with their places."""
         yield from ((CELLS, term) for term in self.transport)
         yield from ((density.place, density.term) for density in self.densities if density.term.depends)
@@ -66,7 +71,7 @@ class Terms:
     @cached_property
     def operator(self) -> list[Term]:
         """Those that the matrices depend on."""
-        return [*self.transport, *(density.term for density in self.densities if "u" in density.term.depends)]
+        return [*self.transport, *(density.term for density in self.densities if density.term.takes_state)]
 
     @cached_property
     def depends(self) -> frozenset[str]:
@@ -90,7 +95,8 @@ class Terms:
 
     @property
     def coupling(self) -> Coupling:
-        return Coupling(self.by_axis or any("u" in term.depends for term in self.transport), bool(self.velocity))
+        couples_cells = GRADIENT in self.depends or any(term.takes_state for term in self.transport)
+        return Coupling(self.by_axis or couples_cells, bool(self.velocity))
 
     def refined(self, transfer: Transfer) -> "Terms":
         return replace(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.statement.actuation import Actuation, AtNodes
+from ouu_torch.statement.actuation import Actuation, AtNodes, MeshActuation
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.domain import Meshes
@@ -27,7 +27,7 @@ class Setting:
         self,
         meshes: Meshes,
         conditions: Conditions,
-        actuation: Actuation | None = None,
+        actuation: MeshActuation | None = None,
         observed_region: Part | None = None,
         bounds: tuple[Data, Data] | None = None,
         coupling: Coupling = Coupling(),
@@ -39,7 +39,7 @@ class Setting:
         self.observed_region, self.bounds = observed_region, bounds
         self.boundary = conditions.on(named)
         self.observed_cells = None if observed_region is None else cell_mask("observed_region", observed_region, named)
-        self.box = None if bounds is None else _box(bounds, self.actuation)
+        self.box = box_of(bounds, self.actuation)
 
     def refined(self) -> "Setting":
         """With one more level."""
@@ -50,9 +50,6 @@ class Setting:
         return Setting(
             meshes, self.conditions.refined(transfer), actuation, self.observed_region, bounds, self.coupling
         )
-
-    def within_bounds(self, control: Tensor) -> Tensor:
-        return control if self.box is None else control.clamp(*(bound.to(control.device) for bound in self.box))
 
 
 def as_bounds(given: object, actuation: Actuation) -> tuple[Data, Data] | None:
@@ -71,7 +68,9 @@ def as_pair(name: str, given: object) -> tuple[object, object]:
     return given[0], given[1]
 
 
-def _box(bounds: tuple[Data, Data], actuation: Actuation) -> tuple[Tensor, Tensor]:
+def box_of(bounds: tuple[Data, Data] | None, actuation: Actuation) -> tuple[Tensor, Tensor] | None:
+    if bounds is None:
+        return None
     lower, upper = (actuation.at(bound, finite=False).detach().cpu() for bound in bounds)
     controlled = actuation.controlled
     empty = controlled & ((lower > upper) | (lower == math.inf) | (upper == -math.inf))

@@ -1,8 +1,7 @@
 """The forms that one term of an equation takes: data, a pointwise function, and two special cases."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,8 +11,13 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_number
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.statement.data import ByZone, Data, as_data
-from ouu_torch.statement.parts import as_part
+from ouu_torch.model.binding import signature_of
+from ouu_torch.statement.data import ByZone, Data, as_data, flattened
+from ouu_torch.statement.parts import Part, as_part
+
+GRADIENT, OUTFLOW = "∇u", "outflow of u"
+"""What the parameters `grad_u` and `outflow` get. No random input can have these names, so one may have those."""
+_PARAMETERS = {GRADIENT: "grad_u", OUTFLOW: "outflow"}
 
 TermTensors = dict[str, Tensor]
 """A term's own tensors on one level: the `values` of data, or a module's parameters by their names."""
@@ -23,7 +27,7 @@ class Arguments(Protocol):
     """What a batch offers the terms at m sites. Everything broadcasts to (..., m, B), with any components last."""
 
     def __getitem__(self, name: str) -> Tensor:
-        """x, u, the control, or a random input."""
+        """x, u, ∇u, the control, or a random input."""
 
     def exponential(self, name: str) -> Tensor:
         """exp(Z − mean) of a Gaussian field, interpolated from its grid."""
@@ -40,9 +44,13 @@ class Term(ABC):
         """The arguments that it takes."""
         return frozenset()
 
+    @property
+    def takes_state(self) -> bool:
+        return "u" in self.depends or GRADIENT in self.depends
+
     @abstractmethod
     def values(self, arguments: Arguments) -> list[Tensor]:
-        """One, or one for each axis."""
+        """One, one for each axis, or those of a tensor row by row."""
 
     def members(self) -> Iterator["Term"]:
         """Itself, and the terms that it is made of."""
@@ -62,26 +70,29 @@ class DataTerm(Term):
 @dataclass(frozen=True, eq=False)
 class Pointwise(Term):
     function: Callable[..., object]
-    names: tuple[str, ...]  # Of its parameters.
+    keywords: dict[str, str]  # What each of its parameters gets.
+    returns_matrix: bool = False  # Whether it returns one tensor whose last two axes are (d, d).
 
     @property
     def depends(self) -> frozenset[str]:
-        return frozenset(self.names)
+        return frozenset(self.keywords.values())
 
     def values(self, arguments: Arguments) -> list[Tensor]:
-        given = {name: arguments[name] for name in self.names}
+        given = {parameter: arguments[name] for parameter, name in self.keywords.items()}
         if isinstance(self.function, nn.Module):
             result = torch.func.functional_call(self.function, arguments.tensors(self), (), given)
         else:
             result = self.function(**given)
-        components = list(result) if isinstance(result, tuple | list) else [result]
+        components = list(result.flatten(-2).unbind(-1)) if self.returns_matrix else flattened(result)
         if not all(isinstance(x, int | float) or (isinstance(x, Tensor) and not x.is_complex()) for x in components):
             raise InputError(f"`{self.name}` must return real tensors or numbers, not {result!r:.60}.")
         return [x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64) for x in components]
 
     def with_symbol(self, name: str, others: Mapping[str, Tensor]) -> Callable[[object], object]:
         """As a function of the argument `name` alone."""
-        return lambda symbol: self.function(**{key: symbol if key == name else others[key] for key in self.names})
+        return lambda symbol: self.function(
+            **{parameter: symbol if key == name else others[key] for parameter, key in self.keywords.items()}
+        )
 
 
 @dataclass(frozen=True)
@@ -140,7 +151,7 @@ class Zoned(Term):
         for zone, term in self.zones:
             (share,), (value, *more) = zone.values(arguments), term.values(arguments)
             if more:
-                raise InputError(f"`{self.name}` must be a tuple of values by zone, not tuples by zone.")
+                raise InputError(f"`{self.name}` must be a tuple in each zone, not a function that returns one.")
             total = total + share * torch.where(share > 0, value.to(share), 0.0)
         return [total]
 
@@ -157,27 +168,34 @@ def as_term(name: str, given: object, named: NamedMesh, known: Collection[str], 
         terms = [as_term(name, value, named, known) for value in given.values()]
         if all(isinstance(term, DataTerm) for term in terms):
             return DataTerm(name, as_data(name, given, named, rest=rest))
-
-        def share(own: int) -> DataTerm:
-            zones = ((as_part(part), as_data(name, float(k == own), named)) for k, part in enumerate(given))
-            return DataTerm(name, ByZone(name, tuple(zones), rest))
-
-        return Zoned(name, tuple((share(k), term) for k, term in enumerate(terms)))
+        return Zoned(name, tuple(zip(zone_shares(name, list(map(as_part, given)), named, rest), terms, strict=True)))
     if not callable(given) or isinstance(given, Interpolant | nn.ParameterDict | nn.ModuleDict):
         return DataTerm(name, as_data(name, given, named, rest=rest))
-    names = _parameter_names(name, given, known)
-    return DataTerm(name, as_data(name, given, named)) if names == ("x",) else Pointwise(name, given, names)
+    term = as_pointwise(name, given, known)
+    return DataTerm(name, as_data(name, given, named)) if term.depends == {"x"} else term
 
 
-def _parameter_names(name: str, function: Callable[..., object], known: Collection[str]) -> tuple[str, ...]:
-    try:
-        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
-    except (TypeError, ValueError):
-        raise InputError(f"`{name}` has no named parameters. Wrap it, as in lambda k: torch.exp(k).") from None
-    if isinstance(function, nn.Module) and list(parameters) == ["input"]:  # torch's own modules.
-        return ("x",)
-    for key, parameter in parameters.items():
-        is_needed = parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
-        if is_needed and key not in known:
-            raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(known)}.")
-    return tuple(key for key in parameters if key in known)
+def zone_shares(name: str, zones: Sequence[Part], named: NamedMesh, rest: float | None) -> list[DataTerm]:
+    """For each zone, 1 where it holds and 0 where another does."""
+
+    def share(own: int) -> ByZone:
+        return ByZone(name, tuple((part, as_data(name, float(k == own), named)) for k, part in enumerate(zones)), rest)
+
+    return [DataTerm(name, share(k)) for k in range(len(zones))]
+
+
+def as_pointwise(name: str, function: Callable[..., object], known: Collection[str]) -> Pointwise:
+    """A parameter `grad_u` or `outflow` keeps its default, if it has one."""
+    if (signature := signature_of(function)) is None:
+        raise InputError(f"`{name}` has no named parameters. Wrap it, as in lambda k: torch.exp(k).")
+    if isinstance(function, nn.Module) and list(signature.parameters) == ["input"]:  # torch's own modules.
+        return Pointwise(name, function, {"input": "x"})
+    offered, keywords = {_PARAMETERS.get(key, key): key for key in known}, {}
+    for key, parameter in signature.parameters.items():
+        if key in known:
+            keywords[key] = key
+        elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
+            if key not in offered:
+                raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(offered)}.")
+            keywords[key] = offered[key]
+    return Pointwise(name, function, keywords)

@@ -7,18 +7,16 @@ from typing import Any
 
 import torch
 
-from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.estimator.objective import constraint_limits
-from ouu_torch.quantities.losses import Losses, LossInputs
+from ouu_torch.estimator.quantities import Losses
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
+from ouu_torch.problems.statement import Statement
+from ouu_torch.risks.quantile import Quantile
 from ouu_torch.runs.compare import compare
 from ouu_torch.runs.minimize import minimize
-from ouu_torch.sampling.options import Options
-from ouu_torch.sampling.systems import BatchOnMesh, SystemSampler
-from ouu_torch.statement.constraint import Quantile
-from ouu_torch.statement.problem import Problem, statement_of
-from ouu_torch.statement.statement import Statement
+from ouu_torch.sampling.sampler import Sampler, Solved, workspace_for
 
 
 def failures(
@@ -31,8 +29,8 @@ def failures(
 ) -> dict[str, Any]:
     """Failure probabilities by seed and component: as reported, and by that many plain Monte Carlo `samples`."""
     statement = statement_of(problem)
-    limits = tuple(limit for limit in statement.limits if isinstance(limit.measure, Quantile))
-    if not limits:
+    constraints = tuple(own for own in statement.constraints if isinstance(own.measure, Quantile))
+    if not constraints:
         raise InputError("This problem has no constraint with a `probability`. Drop chances from `parts`.")
     results = []
     for seed in range(seeds):
@@ -41,7 +39,7 @@ def failures(
     report(f"  counting the failures of each control on {samples:,} samples")
     naive = compare(problem, results[0], 1, tolerance=tolerance, **options).deterministic.control
     controls = torch.stack([*(result.control for result in results), naive])
-    true = _counted(replace(statement, limits=limits), controls, samples, {**options, "seed": seeds})
+    true = _counted(replace(statement, constraints=constraints), controls, samples, {**options, "seed": seeds})
     chances = [[own for own in result.constraints if own.probability is not None] for result in results]
     reported, bars = (
         torch.stack([torch.cat([getattr(own, name).flatten() for own in row]) for row in chances])
@@ -63,15 +61,16 @@ def failures(
 
 
 def _counted(statement: Statement, controls: torch.Tensor, samples: int, options: Mapping[str, Any]) -> torch.Tensor:
-    """The share (C, K) of independent samples on the finest mesh that exceed each limit."""
-    problem, parsed = DiscreteProblem(statement), Options.parse({**options, "estimator": "mc"})
-    sampler, losses = SystemSampler(problem, parsed, keep="never"), Losses(problem, parsed, gradients=False)
-    corrections = Corrections.of(losses, sampler, sampler.generation(problem, 0, sampler.finest), controls)
-    limits = constraint_limits(losses, problem).to(parsed.device)
-    count = math.ceil(samples / sampler.options.shifts)
+    """The share (C, K) of independent samples on the finest level that exceed each `at_most`."""
+    parsed = Options.parse({**options, "estimator": "mc"})
+    program = statement.program(parsed, workspace_for(parsed))
+    sampler = Sampler(program.model, parsed, keep="never")
+    stream = sampler.stream(program.model, 0, sampler.finest)
+    corrections = Corrections.of(Losses(program, gradients=False), sampler, stream, controls)
+    at_most, count = program.at_most.to(parsed.device), math.ceil(samples / sampler.options.shifts)
 
-    def shares(samples: BatchOnMesh, own: LossInputs) -> torch.Tensor:
-        values = losses.values(samples, own).unflatten(0, (-1, len(controls)))[1:]
-        return samples.batch.weight(count) * (values > limits[:, None, None]).double().sum(-1)
+    def shares(solved: Solved) -> torch.Tensor:
+        values = solved.outcomes.values().unflatten(0, (-1, len(controls)))[1:]
+        return solved.batch.weight(count) * (values > at_most[:, None, None]).double().sum(-1)
 
     return torch.stack(list(corrections.walk(shares, sampler.finest, False, count))).sum(0).T.to(controls.device)

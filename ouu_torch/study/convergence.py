@@ -11,10 +11,10 @@ import numpy as np
 
 from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.runs.budget import Budget
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
+from ouu_torch.runs.budget import RunBudget
 from ouu_torch.runs.run import Run
-from ouu_torch.sampling.options import Options
-from ouu_torch.statement.problem import Problem, statement_of
 
 TOLERANCES = [10 ** (-3 - k / 3) for k in range(10)]
 Curves = Mapping[int, Mapping[int, float]]
@@ -33,22 +33,21 @@ def warmed_up(problem: Problem, control: object, options: Mapping[str, object]) 
     run = Run(statement_of(problem), Options.parse(options))
     run.start_sampling("never")
     controls = run.control(run.data("control", control))[None]
-    return SampleObjective(run.problem, run.sampler, controls, warm_up(run.sampler, run.statement))
+    return SampleObjective(run.program, run.sampler, controls, warm_up(run.sampler, run.program))
 
 
 def level_costs(objective: SampleObjective) -> dict[str, list[float]]:
     """Dimensions, and the seconds a sample for its field and for state and adjoint on its own mesh."""
-    sampler, columns = objective.sampler, dict[str, list[float]]()
+    corrections, stream, columns = objective.mean.corrections, objective.stream, dict[str, list[float]]()
     for level in objective.mean.levels():
-        batch = next(iter(sampler.batches(level.level, False, 0, 2**14, 1)))
-        inputs, times = objective.mean.corrections.inputs[level.level], []
+        batch, times = next(iter(corrections.batches(level.level, False, 0, 2**14))), []
         for _ in range(3):
             started = time.perf_counter()
-            (samples,) = sampler.on_meshes(batch, objective.generation, [inputs.parameters], [inputs.forcing])
-            drawn = sampler.inputs.draw(batch, objective.generation, inputs.parameters)
+            drawn = objective.sampler.inputs.draw(batch, stream, stream.tensors[level.level])
             float(sum(values.sum() for values in drawn.values.values()))  # A GPU has then finished.
             sampled = time.perf_counter()
-            float(objective.mean.corrections.quantity.evaluate(samples, inputs.own)["adjoint"].sum())
+            (solved,) = corrections.solve(batch)
+            float(corrections.quantity.evaluate(solved.outcomes)["adjoint"].sum())
             drawing = sampled - started  # The evaluation has drawn them again.
             times.append((drawing, max(time.perf_counter() - sampled - drawing, 1e-9)))
         field, solve = np.min(times, axis=0) / batch.stop
@@ -73,7 +72,7 @@ def cost_curve(objective: SampleObjective, max_cost: float) -> dict[str, Any]:
     """The cost of each tolerance. Beyond `max_cost` it is extrapolated from the last RMSE reached."""
     estimator, path = objective.estimator, list[tuple[float, float]]()
 
-    class Limit(Budget):
+    class CostBudget(RunBudget):
         def refusal(self, counts: Mapping[int, int], work: Mapping[int, int]) -> str | None:
             cost = sum(estimator.cost(level) * count / estimator.counts[level] for level, count in counts.items())
             return "too costly" if cost > max_cost else super().refusal(counts, work)
@@ -82,7 +81,7 @@ def cost_curve(objective: SampleObjective, max_cost: float) -> dict[str, Any]:
         path.append((estimator.rmse, sum(map(estimator.cost, estimator.counts))))
 
     record()
-    estimator.refine(min(TOLERANCES), Limit(objective.sampler), record)
+    estimator.refine(min(TOLERANCES), CostBudget(objective.sampler), record)
     rmse, cost = path[-1]
     # Monte Carlo's rate is known. QMC's is fitted where the warm-up no longer counts.
     asymptotic = [point for point in path if point[1] >= 4 * path[0][1]]

@@ -4,17 +4,17 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ouu_torch.discretization.control import control_space
-from ouu_torch.discretization.mass import squared_norm
+from ouu_torch.problems.options import Options
+from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.estimate import estimate
-from ouu_torch.statement.problem import Problem, statement_of
+from ouu_torch.runs.run import Run
 
 
 def coverage(
     problem: Problem, control: object, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
     """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
-    mass = control_space(statement_of(problem).setting).gram
+    space = Run(statement_of(problem), Options.parse(options)).program.controls
     tightest = min(min(values) for values in tolerances.values())
     reference = estimate(problem, control, tightest / 5, **{**options, "estimator": "mlqmc", "seed": seeds})
     for estimator, values in tolerances.items():
@@ -23,7 +23,7 @@ def coverage(
             flagged = 0
             for seed in range(seeds):
                 result = estimate(problem, control, tolerance, **{**options, "estimator": estimator, "seed": seed})
-                true += float(squared_norm(mass, result.gradient - reference.gradient))
+                true += space.norm((result.gradient - reference.gradient)[None]) ** 2
                 reported += result.rmse**2
                 true_value += (result.objective - reference.objective) ** 2
                 reported_value += result.objective_rmse**2

@@ -20,8 +20,13 @@ def _in_scratch(tmp_path, monkeypatch):
 
 
 def test_formulas_give_the_numbers_of_functions():
+    def loss(u, mesh, wind, control):
+        """As a term is taken: u at the corners of each cell, and all else at its centre."""
+        x, squares, control = (values[..., mesh.cells].mean(-1) for values in (mesh.points[:, 0], u**2, control))
+        return mesh.integrate(wind * x * squares + wind * control)
+
     overrides = [
-        "problem.loss='wind * x * u**2 + k * control'",
+        "problem.loss='wind * x * u**2 + wind * control'",
         "problem.cost='y * control**2'",
         "problem.sparsity=0.01",
         "+problem.constraints.peak={function:'u*wind',points:[[0.5,0.5],[0.2,0.3]],at_most:[1,2],probability:0.8}",
@@ -35,7 +40,7 @@ def test_formulas_give_the_numbers_of_functions():
             lambda k: k.exp(), lambda x, wind: (wind - x[..., 0], x[..., 1]), flux={"right": lambda u: 3 * (0.5 - u)}
         ),
         target=square,
-        loss=lambda u, mesh, wind, k, control: mesh.integrate(wind * mesh.points[:, 0] * u**2 + k * control),
+        loss=loss,
         cost=lambda control, x, weights: weights @ (x[:, 1] * control**2),
         sparsity=0.01,
         constraints=[

@@ -102,8 +102,8 @@ def test_a_figure_that_fails_does_not_fail_the_run(tmp_path, monkeypatch, capsys
 
 
 def test_the_data_figure_takes_the_runs_sampler(tmp_path, monkeypatch):
-    seen, make = [], pictures.SystemSampler
-    monkeypatch.setattr(pictures, "SystemSampler", lambda task, own: seen.append(own.sampler) or make(task, own))
+    seen, make = [], pictures.Sampler
+    monkeypatch.setattr(pictures, "Sampler", lambda task, own: seen.append(own.sampler) or make(task, own))
     assert call("train", *SMALL, "estimator.sampler=dense", f"hydra.run.dir={tmp_path}") == 0
     assert seen == ["dense"]
     assert (tmp_path / "data.png").exists()

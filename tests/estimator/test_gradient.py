@@ -60,7 +60,7 @@ def test_the_result_does_not_depend_on_batches_or_kept_factors(monkeypatch):
     task = problem(3)
     control = bump(task.points)
     whole = objective(task, control)
-    first, again = whole.gradient, SampleObjective(whole.problem, whole.sampler, control[None], COUNTS).gradient
+    first, again = whole.gradient, SampleObjective(whole.program, whole.sampler, control[None], COUNTS).gradient
     batches = Processes.batches
     monkeypatch.setattr(Processes, "batches", lambda processes, span, _: batches(processes, span, 7))
     assert torch.equal(first, again)

@@ -5,11 +5,9 @@ import math
 
 import pytest
 import torch
+from common import program
 
 import ouu_torch as ouu
-from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.estimator.log_variance import log_variance
-from ouu_torch.statement.problem import statement_of
 
 RANDOM = {
     "k": ouu.Matern(variance=0.5, mean=-9.0),
@@ -43,7 +41,7 @@ def task(diffusion, distributions=RANDOM):
     ],
 )
 def test_the_variance_of_the_logarithm(diffusion, variance):
-    assert log_variance(DiscreteProblem(statement_of(task(diffusion)))) == pytest.approx(variance, abs=1e-4)
+    assert program(task(diffusion)).model.log_variance() == pytest.approx(variance, abs=1e-4)
 
 
 @pytest.mark.parametrize(("variance", "heavy"), [(0.01, False), (0.2, True)])
@@ -55,4 +53,4 @@ def test_a_decimal_logarithm_can_have_a_heavy_tail(variance, heavy):
 @pytest.mark.parametrize(("lower", "variance"), [(1e-9, 4.0), (0.1, 0.0)])
 def test_a_bound_counts_only_where_samples_meet_it(lower, variance):
     problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(variance=4.0), 1.0, coefficient_bounds=(lower, None))
-    assert log_variance(DiscreteProblem(statement_of(problem))) == variance
+    assert program(problem).model.log_variance() == variance

@@ -177,7 +177,7 @@ def test_user_function_gradcheck():
 
 
 def test_layers_agree_with_each_other_and_with_the_estimator():
-    task, options = problem(3, target=0.0), {"integrate_constant": False, "sampler": "circulant"}  # Not tilted.
+    task, options = problem(3, target=0.0), {"integrate_constant": False, "variance_reduction": False}
     control, estimate = bump(task.points), ouu.estimate(task, bump, 1e-4, device="cpu", **options)
     loss = ouu.ExpectedLoss(task, **options)
     assert loss.adapt(control, tolerance=1e-4)

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import ouu_torch as ouu
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.quantities.base import Quantity
+from ouu_torch.estimator.quantities import Quantity
 
 NODES = 81
 

@@ -3,12 +3,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from common import problem, random, skfem_matrices
+from common import problem, program, random, skfem_matrices
 
 import ouu_torch as ouu
-from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.optimizer.shifted_laplacian import ShiftedLaplacian
-from ouu_torch.statement.problem import statement_of
 
 
 @pytest.mark.parametrize(("nu", "objective", "norm"), [(0.5, 0.040154, 12.47), (2.5, 0.041389, 12.31)])
@@ -61,7 +58,7 @@ def test_a_rough_field_with_a_small_alpha_converges():
 def test_recovery_from_an_unbounded_sample_objective():
     task, states = problem(3, field={"variance": 2, "correlation_length": 0.3}, alpha=1e-8), []
     result = ouu.minimize(task, 1e-2, cautious=False, shifts=4, callback=states.append)  # Too few samples.
-    failures = states[-1].state["counters"]["failures"]
+    failures = states[-1].state["training"]["failures"]
     assert failures > 1
     assert len(result.levels) == max(1, 3 - failures // 2)
     reference = ouu.minimize(task, 1e-2, estimator="qmc")  # One level is always convex.
@@ -86,6 +83,6 @@ def test_a_zero_target_needs_no_step():
 
 def test_the_preconditioners_transpose_is_its_transpose():
     task = problem(5, alpha=1e-2, control_region=lambda x: x[:, 0] < 0.7)
-    preconditioner = ShiftedLaplacian(DiscreteProblem(statement_of(task)))
+    preconditioner = program(task).curvature.preconditioner(1e-2)
     w, d = random(len(task.points), 2), random(len(task.points), seed=1)
     assert float(preconditioner.apply(w) @ d) == pytest.approx(float((w * preconditioner.transposed(d)).sum()))

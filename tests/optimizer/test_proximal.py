@@ -8,8 +8,8 @@ import torch
 from common import problem, skfem_matrices, square
 
 import ouu_torch as ouu
-from ouu_torch.optimizer.gauss_newton import DenseSensitivity
-from ouu_torch.optimizer.subproblem import Model, Subproblem
+from ouu_torch.model.curvature import DenseSensitivity
+from ouu_torch.optimizer.subproblem import QuadraticModel, Subproblem
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -19,7 +19,7 @@ def test_the_subproblem_has_scipys_minimum(seed):
     start, slope, stiffness = random.uniform(0, 1, 8), random.normal(size=8), 10.0 ** random.uniform(-5, 0, 8)
     excess = -jacobian @ (random.uniform(0, 1, 8) - start) - 0.1
     ones, metric = np.ones(8), scipy.sparse.csr_array(np.eye(3))
-    model = Model(
+    model = QuadraticModel(
         start,
         slope,
         stiffness,

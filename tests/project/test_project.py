@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import re
 
 from commands import ROOT
 from common import bump
@@ -11,27 +12,47 @@ from ouu_torch.app.messages import config_keys
 from ouu_torch.app.schema import StudyConfig
 from ouu_torch.benchmark import plain_loop
 from ouu_torch.benchmark.problems import paper_problem
-from ouu_torch.sampling.options import Options
+from ouu_torch.problems.options import Options
 
 # Each may import only those before it. docs/architecture.md shows the same order.
-ORDER = [
-    *("errors", "text", "nests", "devices", "native", "sparse", "points", "fields", "geometry", "files"),
-    *("statement", "discretization", "solvers", "sampling", "quantities", "estimator", "optimizer"),
-    *("drawing", "runs", "layers", "board", "study", "public", "__init__", "app", "benchmark"),
-]
+SHARED = ["errors", "text", "nests", "devices", "native", "sparse", "fields", "model"]
+METHOD = ["points", "risks", "sampling", "estimator", "optimizer"]
+MODELS = ["geometry", "files", "statement", "discretization", "solvers", "steady", "simulator"]
+ABOVE = ["problems", "drawing", "runs", "layers", "board", "study", "public", "__init__", "app", "benchmark"]
+ORDER = SHARED + METHOD + MODELS + ABOVE
 
 
-def test_imports_run_one_way():
+def imports():
+    """Each module's path and subpackage, with each subpackage that it imports, also within a function."""
     for path in (ROOT / "ouu_torch").rglob("*.py"):
         own = path.relative_to(ROOT / "ouu_torch").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
+            assert not isinstance(node, ast.ImportFrom) or node.level == 0, f"{path} has a relative import"
             modules = [node.module] if isinstance(node, ast.ImportFrom) else []
             modules += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for package, other, *_ in (f"{module}.__init__".split(".") for module in modules):
-                assert package != "ouu_torch" or ORDER.index(other) <= ORDER.index(own), f"{path} imports {other}"
+                if package == "ouu_torch":
+                    yield path, own, other
 
 
-def test_private_names_are_reached_only_at_a_few_doors():
+def test_imports_run_one_way():
+    for path, own, other in imports():
+        assert ORDER.index(other) <= ORDER.index(own), f"{path} imports {other}"
+
+
+def test_the_method_and_the_models_meet_only_at_the_interface():
+    for path, own, other in imports():
+        assert not ({own, other} & set(METHOD) and {own, other} & set(MODELS)), f"{path} imports {other}"
+
+
+def test_one_module_knows_the_old_formats():
+    sources = {path.name: path.read_text() for path in (ROOT / "ouu_torch").rglob("*.py")}
+    assert [name for name, text in sources.items() if re.search(r"edition|format_version.\] [=<>]", text)] == [
+        "stored.py"
+    ]
+
+
+def test_private_names_are_reached_only_by_a_few_accessors():
     sources = "".join(path.read_text() for path in (ROOT / "ouu_torch").rglob("*.py"))
     assert 0 < sources.count("noqa: SLF001") <= 10
 

@@ -11,7 +11,7 @@ from common import problem
 import ouu_torch as ouu
 from ouu_torch.app.messages import config_keys
 from ouu_torch.app.schema import StudyConfig
-from ouu_torch.sampling.options import Options
+from ouu_torch.problems.options import Options
 
 SURFACES = {path.stem: json.loads(path.read_text()) for path in sorted(ROOT.glob("tests/stored/surface-*.json"))}
 # These assumed the unit square. None now chooses from the problem, and a given value means what it did.
@@ -38,7 +38,8 @@ def test_names_arguments_and_members(release, name):
     released, present = SURFACES[release]["names"][name], getattr(ouu, name)
     assert name in ouu.__all__
     if "value" in released:
-        assert dict(present) == released["value"]
+        # Its `sampler` once implied the options that it has gained. A stored run checks that it means the same.
+        assert dict(present) == released["value"] | {"variance_reduction": False, "gradient_correction": False}
     if "arguments" in released:
         assert_accepts(present.__init__ if inspect.isclass(present) else present, released["arguments"])
     assert set(released.get("bases", [])) <= {base.__name__ for base in getattr(present, "__mro__", [])}

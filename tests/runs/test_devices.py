@@ -10,9 +10,9 @@ import ouu_torch as ouu
 from ouu_torch import devices
 from ouu_torch.benchmark.second_device import SecondDevice
 from ouu_torch.discretization.levels import discretize
-from ouu_torch.sampling import systems
+from ouu_torch.problems.problem import statement_of
+from ouu_torch.sampling import sampler
 from ouu_torch.solvers import make_solver
-from ouu_torch.statement.problem import statement_of
 
 pytestmark = [pytest.mark.placed, pytest.mark.own_device]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -152,14 +152,14 @@ def test_the_simulated_device_counts_launches_and_waits():
 @pytest.mark.parametrize(("memory", "name"), [(8e9, "Frontal"), (1e6, "Krylov")])
 def test_auto_takes_the_frontal_solver_where_its_factors_fit(monkeypatch, memory, name):
     monkeypatch.setattr("ouu_torch.solvers.free_memory", lambda device: memory)
-    stiffness = discretize(statement_of(problem(4)).setting).finest.stiffness
+    stiffness = discretize(statement_of(problem(4)).forward.setting).finest.stiffness
     assert type(make_solver("auto", stiffness, torch.device("meta"))).__name__ == name
 
 
 @pytest.mark.parametrize("solver", ["frontal", "cg"])
 @pytest.mark.parametrize(("dim", "levels"), [(1, 6), (2, 2), (3, 2)])
 def test_batches_fit_the_free_memory(monkeypatch, solver, dim, levels):
-    monkeypatch.setattr(systems, "free_memory", lambda device: 2e7)
+    monkeypatch.setattr(sampler, "free_memory", lambda device: 2e7)
     task = problem(levels, dim=dim)
     with SecondDevice() as mode:
         sample_objective(task, bump(task.points), {levels - 1: 64}, device="meta", solver=solver, memory=0)

@@ -27,7 +27,7 @@ def test_the_true_rmse_meets_the_requested_one(variance, tolerance):
 def test_every_estimator_trains(estimator):
     optimum = ouu.minimize(problem(2), 3e-5, estimator=estimator)
     assert len(optimum.levels) == (2 if estimator.startswith("ml") else 1)
-    reference = ouu.minimize(problem(2), 5e-6, sampler="circulant")
+    reference = ouu.minimize(problem(2), 5e-6, variance_reduction=False, gradient_correction=False)
     assert optimum.objective == pytest.approx(reference.objective, rel=2e-3)  # Each may stop 0.1 % short.
 
 
@@ -76,10 +76,10 @@ def test_refining_keeps_the_samples(monkeypatch):
     loose, direct = (ouu.estimate(problem(3), bump, tolerance) for tolerance in (5e-5, 1e-5))
     drawn, sample = [], InputSampler.draw
 
-    def draw(self, batch, generation, parameters):
-        if not generation.is_injected:  # Those few are the bias's own.
+    def draw(self, batch, stream, tensors):
+        if not stream.is_injected:  # Those few are the bias's own.
             drawn.append(batch)
-        return sample(self, batch, generation, parameters)
+        return sample(self, batch, stream, tensors)
 
     monkeypatch.setattr(InputSampler, "draw", draw)
     tight = loose.refine(1e-5)

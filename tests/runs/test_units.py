@@ -178,7 +178,7 @@ def test_an_unfinished_run_says_what_is_missing():
 @pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning", "ignore::ouu_torch.ConvergenceWarning")
 def test_a_budget_may_end_at_any_moment_of_training(ticks, monkeypatch):
     """The small set lacks the finest mesh, as it does on a large one."""
-    monkeypatch.setattr("ouu_torch.optimizer.small_set._STAND_IN_NODES", 100)
+    monkeypatch.setattr("ouu_torch.optimizer.training_samples._MAX_NODES", 100)
     task = problem(3, field={"variance": 0.5}, alpha=1e-5)
     whole = ouu.minimize(task, 2e-4, memory=0)
     for limit in np.geomspace(0.1, whole.seconds, 25):

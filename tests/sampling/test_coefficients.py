@@ -13,14 +13,12 @@ def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
         task, task.points[:, 0], {0: 1, 1: 1, 2: 1}, **{**options, "integrate_constant": False}
     )
 
-    objective.generation.tilts.clear()
+    objective.stream.proposals.clear()
 
     def sample(level):
         batch = Batch(level, True, 10, 0, 20480)
-        inputs = [objective.mean.corrections.inputs[k] for k in batch.levels]
-        lists = [x.parameters for x in inputs], [x.forcing for x in inputs]
-        on_meshes = objective.sampler.on_meshes(batch, objective.generation, *lists)
-        return [samples.equation.coefficients().diffusion[0] for samples in on_meshes][::-1]
+        solved = objective.mean.corrections.solve(batch)
+        return [own.outcomes.solution.equation.coefficients({}).diffusion[0] for own in solved][::-1]
 
     (fine, coarse), (own, _) = sample(2), sample(1)
     if options:

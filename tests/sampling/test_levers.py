@@ -10,13 +10,19 @@ from common import bump, l2, matern, problem, sample_objective
 import ouu_torch as ouu
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.grid import Grid
+from ouu_torch.model.preintegration import scale_moment, scale_rule
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.constant import SplitConstant
-from ouu_torch.sampling.tilt import MeanTilt, SpotTilt
+from ouu_torch.sampling.importance import LoweredMean, LoweredSpot
 from ouu_torch.statement.covariance import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning")
-PLAIN = {"estimator": "qmc", "sampler": "circulant", "integrate_constant": False, "seed": 1}
+PLAIN = {
+    "estimator": "qmc",
+    "sampler": "circulant",
+    "integrate_constant": False,
+    "variance_reduction": False,
+    "seed": 1,
+}
 FLOW = {"dirichlet": {"left": 1.0, "right": 0.0}, "no_flux": ["top", "bottom"]}
 
 
@@ -46,13 +52,13 @@ def test_every_window_of_an_embedding_has_the_exact_covariance(cells):
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_local_means_telescope_exactly(dim):
-    """Each level's own distribution is that of the means which the level above hands down, and the finest is the user's."""
+    """Each level's distribution is that of the means which the level above hands down. The finest is the user's."""
     task = problem(3, dim=dim, field={"variance": 0.3, "correlation_length": 0.5})
     objective = sample_objective(task, task.points[:, 0], {0: 1, 1: 1, 2: 1}, integrate_constant=False)
-    ((name, source),), generation = objective.sampler.inputs.fields.items(), objective.generation
+    ((name, source),), stream = objective.sampler.inputs.fields.items(), objective.stream
 
     def covariance(drawn_for, level):
-        sampler, scale = generation.samplers[drawn_for][name], generation.parameters[drawn_for].fields[name]
+        sampler, scale = stream.samplers[drawn_for][name], stream.tensors[drawn_for].fields[name]
         b = source.on_grid(sampler.sample(scale.factor, torch.eye(sampler.dimension).double()), drawn_for, level, False)
         return (b @ b.T).numpy()
 
@@ -62,29 +68,28 @@ def test_local_means_telescope_exactly(dim):
         assert np.abs(covariance(level, level - 1) - covariance(level - 1, level - 1)).max() < 1e-10
 
 
-@pytest.mark.parametrize(("length", "kind"), [(1.0, MeanTilt), (0.1, SpotTilt)])
-def test_tilted_samples_give_the_lognormals_moments(length, kind):
+@pytest.mark.parametrize(("length", "kind"), [(1.0, LoweredMean), (0.1, LoweredSpot)])
+def test_importance_sampling_gives_the_lognormals_moments(length, kind):
     task = problem(2, field={"variance": 2.0, "correlation_length": length, "cells": 8})
     objective = sample_objective(task, task.points[:, 0], {0: 1, 1: 1})
-    generation, batch = objective.generation, Batch(1, True, 10, 0, 81920)
-    assert isinstance(generation.tilt(batch), kind)
+    stream, batch = objective.stream, Batch(1, True, 10, 0, 81920)
+    assert isinstance(stream.proposal(batch), kind)
     inputs = objective.sampler.inputs
-    drawn = inputs.draw(batch, generation, generation.parameters[1])
+    drawn = inputs.draw(batch, stream, stream.tensors[1])
     ((name, field),), weights = drawn.values.items(), drawn.likelihoods
     field = inputs.fields[name].on_grid(field, 1, 1, False)
     assert weights.std() > 0.3
     assert weights.mean().item() == pytest.approx(1, abs=0.01)
     for power, tolerance in [(1, 0.01), (2, 0.04)]:
-        mean = (torch.exp(-power * field).mean(0) * weights).mean() * generation.constants[1].moment(power)
+        mean = (torch.exp(-power * field).mean(0) * weights).mean() * scale_moment(stream.constant_variances[1], power)
         assert mean.item() == pytest.approx(math.exp(power**2), rel=tolerance)
 
 
 def test_the_rule_over_the_constant_gives_the_mean_of_a_kink():
-    constant, strike = SplitConstant(0.5, np.linspace(0, 0.9, 10)), 1.7
-    scales, weights = constant.rule(Batch(0, False, 10, 0, 2560), torch.device("cpu"))
-    deviation, normal = math.sqrt(0.5), torch.distributions.Normal(0.0, 1.0)
-    low = torch.tensor(-math.log(strike) / deviation, dtype=torch.float64)
-    exact = math.exp(0.25) * normal.cdf(low + deviation) - strike * normal.cdf(low)  # Of a call on a lognormal.
+    (scales, weights), strike = scale_rule(0.5, (torch.arange(2560).double() + 0.5) / 2560), 1.7
+    std, normal = math.sqrt(0.5), torch.distributions.Normal(0.0, 1.0)
+    low = torch.tensor(-math.log(strike) / std, dtype=torch.float64)
+    exact = math.exp(0.25) * normal.cdf(low + std) - strike * normal.cdf(low)  # Of a call on a lognormal.
     assert (weights * (scales - strike).relu()).sum(0).mean().item() == pytest.approx(exact.item(), rel=1e-5)
 
 
@@ -108,7 +113,7 @@ def test_all_levers_together_agree_with_a_plain_estimate(name):
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("mean", 3e-4), ("cvar", 1e-3), ("dirichlet", 3e-4)])
-def test_an_optimum_from_a_small_set_holds_on_plain_samples(name, tolerance):
+def test_an_optimum_from_few_training_samples_holds_on_plain_samples(name, tolerance):
     task = problem(2 if name == "cvar" else 3, **CASES[name])
     optimum = ouu.minimize(task, tolerance)
     plain = ouu.estimate(task, optimum, tolerance / 4, **PLAIN)
@@ -133,23 +138,23 @@ def test_a_heavy_tail_is_reported(variance, options, heavy):
     assert ouu.estimate(problem(2, field={"variance": variance}), bump, 1e9, **options).heavy_tail == heavy
 
 
-def test_training_resumes_from_every_step_with_its_anchor():
+def test_training_resumes_from_every_step_with_its_gradient_correction():
     task, steps = problem(3, field={"variance": 1.0, "correlation_length": 0.3}), []
     whole = ouu.minimize(task, 2e-4, callback=steps.append)
-    anchored = [step.state for step in steps[:-1] if step.state["anchor"] is not None]
-    assert anchored
-    for state in anchored:
+    corrected = [step.state for step in steps[:-1] if step.state["training"]["correction"] is not None]
+    assert corrected
+    for state in corrected:
         assert torch.allclose(ouu.minimize(task, 2e-4, resume=state).control, whole.control, atol=1e-7)
 
 
-def test_the_adjoint_outside_the_controls_region_is_the_large_sets(monkeypatch):
-    monkeypatch.setattr("ouu_torch.optimizer.small_set._STAND_IN_NODES", 100)
+def test_the_adjoint_outside_the_controls_region_is_that_of_the_validation_samples(monkeypatch):
+    monkeypatch.setattr("ouu_torch.optimizer.training_samples._MAX_NODES", 100)
     task = problem(3, control_region=lambda x: x[:, 0] < 0.5)
     optimum = ouu.minimize(task, 3e-5)
     assert l2(optimum, optimum.mean_adjoint - ouu.estimate(task, optimum, 5e-6, seed=1).mean_adjoint) < 4e-5
 
 
-def test_a_tilt_serves_a_constant_that_is_kept():
+def test_importance_sampling_serves_a_constant_that_is_kept():
     task = problem(2, field={"variance": 1.0})
     kept, split = (ouu.estimate(task, bump, 1e-3, integrate_constant=x) for x in (False, True))
     assert not kept.heavy_tail

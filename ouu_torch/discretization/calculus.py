@@ -1,0 +1,123 @@
+"""Integrals, gradients and point values of P1 functions, as sparse maps on every level."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from ouu_torch.discretization.mass import lumped_measure, mass_matrices
+from ouu_torch.discretization.places import Place, face_places
+from ouu_torch.geometry.hierarchy import Hierarchy
+from ouu_torch.geometry.interpolate import interpolation
+from ouu_torch.geometry.locate import locate
+from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.sparse import SparseMap
+from ouu_torch.statement.parts import Part, cell_mask, is_zone, simplices_of
+
+
+class Region(ABC):
+    """Some `simplices` (m, k) of the finest mesh, over which each level can integrate."""
+
+    def __init__(self, hierarchy: Hierarchy, simplices: np.ndarray) -> None:
+        self.hierarchy, self.simplices = hierarchy, simplices
+        self._integrals: dict[tuple[int, bool], SparseMap] = {}
+
+    @cached_property
+    def nodal_weights(self) -> list[np.ndarray]:
+        """∫ φ_i on each level, (n,). A coarse integral is that of the prolonged function."""
+        finest = lumped_measure(self.hierarchy.finest.mesh, self.simplices)
+        return self.hierarchy.descend(finest, lambda transfer, fine: transfer.prolongation.T.matrix @ fine)
+
+    def integral(self, level: int, on_cells: bool) -> SparseMap:
+        """A level's values ↦ their integral, as one row."""
+        if (level, on_cells) not in self._integrals:
+            weights = self._cell_weights(level) if on_cells else self.nodal_weights[level]
+            self._integrals[level, on_cells] = SparseMap(weights[None])
+        return self._integrals[level, on_cells]
+
+    @abstractmethod
+    def _cell_weights(self, level: int) -> np.ndarray: ...
+
+
+class Zone(Region):
+    """The cells where the mask `inside` holds."""
+
+    def __init__(self, hierarchy: Hierarchy, inside: np.ndarray) -> None:
+        super().__init__(hierarchy, hierarchy.finest.mesh.cells[inside])
+        self._inside = inside
+
+    def _cell_weights(self, level: int) -> np.ndarray:
+        shares = 1.0 * self._inside
+        for transfer in reversed(self.hierarchy.transfers[level:]):
+            shares = transfer.cell_mean.matrix @ shares
+        return shares * self.hierarchy.meshes[level].volumes
+
+
+class Faces(Region):
+    """A part of the boundary, or an inner line. A value by cell is there the mean of the cells beside it."""
+
+    @cached_property
+    def places(self) -> list[Place]:
+        return face_places(self.hierarchy, self.simplices)
+
+    def _cell_weights(self, level: int) -> np.ndarray:
+        return self.places[level].from_cells.T.matrix @ self.places[level].measures
+
+
+class Calculus:
+    """Makes those maps for the meshes of a `hierarchy`, and keeps them for one of a user's calls."""
+
+    def __init__(self, hierarchy: Hierarchy, masses: list[SparseMap] | None = None) -> None:
+        self.hierarchy, self.masses = hierarchy, masses or mass_matrices(hierarchy)
+        self._regions: dict[object, Region] = {}
+        self._gradients: dict[int, SparseMap] = {}
+        self._probes: dict[object, SparseMap] = {}
+
+    def region(self, name: str, part: Part | None) -> Region:
+        """The whole domain, or the zone or the faces that the argument `name` gives."""
+        named = self.hierarchy.finest
+        if part is not None and not is_zone(name, part, named):
+            return self.faces(name, part)
+        inside = np.ones(len(named.mesh.cells), bool) if part is None else cell_mask(name, part, named)
+        key = np.packbits(inside).tobytes()  # A loss makes its predicates anew at each call.
+        if key not in self._regions:
+            self._regions[key] = Zone(self.hierarchy, inside)
+        return self._regions[key]
+
+    def faces(self, name: str, part: Part) -> Faces:
+        key: object = part
+        if key not in self._regions:
+            simplices = simplices_of(name, part, self.hierarchy.finest)
+            key = part if all(isinstance(member, str) for member in part) else (simplices.shape, simplices.tobytes())
+            self._regions.setdefault(key, Faces(self.hierarchy, simplices))
+        faces = self._regions[key]
+        assert isinstance(faces, Faces)
+        return faces
+
+    def gradient(self, level: int) -> SparseMap:
+        if level not in self._gradients:
+            self._gradients[level] = gradient_map(self.hierarchy.meshes[level])
+        return self._gradients[level]
+
+    def probe(self, level: int, points: Tensor, on_cells: bool) -> SparseMap:
+        """A level's values ↦ those at `points` (m, d)."""
+        key = level, on_cells, points.shape, points.cpu().double().numpy().tobytes()
+        if key not in self._probes:
+            # Through the finest mesh, so that a coarse outline never leaves a point outside.
+            matrix = interpolation(self.hierarchy.finest.mesh, points, "The domain").matrix
+            for transfer in reversed(self.hierarchy.transfers[level:]):
+                matrix = matrix @ transfer.prolongation.matrix
+            if on_cells:
+                mesh = self.hierarchy.meshes[level]
+                cells = locate(mesh, points.cpu().double().numpy()).cells
+                matrix = scipy.sparse.eye_array(len(mesh.cells), format="csr")[cells]
+            self._probes[key] = SparseMap(matrix)
+        return self._probes[key]
+
+
+def gradient_map(mesh: Mesh) -> SparseMap:
+    """Nodal values ↦ the first component of their gradient on every cell, then the second, ...: d·E rows."""
+    slopes = mesh.gradients.transpose(1, 2, 0).reshape(-1, mesh.dim + 1)
+    return SparseMap.from_rows(np.tile(mesh.cells, (mesh.dim, 1)), slopes, len(mesh.points))

@@ -1,0 +1,137 @@
+"""What the estimator averages: named values that it takes from the outcomes of a batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+from ouu_torch.estimator.program import Program
+from ouu_torch.model.functional import Functional
+from ouu_torch.model.outcomes import Outcomes
+from ouu_torch.model.space import Space
+
+Values = dict[str, Tensor]
+"""By name, (C, ..., B) for C controls and B samples."""
+
+MOMENTS = ("state", "square", "unit")
+"""These values are not subtracted. The sums on a correction's coarser level stand beside them, as `<name> below`."""
+
+
+class Quantity(ABC):
+    """Says which values are summed over the samples, and how their error is measured.
+
+    The graph of its sums refers to this object, so it must never refer to them: such a cycle is not collected.
+    """
+
+    measured = "value"
+    """The name of the value whose error counts."""
+
+    spaces: Mapping[str, Space] = MappingProxyType({})
+    """By name, the spaces of the values that differ from level to level, as fields do."""
+
+    functionals: Sequence[Functional] = ()
+    """Those whose outcomes it needs."""
+
+    adjoints = 0
+    """How many it needs for each sample, under one control."""
+
+    @abstractmethod
+    def evaluate(self, outcomes: Outcomes) -> Values: ...
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        """(C, R), from the deviations of R shifts from their mean."""
+        return self.squared_norm(level, deviations[self.measured])
+
+    def squared_norm(self, level: int, values: Tensor) -> Tensor:
+        """Of values like the measured ones, (C, ..., R) ↦ (C, R). In the norm of their space, or else Euclidean."""
+        if self.measured in self.spaces:
+            return self.spaces[self.measured].squared_norm(level, values)
+        return values.square().reshape(len(values), -1, values.shape[-1]).sum(1)
+
+
+class State(Quantity):
+    """The state as the `value`, or else its `moments`."""
+
+    def __init__(self, space: Space, moments: bool = False) -> None:
+        self.spaces, self._moments = {"value": space}, moments
+
+    def evaluate(self, outcomes: Outcomes) -> Values:
+        return moments_in(outcomes) if self._moments else {"value": outcomes.state()}
+
+
+class FunctionalValue(Quantity):
+    """One functional as the `value`. With a `space`, its last axis is a vector of that.
+
+    It serves one call of a layer, whose backward pass must meet the values of the forward pass again.
+    """
+
+    def __init__(self, functional: Functional, space: Space | None) -> None:
+        self.functionals, self.spaces = [functional], {} if space is None else {"value": space}
+        self._first_batches: dict[int, tuple[object, Tensor]] = {}
+
+    def evaluate(self, outcomes: Outcomes) -> Values:
+        ((functional, tensors),), draw = outcomes.functionals, outcomes.samples.draw
+        values, batch = functional.values(outcomes.solution, tensors), (draw.level, draw.first, draw.size)
+        first_batch, first = self._first_batches.setdefault(outcomes.samples.level, (batch, values.detach()))
+        if batch == first_batch and (values - first).abs().max() > 1e-5 * first.abs().max():
+            raise InputError(
+                f"`{functional.name}` gave other values in the backward pass than in the forward. It must not draw "
+                "random numbers, and whatever changes between calls must be an argument of the layer."
+            )
+        return {"value": values}
+
+
+class Weighting(NamedTuple):
+    """How the errors of K constraints count."""
+
+    multipliers: Tensor  # (K,), of their gradients.
+    weights: Tensor  # (K,), of their values.
+
+
+class Losses(Quantity):
+    """A program's functionals as the `loss`, and unless they are not wanted their gradients as the `adjoint`.
+
+    The first axis has a row for each control, or under one control the loss and then each component of each
+    constraint. The error that counts is then that of the Lagrangian's gradient, and of the constraints' values.
+
+    Attributes:
+        moments: whether the state's moments come with them.
+    """
+
+    def __init__(self, program: Program, gradients: bool = True, moments: bool = False) -> None:
+        self.functionals, self.moments, sizes = program.functionals, moments, program.sizes
+        if gradients and any(part.shape.numel() > 1 for part in program.loss_parts):
+            shape = tuple(program.loss_parts[-1].shape)
+            raise InputError(f"`loss` must return one number for each sample, not the shape {shape}. Sum it.")
+        self.measured, self.adjoints = ("adjoint", sum(sizes)) if gradients else ("loss", 0)
+        self.spaces = dict.fromkeys(("adjoint", "curved adjoint"), program.controls)
+        unweighted = torch.zeros(sum(sizes[1:]), dtype=torch.float64, device="cpu")
+        self.weighting = Weighting(unweighted, unweighted)
+
+    def evaluate(self, outcomes: Outcomes) -> Values:
+        if not self.adjoints:
+            return {"loss": outcomes.values()}
+        values = dict(zip(("loss", "adjoint"), outcomes.values_and_gradients(), strict=True))
+        return values | moments_in(outcomes) if self.moments else values
+
+    def lagrangian(self, rows: Tensor) -> Tensor:
+        """The loss's row plus the multipliers times the others: (rows, ...) ↦ (C, ...)."""
+        multipliers = self.weighting.multipliers
+        return rows[:1] + torch.tensordot(multipliers, rows[1:], 1) if len(multipliers) else rows
+
+    def squared_norm(self, level: int, values: Tensor) -> Tensor:
+        return super().squared_norm(level, self.lagrangian(values))
+
+    def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
+        squares, weights = super().squared_error(level, deviations), self.weighting.weights
+        return squares + weights**2 @ deviations["loss"][1:] ** 2 if len(weights) else squares
+
+
+def moments_in(outcomes: Outcomes) -> Values:
+    """u as `state`, u² as `square`, and 1 as `unit`, whose mean under importance sampling is 1 only roughly."""
+    state, square = outcomes.state_moments()
+    return {"state": state, "square": square, "unit": torch.ones_like(state[:, :1])}

@@ -1,0 +1,151 @@
+"""The model interface: all that the method asks of a PDE or a simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.model.functional import Functional
+from ouu_torch.model.inputs import ModelInput, Variables
+from ouu_torch.model.outcomes import Outcomes
+from ouu_torch.model.solution import Samples, Solution
+from ouu_torch.model.space import ControlSpace, Space
+
+TRIAL_SAMPLES = 5  # No mesh has as many axes, so the components of a made-up argument are not taken for samples.
+
+
+@dataclass(frozen=True, eq=False)
+class Workspace:
+    """Where samples are computed. It outlives a model, which may leave set-up work in the `cache` for the next one."""
+
+    device: torch.device
+    dtype: torch.dtype
+    free_memory: float  # In bytes, and the same on all processes.
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor of this device and dtype."""
+        return torch.empty(0, device=self.device, dtype=self.dtype)
+
+
+class Resolution(NamedTuple):
+    """How fine one level is."""
+
+    nodes: int  # What results report as its size.
+    work: float  # Of one sample, in any unit. It is a formula and no timing, so that runs repeat.
+    refinement: float  # The step size of the level below over its own.
+    has_unknowns: bool = True
+
+
+class Scaling(NamedTuple):
+    """Says that adding a constant c to the input `field` turns the state u₀ + u₁ into u₀ + exp(−c) u₁."""
+
+    field: str
+    has_offset: bool  # Whether u₀ may be other than zero.
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What the method knows of a model without solving it. Level 0 is the coarsest.
+
+    Attributes:
+        state_shape: of one state on the finest level, as users see it. The method sees it flattened.
+        first_level: the coarsest that may be used.
+        pilot_level: a cheap one that is fine enough to tell the size of a gradient.
+        is_affine: whether the state is an affine function of the control.
+        is_certain: whether no input varies, so that one sample says all.
+        has_second_derivatives: whether autograd differentiates a state rightly more than once.
+        has_differentiable_adjoint: whether it differentiates `Solution.gradient` rightly too.
+        is_learnt: whether anything in the `parameters` or the `forcing` needs a gradient, other than the control.
+    """
+
+    inputs: Mapping[str, ModelInput]
+    levels: Sequence[Resolution]
+    controls: ControlSpace
+    states: Space
+    state_shape: torch.Size
+    first_level: int = 0
+    pilot_level: int = 0
+    is_affine: bool = False
+    is_certain: bool = False
+    has_second_derivatives: bool = True
+    has_differentiable_adjoint: bool = True
+    is_learnt: bool = False
+    scaling: Scaling | None = None
+
+    @property
+    def finest(self) -> int:
+        return len(self.levels) - 1
+
+
+class Model(ABC):
+    """On each of its levels, it maps controls and a batch of random inputs to states, and gives their adjoints.
+
+    It is the problem at one moment, and lives for one of a user's calls. `solve` must take all that may need a gradient
+    from the tensors that it is given, since a layer's backward pass substitutes those.
+    """
+
+    description: Description
+    workspace: Workspace
+
+    @abstractmethod
+    def parameters(self, level: int) -> Any:
+        """The tensors that a solve needs whatever the control, in tuples and dicts, and on the workspace's device."""
+
+    @abstractmethod
+    def forcing(self, controls: Tensor) -> Sequence[Any]:
+        """For each level, the tensors that bring the `controls` (C, m) into a solve."""
+
+    @abstractmethod
+    def solve(self, samples: Samples) -> Solution:
+        """It raises a `SampleFailure` if a sample has no solution."""
+
+    @abstractmethod
+    def batch_size(self, levels: list[int], controls: int) -> int:
+        """How many samples to solve at once on these `levels`, under that many controls or adjoints."""
+
+    @abstractmethod
+    def accuracy(self) -> float:
+        """The relative error that the solver leaves in a sample."""
+
+    @abstractmethod
+    def trial_arguments(self, names: Collection[str], level: int, leading: torch.Size) -> dict[str, Any]:
+        """Made-up values in the form of `Arguments.named`, for up to `TRIAL_SAMPLES` samples. They never change."""
+
+    def evaluate(self, samples: Samples, functionals: Sequence[Functional], tensors: Sequence[Any]) -> Outcomes:
+        """Solve the samples, for these functionals. This is the estimator's one way into a model."""
+        return Outcomes(samples, self.solve(samples), functionals, tensors)
+
+    def solve_apart(self, samples: Samples) -> tuple[Solution, Tensor | None]:
+        """For a model with a `Scaling`: u₁, and u₀ (1, n, B) unless that is zero."""
+        raise NotImplementedError
+
+    def fingerprint(self) -> list[Tensor] | None:
+        """Copies of what the factors in a `Memory` depend on. Without any, no later model reuses those."""
+        return None
+
+    def log_variance(self) -> float:
+        """How heavy a tail the model knows itself to have: the variance of the lognormal that has as heavy a one."""
+        return 0.0
+
+
+def trial_pattern(phase: int, *shape: int) -> Tensor:
+    """Made-up numbers between 0.3 and 0.9, on the host."""
+    steps = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
+    return (0.6 + 0.3 * torch.sin(steps + phase)).reshape(shape)
+
+
+def trial_variables(variables: Variables, phase: int) -> Tensor:
+    """Made-up values of random numbers: (`TRIAL_SAMPLES`, m) for a vector, and else (`TRIAL_SAMPLES`,)."""
+    offset, scale = variables.affine
+    values = (offset + scale * trial_pattern(phase, TRIAL_SAMPLES, len(variables))).detach()
+    return values if variables.is_vector else values[:, 0]
+
+
+def first_samples(values: Tensor, leading: torch.Size) -> Tensor:
+    """(`TRIAL_SAMPLES`, ...) ↦ (*leading, ...)."""
+    return values[: leading[-1]].expand(*leading, *values.shape[1:])

@@ -1,0 +1,95 @@
+"""Bind a user's function to its arguments, by the names of its parameters."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from ouu_torch.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class UserFunction:
+    """A loss, a constraint, a cost or a simulator, and what to call it with. Messages call it `name`."""
+
+    name: str
+    function: Callable[..., object]
+    keywords: dict[str, str] = field(default_factory=dict)  # What each of its parameters gets.
+    positional: tuple[str, ...] = ()  # What it gets before those.
+
+    @classmethod
+    def parse(
+        cls,
+        name: str,
+        function: object,
+        leading: tuple[str, ...],
+        others: Collection[str],
+        extras: Sequence[str] = (),
+    ) -> "UserFunction":
+        """The `leading` arguments may have other names, if they stand in their places.
+
+        The `extras` go, in their order, to the parameters that are left.
+        """
+        if not callable(function):
+            raise InputError(f"`{name}` must be a function of ({', '.join(leading)}), not {function!r:.60}.")
+        if (signature := signature_of(function)) is None:
+            raise InputError(f"`{name}` has no named parameters. Wrap it in a lambda {', '.join(leading)}.")
+        known, keywords, left = list(dict.fromkeys([*leading, *others])), {}, list(extras)
+        for position, (key, parameter) in enumerate(signature.parameters.items()):
+            is_needed = parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+            if key in known:
+                keywords[key] = key
+            elif is_needed and position < len(leading) and leading[position] not in signature.parameters:
+                keywords[key] = leading[position]
+            elif left and parameter.kind != parameter.VAR_KEYWORD:
+                keywords[key] = left.pop(0)
+            elif is_needed:
+                raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(known)}.")
+        if left:
+            raise InputError(f"`{name}` has no parameter for {len(left)} of the {len(extras)} further arguments.")
+        return cls(name, function, keywords)
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return frozenset([*self.positional, *self.keywords.values()])
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return module_tensors(self.function)
+
+    def call(self, given: Mapping[str, object], tensors: dict[str, Tensor]) -> object:
+        """With `tensors` in place of its own."""
+        positional = tuple(given[name] for name in self.positional)
+        keywords = {parameter: given[name] for parameter, name in self.keywords.items()}
+        if isinstance(self.function, nn.Module):
+            return torch.func.functional_call(self.function, tensors, positional, keywords)
+        return self.function(*positional, **keywords)
+
+    def __call__(self, given: Mapping[str, object], tensors: dict[str, Tensor]) -> Tensor:
+        """The same, if that gives a real tensor."""
+        result = self.call(given, tensors)
+        if not isinstance(result, Tensor) or result.is_complex():
+            raise InputError(f"`{self.name}` must return a real tensor, not {result!r:.60}.")
+        return result
+
+
+def signature_of(function: Callable[..., object]) -> inspect.Signature | None:
+    """None if it has none, as built-in functions may not."""
+    try:
+        return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except (TypeError, ValueError):
+        return None
+
+
+def module_tensors(function: object) -> dict[str, Tensor]:
+    """The parameters and buffers of a function that is a module."""
+    if not isinstance(function, nn.Module):
+        return {}
+    return dict([*function.named_parameters(), *function.named_buffers()])
+
+
+def captures_gradient(name: str, remedy: str = "Make it an nn.Module that owns the tensor.") -> InputError:
+    """Batches are differentiated by their listed tensors alone."""
+    return InputError(f"`{name}` captures a tensor that requires a gradient, and would lose it. {remedy}")

@@ -1,0 +1,45 @@
+"""The test for the end: a small gradient, a smaller RMSE, little promise of a decrease, and constraints that hold."""
+
+import math
+import sys
+from typing import Any
+
+from ouu_torch.estimator.constraints import Constraints
+from ouu_torch.optimizer.base import Optimizer
+from ouu_torch.optimizer.iterate import Iterate
+from ouu_torch.optimizer.state import TrainingState
+
+_GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
+
+
+def shortfall(optimizer: Optimizer[Any], state: TrainingState) -> str | None:
+    """A sentence on what the state's iterate lacks, if anything."""
+    iterate = state.iterate
+    if sentence := violation(iterate):
+        return sentence
+    if iterate.norm > state.tolerance:
+        return f"The gradient's norm is {iterate.norm:.2g}, and must fall to {state.tolerance:.2g}."
+    if iterate.rmse > state.allowed_rmse:
+        return f"The gradient is small enough, but its RMSE of {iterate.rmse:.2g} is over a third of the tolerance."
+    if (times := excess(optimizer, state, iterate)) > 1:
+        return f"The gradient and its RMSE are small enough, but J could still fall by {_GAP * times**2:.2%}."
+    return None
+
+
+def excess(optimizer: Optimizer[Any], state: TrainingState, iterate: Iterate) -> float:
+    """How many times too large the gradient is, by its norm or else by the decrease that it promises."""
+    by_norm = iterate.norm / state.tolerance
+    if by_norm > 1:
+        return by_norm
+    floor = float(iterate.objective.rounding) or 1e-9 * state.largest_value
+    allowed_gap = _GAP * abs(iterate.value) + floor or sys.float_info.min
+    return max(by_norm, math.sqrt(optimizer.gap(state.optimizer, iterate) / allowed_gap))
+
+
+def violation(iterate: Iterate) -> str | None:
+    """A sentence on the worst constraint that does not hold within its error bar."""
+    constraints = Constraints(iterate.objective)
+    if constraints.holds.all():
+        return None
+    severity = (constraints.excess / constraints.error).where(~constraints.holds, -math.inf)
+    return constraints.describe(int(severity.argmax()))

@@ -1,0 +1,125 @@
+"""The forward problem: the part of a user's problem that gives the state, whatever is then asked of that."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ouu_torch.model.base import Model, Workspace
+from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.curvature import Curvature
+from ouu_torch.model.functional import Functional
+from ouu_torch.model.tracking import TrackingError
+from ouu_torch.model.user_functional import Call, UserFunctional
+from ouu_torch.problems.options import Options
+from ouu_torch.statement.actuation import Actuation
+from ouu_torch.statement.data import Data
+from ouu_torch.statement.distributions import RandomInput
+from ouu_torch.statement.domain import Meshes
+from ouu_torch.statement.integral import IntegralGoal
+from ouu_torch.statement.parts import Use
+
+Goal = UserFunction | IntegralGoal
+"""A loss, or the function of a constraint or of an expectation, checked."""
+
+OwnModel = TypeVar("OwnModel", bound=Model)
+
+
+class Traits(NamedTuple):
+    """What tells one problem from another: plain `settings`, and `arrays` of data."""
+
+    settings: dict[str, Any]
+    arrays: dict[str, Tensor | np.ndarray | None]
+
+
+class Forward(ABC, Generic[OwnModel]):
+    """An equation on its domain or a simulator, at one moment. It makes the model, and what only it can know of goals.
+
+    Attributes:
+        levels: as the user counts them.
+        box: the control's lower and upper bounds (m,), if there are any.
+        depends: the names that it takes.
+        state_is_on_mesh: whether states, targets and controls are functions on its meshes.
+    """
+
+    levels: int
+    meshes: Meshes | None
+    actuation: Actuation
+    box: tuple[Tensor, Tensor] | None
+    depends: frozenset[str]
+    state_is_on_mesh: bool
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        """The first arguments of a goal."""
+        return ("u",) if self.meshes is None else ("u", "mesh")
+
+    @property
+    def levels_beneath(self) -> int:
+        """How many levels its model has beneath the user's."""
+        return 0
+
+    @abstractmethod
+    def model(
+        self,
+        inputs: dict[str, RandomInput],
+        goals: Sequence[Goal],
+        options: Options,
+        workspace: Workspace,
+        is_certain: bool,
+    ) -> OwnModel: ...
+
+    @abstractmethod
+    def target(self, given: object, inputs: dict[str, RandomInput]) -> Data:
+        """Whatever a user gives as one. It may have batch axes, if it is `Nodal`."""
+
+    @abstractmethod
+    def tracking(self, model: OwnModel, target: Data) -> TrackingError: ...
+
+    @abstractmethod
+    def refined(self) -> "Forward[OwnModel]":
+        """With one more level."""
+
+    @abstractmethod
+    def traits(self, model: OwnModel) -> Traits:
+        """What a resumed run must share with the first. Functions enter by their values at trial arguments."""
+
+    @abstractmethod
+    def field_mean(self, model: OwnModel, name: str) -> Tensor:
+        """Of a Gaussian input, on the finest level."""
+
+    @abstractmethod
+    def goal_arrays(self, model: OwnModel, target: Data | None, control: Tensor) -> dict[str, Any]:
+        """What tells its `target` from another, and its actuator by the effect of a `control`."""
+
+    def trial_values(self, model: OwnModel, goal: Goal, functional: Functional) -> Tensor:
+        """What tells a goal from another: its values for made-up samples, in float64 on the host."""
+        assert isinstance(functional, UserFunctional)
+        return functional.trial.detach().flatten().cpu()
+
+    @abstractmethod
+    def check_gradients(self, model: OwnModel) -> None:
+        """For a layer: raise if a function captures a tensor whose gradient would be lost."""
+
+    def goal(self, name: str, given: object, inputs: Collection[str]) -> Goal:
+        return UserFunction.parse(name, given, self.leading, ["control", *inputs])
+
+    def functional(self, model: OwnModel, goal: Goal, call: Call = Call()) -> Functional:
+        assert isinstance(goal, UserFunction)
+        return UserFunctional(goal, model, call)
+
+    def curvature(
+        self, model: OwnModel, tracks: bool, loss: Goal | None, functional: Functional | None
+    ) -> Curvature | None:
+        """Of the tracking error if it `tracks`, plus the `loss`, whose `functional` is given too."""
+        return None
+
+    def control_field(self, model: OwnModel, control: Tensor) -> Tensor:
+        """What the state's equation sees of a control (m,)."""
+        return control
+
+    def uses(self) -> list[Use]:
+        """Every part that it names, with its simplices on the finest mesh."""
+        return []

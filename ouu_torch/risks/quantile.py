@@ -1,0 +1,48 @@
+"""The smoothed quantile, by which a constraint on a probability is treated like one on a risk."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ouu_torch.risks.measures import Losses, Regret, Risk, TooFewSamples
+from ouu_torch.risks.roots import rising_root
+
+_SMOOTHING = 0.08  # The logistic's scale over the samples' standard deviation. It widens their distribution by 1 %.
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The t with P(Q ≤ t) = `probability`, where the step is smoothed to σ((Q − t)/ε) and ε follows the spread.
+
+    With the density f at t, the regret v = (σ − (1 − probability)) / f has E v = 0 and E v′ = 1. So t has the
+    gradient E v′ ∇Q, as a risk has, and the error of E v.
+    """
+
+    probability: float
+
+    def fit(self, losses: Losses) -> tuple[Tensor, Regret]:
+        low, high = losses.bounds()
+        mean = losses.average(lambda q: q)
+        std = losses.average(lambda q: (q - mean[:, None]) ** 2).abs().sqrt()
+        least = (1e-9 * torch.maximum(low.abs(), high.abs())).clamp(min=1e-150)
+        width, tail = torch.maximum(_SMOOTHING * std, least), 1 - self.probability
+
+        def shortfall(t: Tensor) -> tuple[Tensor, Tensor]:
+            def terms(q: Tensor) -> Tensor:
+                share = torch.sigmoid((q - t[:, None]) / width[:, None])
+                return torch.stack([share, share * (1 - share)])
+
+            share, density = losses.average(terms)
+            return tail - share, density / width
+
+        start = mean + std * torch.special.ndtri(torch.tensor(self.probability)).item()
+        threshold = rising_root(shortfall, low - 40 * width, start, high + 40 * width, 1e-10 * width)
+        _, density = shortfall(threshold)
+        if not (density > 0).all():
+            raise TooFewSamples("The multilevel estimate of a constraint's density is not positive. Add samples.")
+        return threshold, lambda excess: (torch.sigmoid(excess / width[:, None]) - tail) / density[:, None]
+
+
+Measure = Risk | Quantile | None
+"""What makes one number of a random one. None is the mean."""

@@ -1,0 +1,70 @@
+"""A random stream: one endless sequence of samples on each level. Fresh samples are the next stream."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.fields.base import Sampler
+from ouu_torch.model.base import Model
+from ouu_torch.model.inputs import Affine
+from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.importance import Proposal
+
+PILOT = 2**31 + 1
+"""The stream that measures a problem's scale. It is the same under every seed."""
+
+
+class FieldScale(NamedTuple):
+    """A field on its grid is std · B y, for standard normals y."""
+
+    factor: Tensor  # Of B, in the sampler's own form.
+    std: Tensor  # σ, ()
+
+
+class InputTensors(NamedTuple):
+    """On one level, by the names of the random inputs. Gradients reach the user's distributions through these."""
+
+    fields: dict[str, FieldScale]
+    variables: dict[str, Affine]
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Of the inputs of a `model`. Another `number` gives independent samples. The dicts' keys are levels."""
+
+    number: int
+    model: Model
+    tensors: dict[int, InputTensors]
+    samplers: dict[int, dict[str, Sampler]]
+    dimensions: dict[int, dict[str, int]]  # The normals that each input takes.
+    constant_variances: dict[int, float]  # Empty unless a field lacks its constant.
+    proposals: dict[int, Proposal | None]  # Empty without importance sampling.
+    is_injected: bool  # Whether every level has the finest grid's field at its nodes, and no local means.
+    covariance_error: float
+    fingerprint: tuple[object, ...]  # The number, and the fields' distributions when this was made.
+    model_fingerprint: list[Tensor] | None
+
+    def dimension(self, level: int) -> int:
+        return sum(self.dimensions[level].values())
+
+    def proposal(self, batch: Batch) -> Proposal | None:
+        """The first level's values are far from zero, so weights add noise to them. Only a heavy tail is worth that."""
+        proposal, scaling = self.proposals.get(batch.level), self.model.description.scaling
+        if batch.coupled or proposal is None:
+            return proposal
+        return proposal if proposal.is_strong and not (scaling and scaling.has_offset) else None
+
+    def has_the_factors_of(self, other: "Stream") -> bool:
+        """A user's function may have changed between two calls, through whatever it captures."""
+        if self.fingerprint != other.fingerprint:
+            return False
+        if any(other.samplers.get(level, samplers) != samplers for level, samplers in self.samplers.items()):
+            return False
+        if self.model is other.model:
+            return True
+        ours, theirs = self.model_fingerprint, other.model_fingerprint
+        if ours is None or theirs is None or len(ours) != len(theirs):
+            return False
+        return all(a.shape == b.shape and torch.equal(a, b) for a, b in zip(ours, theirs, strict=True))

@@ -1,0 +1,1 @@
+"""A user's own differentiable code, as a model."""

@@ -1,0 +1,207 @@
+"""A simulator as a `Model`."""
+
+import contextlib
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.devices import placed, upload
+from ouu_torch.discretization.calculus import Calculus
+from ouu_torch.discretization.inputs import model_inputs
+from ouu_torch.discretization.level_mesh import ReceivedMeshes
+from ouu_torch.discretization.mass import mass_matrices
+from ouu_torch.discretization.options import MeshOptions
+from ouu_torch.model.base import (
+    TRIAL_SAMPLES,
+    Description,
+    Model,
+    Resolution,
+    Workspace,
+    first_samples,
+    trial_pattern,
+    trial_variables,
+)
+from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.inputs import MeanDraw, ModelInput, Variables
+from ouu_torch.model.solution import Samples
+from ouu_torch.model.space import ControlSpace, Space
+from ouu_torch.nests import mapped, tensors_in
+from ouu_torch.simulator.setting import SimulatorSetting
+from ouu_torch.simulator.simulator import work_of
+from ouu_torch.simulator.solution import SimulatorSolution
+from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
+
+_HOST_BYTES = 2**28  # For one batch, with its graph.
+_MEMORY_SHARE = 0.25  # The same on a GPU, of its free memory.
+_MAX_BATCH = 2**14  # More would not spread Python's own time any thinner.
+_BYTES_A_NODE = 200  # A guess at what a solver keeps beside its graph.
+
+
+class Parameters(NamedTuple):
+    """On one level."""
+
+    own: dict[str, Tensor]  # The function's, if it is a module.
+    at_nodes: dict[str, Tensor]  # A field's mean (nodes, 1), or a series' modes (nodes, modes).
+
+
+class SimulatorModel(Model):
+    """Its controls and its states are the same vectors on every level, with the Euclidean norm."""
+
+    def __init__(
+        self,
+        setting: SimulatorSetting,
+        function: UserFunction,
+        inputs: Mapping[str, RandomInput],
+        options: MeshOptions,
+        workspace: Workspace,
+        is_certain: bool,
+    ) -> None:
+        self.workspace, self._setting, self._function, self._sources = workspace, setting, function, inputs
+        self._inputs: Mapping[str, ModelInput] = {name: x for name, x in inputs.items() if isinstance(x, Variables)}
+        at_nodes: list[dict[str, Tensor]] = [{}] * setting.levels
+        if (meshes := setting.meshes) is not None:
+            self._inputs = model_inputs(inputs, meshes, meshes.hierarchy, options)
+            if "masses" not in workspace.cache:
+                workspace.cache["masses"] = mass_matrices(meshes.hierarchy)
+            self._meshes = ReceivedMeshes(Calculus(meshes.hierarchy, workspace.cache["masses"]), workspace.like)
+            at_nodes = self._at_nodes()
+        unplaced = [Parameters(function.tensors, own) for own in at_nodes]
+        self._parameters = mapped(lambda x: placed(x, workspace.device, workspace.dtype), unplaced)
+        self.description = self._describe(is_certain)
+
+    def parameters(self, level: int) -> Parameters:
+        return self._parameters[level]
+
+    def forcing(self, controls: Tensor) -> list[Tensor]:
+        return [upload(controls, self.workspace.device, self.workspace.dtype)] * self._setting.levels
+
+    def solve(self, samples: Samples) -> SimulatorSolution:
+        solution = self._simulate(samples, self.description.state_shape)
+        solution.check_finite()
+        if "control" in self._function.depends:
+            solution.check_graph()
+        return solution
+
+    def batch_size(self, levels: list[int], controls: int) -> int:
+        on_host = self.workspace.device.type == "cpu"
+        memory = _HOST_BYTES if on_host else _MEMORY_SHARE * self.workspace.free_memory
+        return max(1, min(_MAX_BATCH, int(memory / (controls * sum(map(self._bytes_a_sample, levels))))))
+
+    def accuracy(self) -> float:
+        return max(1e-12, 100 * torch.finfo(self._setting.findings.dtype).eps)
+
+    def trial_arguments(self, names: Collection[str], level: int, leading: torch.Size) -> dict[str, Any]:
+        shapes = {"u": self.description.state_shape, "control": (self._setting.simulator.control_size,)}
+        made_up = {name: trial_pattern(k, TRIAL_SAMPLES, *shape) for k, (name, shape) in enumerate(shapes.items())}
+        for phase, (name, source) in enumerate(self._sources.items(), len(shapes)):
+            if isinstance(source, Variables):
+                made_up[name] = trial_variables(source, phase)
+            else:
+                made_up[name] = trial_pattern(phase, TRIAL_SAMPLES, self.description.levels[level].nodes)
+        given = {name: first_samples(x.to(self.workspace.like), leading).clone() for name, x in made_up.items()}
+        return given if self._setting.meshes is None else {"mesh": self._meshes[level].for_call()} | given
+
+    def trial(self, level: int = 0, samples: int = 2, needs_adjoint: bool = False) -> SimulatorSolution:
+        """With every input at its mean, at a made-up control within the bounds. It is not checked for NaN."""
+        draw, box = MeanDraw(self._inputs, self.workspace.like, level, samples), self._setting.box
+        control = trial_pattern(0, 1, self._setting.simulator.control_size)
+        parameters = mapped(Tensor.detach, self._parameters[level])
+
+        def simulate(control: Tensor) -> SimulatorSolution:
+            forcing = self.forcing(control if box is None else control.clamp(*box))[level]
+            return self._simulate(Samples(level, draw, parameters, forcing, needs_adjoint), None)
+
+        try:
+            return simulate(control)
+        except Exception:  # Whatever the user's code raises for a control that is far from theirs.
+            return simulate(0 * control)
+
+    def _simulate(self, samples: Samples, shape: torch.Size | None) -> SimulatorSolution:
+        inputs = partial(self._input_values, samples)
+
+        def simulate(control: Tensor) -> object:
+            given = {"level": samples.level, "control": control}
+            for name, x in inputs(self._function.depends).items():
+                given[name] = torch.cat([x] * len(samples.forcing)) if isinstance(x, Tensor) else x
+            return self._function.call(given, samples.parameters.own)
+
+        return SimulatorSolution(simulate, samples, inputs, shape)
+
+    def _input_values(self, samples: Samples, names: Collection[str]) -> dict[str, Any]:
+        """Those of `names` that are random inputs, each (B, ...), or the `mesh`."""
+        given: dict[str, Any] = {name: self._drawn(samples, name) for name in self._sources if name in names}
+        if self._setting.meshes is not None and "mesh" in names and "mesh" not in given:
+            given["mesh"] = self._meshes[samples.level].for_call()
+        return given
+
+    def _drawn(self, samples: Samples, name: str) -> Tensor:
+        source, draw, meshes = self._sources[name], samples.draw, self._setting.meshes
+        if isinstance(source, Variables):
+            return draw.variables(name) if source.is_vector else draw.variables(name)[:, 0]
+        if isinstance(source, Expansion):
+            return draw.variables(name) @ samples.parameters.at_nodes[name].T
+        assert meshes is not None
+        field, cache = draw.field(name, samples.level), self.workspace.cache
+        if (key := ("interpolation", samples.level, field.grid)) not in cache:
+            cache[key] = field.grid.interpolation(meshes.hierarchy.meshes[samples.level].points)
+        return (cache[key](field.values) + samples.parameters.at_nodes[name]).T
+
+    def _at_nodes(self) -> list[dict[str, Tensor]]:
+        assert self._setting.meshes is not None
+        hierarchy, by_name = self._setting.meshes.hierarchy, {}
+        for name, source in self._sources.items():
+            if isinstance(source, GaussianField):
+                by_name[name] = hierarchy.inject(source.mean.at_nodes(hierarchy.finest)[:, None])
+            elif isinstance(source, Expansion):
+                by_name[name] = [source.modes_at(mesh.points) for mesh in hierarchy.meshes]
+        return [{name: own[level] for name, own in by_name.items()} for level in range(len(hierarchy))]
+
+    def _describe(self, is_certain: bool) -> Description:
+        setting, findings = self._setting, self._setting.findings
+        if findings.shape is None:
+            with torch.inference_mode(False), torch.no_grad():
+                # Two numbers of samples tell their axis from any other.
+                _, output = (self.trial(samples=count).output for count in (TRIAL_SAMPLES, TRIAL_SAMPLES - 1))
+            findings.shape = output.shape[1:]
+            findings.dtype = output.dtype if self.workspace.dtype == torch.float64 else findings.dtype
+        works = [work_of(setting.simulator, level) for level in range(setting.levels)]
+        levels = [Resolution(findings.shape.numel(), work, refinement=2.0) for work in works]
+        if setting.meshes is not None:
+            meshes = setting.meshes.hierarchy.meshes
+            levels = [
+                Resolution(len(mesh.points), work, (len(mesh.cells) / len(below.cells)) ** (1 / mesh.dim))
+                for mesh, below, work in zip(meshes, [meshes[0], *meshes], works, strict=False)
+            ]
+        controls = Space.euclidean(setting.simulator.control_size, setting.levels)
+        return Description(
+            inputs=self._inputs,
+            levels=levels,
+            controls=ControlSpace(controls, setting.actuation.controlled),
+            states=Space.euclidean(findings.shape.numel(), setting.levels),
+            state_shape=findings.shape,
+            pilot_level=max((level for level, work in enumerate(works) if work <= works[-1] / 8), default=0),
+            is_certain=is_certain,
+            is_learnt=any(tensor.requires_grad for tensor in tensors_in(self._parameters)),
+        )
+
+    def _bytes_a_sample(self, level: int) -> float:
+        """What autograd keeps of a trial call. If that fails, the first real call will say why."""
+        known, saved = self._setting.findings.bytes_a_sample, list[int]()
+
+        def pack(tensor: Tensor) -> Tensor:
+            saved.append(tensor.numel() * tensor.element_size())
+            return tensor.detach()
+
+        if level not in known:
+            with contextlib.suppress(Exception), torch.no_grad(), torch.autograd.graph.saved_tensors_hooks(pack, _same):
+                self.trial(level, needs_adjoint=True)
+            numbers = self._setting.simulator.control_size + self.description.state_shape.numel()
+            known[level] = sum(saved) / 2 + 64 * numbers + _BYTES_A_NODE * self.description.levels[level].nodes
+        return known[level]
+
+
+def _same(tensor: Tensor) -> Tensor:
+    return tensor

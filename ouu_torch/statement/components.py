@@ -1,0 +1,42 @@
+"""Take a diffusion or a velocity apart into its components: one, one for each axis, or a tensor's row by row."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from torch import Tensor
+
+from ouu_torch.errors import InputError
+
+
+def components(name: str, given: object, dim: int) -> list[object]:
+    """Each is data or a function, and a function may still give several. Values by zone become zones by component."""
+    if isinstance(given, Mapping):
+        by_zone = {zone: components(name, value, dim) for zone, value in given.items()}
+        count = max(map(len, by_zone.values()), default=1)
+        if count == 1:
+            return [{zone: own[0] for zone, own in by_zone.items()}]
+        widened = {zone: _widened(name, own, count, dim) for zone, own in by_zone.items()}
+        return [{zone: own[k] for zone, own in widened.items()} for k in range(count)]
+    if not _is_row(given, dim):
+        return [given]
+    rows = list(given)  # type: ignore[call-overload]
+    if any(_is_row(row, dim) for row in rows) and any(_is_row(row, dim) and len(row) != dim for row in rows):
+        raise InputError(f"Each row of `{name}` must have {dim} entries, one for each axis.")
+    return [entry for row in rows for entry in components(name, row, dim)]
+
+
+def _is_row(given: object, dim: int) -> bool:
+    """A list or an array of any other length holds nodal values."""
+    if isinstance(given, Tensor | np.ndarray):
+        return given.shape[:1] == (dim,)
+    return isinstance(given, tuple) or (isinstance(given, list) and len(given) == dim)
+
+
+def _widened(name: str, entries: list[object], count: int, dim: int) -> list[object]:
+    """One zone's diffusion, in the form of another zone's with `count` components."""
+    if len(entries) == count:
+        return entries
+    if name != "diffusion" or len(entries) not in (1, dim) or count not in (dim, dim**2):
+        raise InputError(f"`{name}` has {count} components in one zone, and {len(entries)} in another.")
+    diagonal = entries * (dim // len(entries))
+    return diagonal if count == dim else [diagonal[i] if i == j else 0.0 for i in range(dim) for j in range(dim)]

@@ -1,0 +1,63 @@
+"""A batch's matrices, factored. They are shared by all controls, or one for each."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.solvers.base import Solver, System, Unsolvable
+from ouu_torch.steady.equation import BatchEquation
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """A `system` of `controls` × `samples` matrices. With one control, it serves the loads of any number."""
+
+    system: System
+    controls: int
+    samples: int
+
+    @classmethod
+    def of(cls, matrices: Matrices, equation: BatchEquation, solver: Solver) -> "Factored":
+        """Their tensors broadcast to (C, rows, B)."""
+        controls = max(len(x) if x.ndim == 3 else 1 for x in matrices.tensors)
+        folded = matrices.apply(lambda values: _columns(values, controls, equation.samples))
+        try:
+            return cls(solver.system(folded), controls, equation.samples)
+        except Unsolvable as error:
+            raise unsolvable(error, equation) from None
+
+    @property
+    def nbytes(self) -> int:
+        return self.system.nbytes
+
+    def solve(self, load: Tensor, boundary: Tensor | None = None) -> Tensor:
+        """u (C, n, B) with A u = load on the free nodes, and zero or `boundary` on the fixed ones."""
+        if self.controls == 1:
+            return self.system.solve(load, boundary)
+        return self._unfolded(
+            self.system.solve(self._folded(load), None if boundary is None else self._folded(boundary))
+        )
+
+    def solve_transposed(self, load: Tensor) -> Tensor:
+        if self.controls == 1:
+            return self.system.solve_transposed(load)
+        return self._unfolded(self.system.solve_transposed(self._folded(load)))
+
+    def _folded(self, values: Tensor) -> Tensor:
+        return _columns(values, self.controls, self.samples)
+
+    def _unfolded(self, columns: Tensor) -> Tensor:
+        return columns.unflatten(-1, (self.controls, self.samples)).movedim(-2, 0)
+
+
+def unsolvable(error: Unsolvable, equation: BatchEquation) -> SampleFailure:
+    if not equation.terms.is_linear:
+        return equation.newton_failure("met a Jacobian that could not be solved", error.sample, str(error))
+    return equation.failure("The equation could not be solved", error.sample, str(error))
+
+
+def _columns(values: Tensor, controls: int, samples: int) -> Tensor:
+    """(..., rows, 1 or B) ↦ (rows, C·B)."""
+    return values.expand(controls, -1, samples).movedim(0, 1).flatten(1)

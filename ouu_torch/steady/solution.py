@@ -1,0 +1,88 @@
+"""A solved batch, and what functionals get of it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ouu_torch.discretization.calculus import Faces
+from ouu_torch.discretization.level_mesh import ReceivedMeshes
+from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.model.inputs import Variables
+from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Solution
+from ouu_torch.statement.residual import NODES
+from ouu_torch.steady.equation import BatchEquation
+from ouu_torch.steady.outflow import Outlet
+from ouu_torch.steady.solve import Root, control_gradient
+
+
+class GoalGeometry:
+    """The meshes and the outlets that a problem's goals ask for. All of a model's solutions share them."""
+
+    def __init__(self, problem: DiscreteProblem, like: Tensor) -> None:
+        self.meshes, self._discretization = ReceivedMeshes(problem.calculus, like), problem.discretization
+        self._outlets: dict[Faces, Outlet] = {}
+
+    def outlet(self, faces: Faces) -> Outlet:
+        if faces not in self._outlets:
+            self._outlets[faces] = Outlet(self._discretization, faces)
+        return self._outlets[faces]
+
+
+class SteadySolution(Solution):
+    """The `root` of a batch's `equation`."""
+
+    def __init__(self, equation: BatchEquation, root: Root, geometry: GoalGeometry) -> None:
+        self.equation, self.root, self.state, self._geometry = equation, root, root.state, geometry
+
+    def gradient(self, partials: Partials) -> Tensor:
+        return control_gradient(self.equation, self.root, partials)
+
+    def arguments(self, wants_derivatives: bool) -> "SteadyArguments":
+        return SteadyArguments(self.equation, self.state, self._geometry, wants_derivatives)
+
+    def failure(self, what: str, sample: int, remedy: str) -> SampleFailure:
+        return self.equation.failure(what, sample, remedy)
+
+
+class SteadyArguments(Arguments):
+    """Beside the state, it tracks the `control`'s values and the `load`, as soon as a functional uses those."""
+
+    def __init__(self, equation: BatchEquation, state: Tensor, geometry: GoalGeometry, wants_derivatives: bool) -> None:
+        super().__init__(state, wants_derivatives)
+        self._equation, self._geometry = equation, geometry
+
+    def named(self, names: Collection[str], leading: torch.Size) -> dict[str, Any]:
+        equation, given = self.equation("control" in names), dict[str, Any]()
+        given["u"] = self.by_sample(self.state, leading)
+        for name in set(names) & {"control", *equation.problem.statement.inputs}:
+            values = equation.argument(name, NODES)
+            if isinstance(equation.problem.statement.inputs.get(name), Variables):
+                given[name] = self.each_control(values, leading)
+            else:
+                given[name] = self.by_sample(values, leading).clone()
+        if "mesh" in names:
+            mesh = self._geometry.meshes[equation.level.number]
+            given["mesh"] = mesh.for_call(given["u"], lambda faces: self.by_sample(self.outflow(faces), leading))
+        return given
+
+    def equation(self, takes_control: bool) -> BatchEquation:
+        """The batch's, for terms or functions that take the control, or for those that do not."""
+        return self._controlled if takes_control else self._equation
+
+    def outflow(self, faces: Faces) -> Tensor:
+        """∫ q φ_i (C, n, B), for the density q of the flow out through the `faces`."""
+        equation = self.equation("control" in self._equation.terms.depends)
+        load = self.track("load", equation.forcing.load.expand_as(self.state))
+        return self._geometry.outlet(faces).moments(
+            replace(equation, forcing=equation.forcing._replace(load=load)), self.state
+        )
+
+    @cached_property
+    def _controlled(self) -> BatchEquation:
+        control = self._equation.forcing.control
+        assert control is not None
+        return self._equation.with_control(self.track("control", control.expand(-1, -1, self._equation.samples)))

@@ -1,0 +1,126 @@
+"""Solve a batch's equation for the state u, and its adjoint for a gradient."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.model.solution import Memory, Partials
+from ouu_torch.solvers.base import Solver, Unsolvable
+from ouu_torch.steady.equation import BatchEquation
+from ouu_torch.steady.factored import Factored, unsolvable
+from ouu_torch.steady.jacobian import reaction_slopes
+from ouu_torch.steady.newton import newton, residual
+
+
+class Root(NamedTuple):
+    state: Tensor  # u, (C, n, B)
+    jacobian: Factored  # ∂R/∂u there.
+
+
+def solve(equation: BatchEquation, solver: Solver, memory: Memory, below: Memory | None = None) -> Root:
+    """u is differentiable to any order if the equation is linear, and otherwise once."""
+    try:
+        if not equation.terms.is_linear:
+            return _solve_nonlinear(equation, solver, memory, below)
+        load, factored = _linear_system(equation, solver, memory)
+        return Root(factored.solve(load, equation.boundary()), factored)
+    except Unsolvable as error:
+        raise unsolvable(error, equation) from None
+
+
+def solve_apart(equation: BatchEquation, solver: Solver, memory: Memory) -> tuple[Root, Tensor | None]:
+    """Of a linear equation: the response to the loads, and that to the Dirichlet values (1, n, B) if there are any."""
+    try:
+        (load, factored), boundary = _linear_system(equation, solver, memory), equation.boundary()
+        offset = None if boundary is None else factored.solve(load.new_zeros(1, load.shape[1], 1), boundary)
+        return Root(factored.solve(load), factored), offset
+    except Unsolvable as error:
+        raise unsolvable(error, equation) from None
+
+
+def control_gradient(equation: BatchEquation, root: Root, partials: Partials) -> Tensor:
+    """The gradient on this level (C, k, B) of a functional Q, from its `partials` by `state`, `control` and `load`.
+
+    With the adjoint Jᵀq = ∂Q/∂u, it is that of Q − qᵀR. For nodal values that are a plain source, that is q itself.
+    Unless each control has matrices of its own, the derivatives of several functionals may follow each other.
+    """
+    by_state, by_control = partials["state"], partials.get("control")
+    try:
+        adjoint = root.jacobian.solve_transposed(by_state)
+    except Unsolvable as error:
+        raise unsolvable(error, equation) from None
+    terms, space, level = equation.terms, equation.problem.control_space, equation.level.number
+    gradient = space.by_load(level, adjoint + partials["load"] if "load" in partials else adjoint)
+    gradient = gradient if terms.gain == 1 else terms.gain * gradient
+    if "control" in terms.depends:
+        assert equation.forcing.control is not None
+        with torch.enable_grad():
+            repeats = (len(adjoint) // len(root.state), 1, 1)
+            values = equation.forcing.control.detach().repeat(repeats).expand_as(gradient).clone().requires_grad_()
+            u, part = _controlled_residual(equation.with_control(values), root.state.detach().repeat(repeats))
+            lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
+            if lagrangian.requires_grad:
+                (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
+                by_control = through_terms if by_control is None else by_control + through_terms
+    return gradient if by_control is None else gradient + space.by_values(level, by_control)
+
+
+def linear_matrices(equation: BatchEquation) -> Matrices:
+    transport, slopes = equation.transport(), reaction_slopes(equation, _zero_state(equation))
+    return transport if slopes is None else transport._replace(diagonal=slopes)
+
+
+def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor, Tensor]:
+    """The state, whose Dirichlet values follow the control, and as much of R as the control changes."""
+    terms = equation.terms
+    if any("control" in term.depends for term in (*terms.transport, *(term for _, term in terms.dirichlet))):
+        state = _with_boundary(state, equation.boundary())
+        return state, residual(equation, state)
+    parts = [equation.integral(density, state) for density in terms.densities if "control" in density.term.depends]
+    return state, sum(parts, torch.zeros_like(state))
+
+
+def _linear_system(equation: BatchEquation, solver: Solver, memory: Memory) -> tuple[Tensor, Factored]:
+    """The load, and the factored matrices."""
+    load, factored = equation.load(), memory.factors
+    if (at_zero := equation.reactions(_zero_state(equation))) is not None:
+        load = load - at_zero
+    if not isinstance(factored, Factored):
+        factored = Factored.of(linear_matrices(equation), equation, solver)
+        if equation.terms.has_fixed_operator:
+            memory.factors = factored
+    return load, factored
+
+
+def _solve_nonlinear(equation: BatchEquation, solver: Solver, memory: Memory, below: Memory | None) -> Root:
+    """By the implicit function theorem, u has the derivative of one further Newton step under a fixed Jacobian.
+
+    Newton's method starts from the last evaluation's state, or else from the coarser mesh's.
+    """
+    boundary, guess = equation.boundary(), memory.state
+    if torch.is_grad_enabled():
+        equation.take_arguments()
+    with torch.no_grad():
+        if guess is None and below is not None and below.state is not None:
+            guess = equation.problem.discretization.prolongation(equation.level.number)(below.state)
+        state, jacobian = newton(equation, solver, guess)
+    memory.state = state
+    if torch.is_grad_enabled():
+        state = _with_boundary(state, boundary)
+        step = jacobian.solve(residual(equation, state))
+        state = state - (step - step.detach())
+    return Root(state, jacobian)
+
+
+def _zero_state(equation: BatchEquation) -> Tensor:
+    """One for each matrix of a linear equation."""
+    load = equation.forcing.load
+    controls = 1 if equation.terms.has_fixed_operator else len(load)
+    return load.new_zeros(()).expand(controls, load.shape[1], equation.samples)
+
+
+def _with_boundary(state: Tensor, boundary: Tensor | None) -> Tensor:
+    """The same values, with the graph of the Dirichlet values that they hold."""
+    return state if boundary is None else state + (boundary - boundary.detach())
