@@ -22,13 +22,13 @@ field: # Z = log a
   measurement_std: null # their noise; null is exact
 
 random: {} # inputs by name for `equation`, in place of `field`, such as {k: "Matern(nu=1.5)", wind: "Uniform(5, 10)"}
-equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, control and the inputs
-  diffusion: null # or a list, one an axis; null is 1
+equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, grad_u[0], control and the inputs
+  diffusion: null # or a list, one an axis, or a list of rows; null is 1
   velocity: null # a list, one an axis
   reaction: null
   source: null # null is the control
   dirichlet: null # a formula, or {part: formula}; null is 0
-  flux: null # {part: formula} for diffusion grad u . n
+  flux: null # {part: formula} for diffusion grad u . n, or for the inflow along an inner line
 python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and `fill`
 
 actuator: # what the control consists of
@@ -39,10 +39,10 @@ actuator: # what the control consists of
   radius: null # wells: one number, or one a well
 
 target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g, or null for none
-loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, points: [...]}, summed
+loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, and over: part or points: [...]}
 cost: null # a formula in control, x, y, z, integrated or summed over the coefficients; or a list of their prices
 sparsity: 0.0 # weight of the control's L1 norm
-constraints: {} # by name, each {function: formula, points: [...], at_most: 0, and a probability or a risk}
+constraints: {} # by name, each {function: formula, over or points as for the loss, at_most: 0, and a probability or a risk}
 control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y)) # data: where the gradient command evaluates
 source: null # data: a fixed right-hand side beside the control
 dirichlet: 0.0 # data, or {part: data}

@@ -1,5 +1,5 @@
 # Seven wells keep a building pit dry at the least total rate, after the PEST++ benchmark of the USGS.
-# The benchmark has a constant transmissivity of 50. The law of its logarithm here is made up.
+# The benchmark has a constant transmissivity of 50. The distribution of its logarithm here is made up.
 defaults: [base, _self_]
 
 levels: 2

@@ -167,3 +167,27 @@ def test_dewatering_keeps_its_probabilities_under_plain_monte_carlo(tmp_path):
     chances = json.loads(file.read_text())["chances"]
     assert chances["seeds_within_two_error_bars"] == 4
     assert max(chances["ignoring_the_uncertainty"]) > 0.45
+
+
+def test_neumann_meets_its_closed_form():
+    result = ouu.minimize(program("neumann.py")(levels=3, field=ouu.Normal(0.0, 0.5)), 1e-4)
+    assert result.objective == pytest.approx(2.403408e-3, rel=0.003)
+    assert result.control_norm == pytest.approx(0.2210560, rel=0.003)
+    assert result.evaluations < 20
+
+
+def test_the_wells_field_and_first_loss_have_their_values():
+    task = program("wells.py")()
+    variance = task.random["m"].modes(torch.tensor([[0.5, 0.5]], dtype=torch.float64)).square().sum()
+    assert variance.item() == pytest.approx(0.16, abs=0.005)
+    assert ouu.estimate(task, 0.0, 1.0).objective == pytest.approx(0.2468129, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_neumann_and_wells_meet_their_values():
+    assert call("train", "problem=neumann", "hydra.run.dir=neumann") == 0
+    assert result("neumann")["objective"] == pytest.approx(4.01e-4, abs=3 * result("neumann")["objective_rmse"])
+    assert call("train", "problem=wells", "optimizer.tolerance=1e-2", "compare=2000", "hydra.run.dir=wells") == 0
+    spreads = result("wells")["comparison"]
+    assert 0.0271 < result("wells")["objective"] < 0.071  # The least mean, and the CVaR of its control.
+    assert spreads["deterministic"]["mean"] == pytest.approx(0.0317, rel=0.05)

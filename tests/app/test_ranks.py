@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from commands import call, result, spawn
+from commands import ROOT, call, result, spawn
 
 from ouu_torch.sampling.batches import Batch, Processes
 
@@ -40,17 +40,18 @@ def assert_same_as_one_process(folder, arguments, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "extra"), [(2, "problem.risk.name=mean_variance"), (3, "seed=0"), (2, "problem=wind")]
+    ("ranks", "extra"), [(2, "problem.risk.name=mean_variance"), (3, "seed=0"), (2, "problem=wind"), (2, f"problem={ROOT}/docs/examples/beam.py")]
 )
 @pytest.mark.slow
 def test_ranks_give_the_result_of_one_process(ranks, extra, tmp_path):
-    process = spawn("train", *RUN, extra, cwd=tmp_path, launcher=torchrun(ranks))
+    arguments = [*RUN, extra] if "beam" not in extra else [extra, "device=cpu", "optimizer.tolerance=0.05"]
+    process = spawn("train", *arguments, cwd=tmp_path, launcher=torchrun(ranks))
     output, errors = process.communicate(timeout=200)
     assert process.returncode == 0, errors
     assert output.count("Converged") == 1
     (folder,) = tmp_path.glob("outputs/*/*")
     assert [path.name for path in tmp_path.iterdir()] == ["outputs"]
-    assert_same_as_one_process(folder, [*RUN, extra], tmp_path)
+    assert_same_as_one_process(folder, arguments, tmp_path)
 
 
 @pytest.mark.slow

@@ -1,11 +1,14 @@
 """The examples in docs/examples and the README's code run, and do what they claim."""
 
+import math
 import re
 import runpy
 
 import pytest
 import torch
 from commands import ROOT
+
+import ouu_torch as ouu
 
 pytestmark = pytest.mark.placed
 
@@ -35,9 +38,22 @@ def test_a_penalty_on_overshoot_lowers_the_state():
     assert lopsided < 0.85 * even
 
 
+@pytest.mark.slow
+def test_distancing_keeps_the_epidemic_within_capacity():
+    assert example("epidemic")(levels=2) == pytest.approx([0.9, 0.5], abs=0.03)
+
+
+def test_the_beam_has_its_closed_form_and_is_straightened():
+    """Under its weight alone, the middle sags by 5 / (384 E), and E 1/E = exp(4 + 0.15)."""
+    program = runpy.run_path(str(ROOT / "docs" / "examples" / "beam.py"))
+    sag = ouu.ExpectedState(program["problem"](levels=4), samples=256)(torch.zeros(3))[8].item()
+    assert sag == pytest.approx(-5 / 384 * math.exp(4.15), rel=0.003)
+    assert program["main"](levels=2).mean_state.abs().max() < 0.02 * -sag
+
+
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/layers.md", "docs/equations.md", "docs/problems.md", "docs/controls.md", "docs/notebooks.md"],
+    ["README.md", *(f"docs/{name}.md" for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators"))],
 )
 def test_python_blocks_run(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
