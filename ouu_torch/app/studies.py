@@ -135,7 +135,7 @@ class _Study:
 
 
 def _variants(config: StudyConfig) -> dict[str, StudyConfig]:
-    """Of a problem in the short form: other variances, a rough field, a risk, Dirichlet values, and fewer levers."""
+    """Of a short-form problem: other variances, a rough field, a risk, Dirichlet values, and plainer sampling."""
     problem = replace(config.problem, levels=config.study.error_bar_levels)
     if build.problem(problem).field is None or problem.python is not None:
         return {"as given": replace(config, problem=problem)}
@@ -150,7 +150,7 @@ def _variants(config: StudyConfig) -> dict[str, StudyConfig]:
         "cvar": variant(0.5, risk=replace(problem.risk, name="cvar")),
         "dirichlet": variant(1.0, dirichlet="1 - x"),
         "constant kept": replace(variant(1.0), estimator=replace(config.estimator, integrate_constant=False)),
-        "untilted": variant(0.25, coefficient_bounds=[None, 1e9]),
+        "no importance sampling": variant(0.25, coefficient_bounds=[None, 1e9]),
     }
 
 

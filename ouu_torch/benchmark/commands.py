@@ -99,7 +99,7 @@ def levers() -> None:
             runs = [ouu.estimate(paper_problem(nu), control, 2e-6, seed=k, device="cpu", **change) for k in _SEEDS]
             row[f"{problem}: cost"] = statistics.geometric_mean(run.cost for run in runs)
             row[f"{problem}: s"] = statistics.geometric_mean(run.seconds for run in runs)
-    table(f"The gradient to 2e-6 with one lever changed, geometric means of {len(_SEEDS)} seeds", rows)
+    table(f"The gradient to 2e-6 with one option changed, geometric means of {len(_SEEDS)} seeds", rows)
 
 
 def parallel() -> None:

@@ -37,7 +37,7 @@ class _Case:
     def solve(self) -> Tensor:
         """Assembly, state and adjoint, for random inputs that are drawn already."""
         samples, loss = self._drawn, self._program.loss
-        samples.memory.factors = samples.memory.state = None
+        samples.cache.factors = samples.cache.state = None
         return self._program.model.evaluate(samples, [loss], [loss.tensors(samples.level)]).values_and_gradients()[1]
 
     def superlu(self) -> Callable[[], object]:

@@ -1,8 +1,9 @@
 """The control on every level, as a load and as a field, and the way back from a derivative to the gradient.
 
 A coarse level gets a fixed linear image of the control, so the multilevel gradient is the exact derivative of the
-multilevel objective. That image is made from the moments G z, restricted, where G is the Gram matrix of the
-control's norm. A derivative by the moments is the level's gradient, and prolonging it gives that in the norm G.
+multilevel objective. That image is made from the dual vector G z, restricted, where G is the Gram matrix of the
+control's norm. A derivative with respect to the dual vector is the level's gradient, and prolonging it gives the
+gradient in the norm G.
 """
 
 import weakref
@@ -37,28 +38,28 @@ class MeshControls(ControlSpace, ABC):
             return super().riesz(derivative)
         return solve_mass(self.gram, derivative, self._discretization.finest.mesh.dim)
 
-    def moments(self, controls: Tensor) -> list[Tensor]:
-        """On each level, (C, k_ℓ, 1)."""
+    def duals(self, controls: Tensor) -> list[Tensor]:
+        """G z, restricted to each level: (C, k_ℓ, 1)."""
         return self.restrict(self.gram(controls[..., None]))
 
     def load(self, controls: Tensor) -> Tensor:
         """∫ z φ_i on the finest mesh, (C, n, 1)."""
-        moments, spread = self.gram(controls[..., None]), self.spread(self._finest)
-        return moments if spread is None else spread(moments)
+        dual, spread = self.gram(controls[..., None]), self.spread(self._finest)
+        return dual if spread is None else spread(dual)
 
     def by_load(self, level: int, derivative: Tensor) -> Tensor:
-        """A derivative by a level's load (C, n, B), as one by its moments."""
+        """The gradient, from a derivative with respect to a level's load (C, n, B)."""
         spread = self.spread(level)
         return derivative if spread is None else spread.T(derivative)
 
-    def values(self, level: int, controls: Tensor, moments: Tensor) -> Tensor:
+    def values(self, level: int, controls: Tensor, dual: Tensor) -> Tensor:
         """(C, k_ℓ, 1): z itself on the finest level, and below it local means of z."""
         if level == self._finest:
             return (controls * self._actuation.controlled.to(controls.device))[..., None]
-        return moments * self._inverse_masses[level].to(moments)
+        return dual * self._inverse_masses[level].to(dual)
 
     def by_values(self, level: int, derivative: Tensor) -> Tensor:
-        """A derivative by `values` (C, k_ℓ, B), as one by the moments."""
+        """The gradient, from a derivative with respect to `values` (C, k_ℓ, B)."""
         if level == self._finest:
             return self.riesz(derivative)
         return derivative * self._inverse_masses[level].to(derivative)
@@ -71,7 +72,7 @@ class MeshControls(ControlSpace, ABC):
 
     @abstractmethod
     def spread(self, level: int) -> SparseMap | None:
-        """A level's moments ↦ its load, or None if they are the load."""
+        """A level's dual vector ↦ its load, or None if it is the load."""
 
     @abstractmethod
     def _space(self) -> Space: ...
@@ -82,7 +83,7 @@ class MeshControls(ControlSpace, ABC):
     @cached_property
     @abstractmethod
     def _inverse_masses(self) -> list[Tensor]:
-        """By which the moments of each coarse level become means, (k_ℓ, 1)."""
+        """By which the dual vector of each coarse level becomes means, (k_ℓ, 1)."""
 
 
 class _FieldSpace(MeshControls):

@@ -81,10 +81,10 @@ class LevelMesh:
             )
         self._gave_derivatives = True
         faces = self._calculus.faces("part", as_part(part))
-        moments = self._outflow(faces)
+        by_node = self._outflow(faces)
         if not nodal:
-            return moments.sum(-1)
-        return moments * upload(reciprocal(torch.from_numpy(faces.nodal_weights[self._level])), u.device, u.dtype)
+            return by_node.sum(-1)
+        return by_node * upload(reciprocal(torch.from_numpy(faces.nodal_weights[self._level])), u.device, u.dtype)
 
     def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]]) -> Tensor:
         """v at fixed `points` (m, d), (..., m), for v at the nodes or on the cells."""

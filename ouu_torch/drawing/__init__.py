@@ -1,1 +1,1 @@
-"""Figures. Only a call that draws imports this room, and matplotlib with it."""
+"""Figures. Only a call that draws imports this package, and matplotlib with it."""

@@ -60,7 +60,7 @@ class Constraints:
         objective = self._objective
         size = objective.at_most.abs() + self.excess.abs()
         if objective.losses.adjoints:
-            slopes = objective.program.controls.gram.vector(objective.adjoints[1:])
+            slopes = objective.program.control_space.gram.vector(objective.adjoints[1:])
             size = size + slopes.abs() @ objective.controls[0].abs()
         return max(_ROUNDING, 10 * objective.mean.accuracy) * size
 

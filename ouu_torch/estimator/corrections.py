@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ouu_torch.devices import moved_together
 from ouu_torch.estimator.accumulate import accumulate
-from ouu_torch.estimator.quantities import MOMENTS, Quantity, Values
+from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS, Quantity, Values
 from ouu_torch.model.base import Model
 from ouu_torch.nests import tensors_in, with_tensors
 from ouu_torch.sampling.batches import Batch
@@ -24,15 +24,16 @@ _Outcome = TypeVar("_Outcome")
 class Corrections:
     """The integrand of the estimator. Its sums are differentiable in all that `tensors` holds for each level.
 
-    They come `home` to the controls' device. A run keeps its controls on the host, where deciding costs no wait.
+    They arrive on the `output_device`, which is that of the controls. A run keeps its controls on the host, where
+    deciding costs no wait.
     """
 
     quantity: Quantity
     sampler: Sampler
     stream: Stream
     tensors: dict[int, LevelTensors]
-    controls: int
-    home: torch.device
+    n_controls: int
+    output_device: torch.device
 
     @classmethod
     def of(cls, quantity: Quantity, sampler: Sampler, stream: Stream, controls: Tensor) -> "Corrections":
@@ -59,15 +60,17 @@ class Corrections:
             for solved in self.solve(batch, with_tensors(given, tensors)):
                 values = self.quantity.evaluate(solved.outcomes)
                 names[:] = values
-                weights = batch.shift_weights(self.sampler.options.device, solved.likelihoods)
+                weights = batch.shift_weights(self.sampler.options.device, solved.likelihood_ratios)
                 sums += [(value @ weights.to(value.dtype)).double() for value in values.values()]
             return sums
 
-        totals = moved_together(accumulate(term, batches, self.sampler.processes, tensors_in(given)), self.home)
+        totals = moved_together(
+            accumulate(term, batches, self.sampler.processes, tensors_in(given)), self.output_device
+        )
         fine = dict(zip(names, totals[-len(names) :], strict=True))
         for name, coarse in zip(names, totals[: -len(names)], strict=False):
             if name in MOMENTS:
-                fine[f"{name} below"] = coarse
+                fine[COARSE_MOMENTS[name]] = coarse
             elif name in self.quantity.spaces:
                 fine[name] = fine[name] - self.quantity.spaces[name].prolongations[level - 1](coarse)
             else:
@@ -88,7 +91,7 @@ class Corrections:
             yield from own
 
     def batches(self, level: int, coupled: bool, start: int, stop: int) -> Pass:
-        loads = self.controls * max(1, self.quantity.adjoints)
+        loads = self.n_controls * max(1, self.quantity.adjoints)
         return self.sampler.batches(self.model, level, coupled, start, stop, loads)
 
     def solve(self, batch: Batch, tensors: list[LevelTensors] | None = None) -> Iterator[Solved]:

@@ -34,7 +34,9 @@ class LossSamples:
         def weighted(solved: Solved) -> WeightedSpread | tuple[Tensor, Tensor]:
             batch, values = solved.batch, solved.outcomes.distribution()
             sign = 1 if solved.level == batch.level else -1
-            weight = sign * batch.weight(counts[batch.level]) * batch.shift_weights(device, solved.likelihoods).sum(1)
+            weight = (
+                sign * batch.weight(counts[batch.level]) * batch.shift_weights(device, solved.likelihood_ratios).sum(1)
+            )
             return (values, weight) if isinstance(values, Tensor) else WeightedSpread(values, weight, batch.coupled)
 
         parts = [x for level, n in counts.items() for x in corrections.walk(weighted, level, level > min(counts), n)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ouu_torch.estimator.quantities import COARSE_MOMENTS
 from ouu_torch.estimator.sums import Estimator
 from ouu_torch.model.space import Space
 
@@ -28,10 +29,10 @@ def moments_of(estimator: Estimator, space: Space) -> StateMoments:
     for level, sums in estimator.sums.items():
         count = estimator.counts[level]
         by_shift, stds[level] = sums["state"] / count, _std(sums["state"], sums["square"], sums["unit"])
-        if "state below" in sums:
-            prolongation, below = space.prolongations[level - 1], sums["state below"] / count
-            by_shift = by_shift - prolongation(below)
-            stds[level] -= prolongation.vector(_std(sums["state below"], sums["square below"], sums["unit"]))
+        if coarse := {name: sums[key] for name, key in COARSE_MOMENTS.items() if key in sums}:
+            prolongation = space.prolongations[level - 1]
+            by_shift = by_shift - prolongation(coarse["state"] / count)
+            stds[level] -= prolongation.vector(_std(coarse["state"], coarse["square"], sums["unit"]))
         means[level], shifts = by_shift.mean(-1), by_shift.shape[-1]
         squares = space.squared_norm(level, by_shift - means[level][..., None])
         variance += estimator.student(shifts) * float(squares.mean()) / max(1, shifts - 1)

@@ -102,7 +102,7 @@ class SampleObjective:
 
     @property
     def adjoints(self) -> Tensor:
-        """The same, with zeros there. Autograd's derivatives are the Gram matrix times them."""
+        """`whole_adjoints`, but zero where nothing is controlled. Times the Gram matrix, they are autograd's."""
         return self.whole_adjoints * self._controlled
 
     @property
@@ -159,11 +159,11 @@ class SampleObjective:
     def _threshold_error(self) -> float:
         """What the correction leaves in the gradient: its second order, and what a fitted smoothing adds."""
         surplus = self._surplus.abs()[:, None]
-        return self.program.controls.norm((0.3 * surplus**2 + 0.01 * surplus) * _drift(self.mean))
+        return self.program.control_space.norm((0.3 * surplus**2 + 0.01 * surplus) * _drift(self.mean))
 
     @property
     def _controlled(self) -> Tensor:
-        return self.program.controls.controlled.to(self.controls.device)
+        return self.program.control_space.controlled.to(self.controls.device)
 
     def _fitted(self, counts: Mapping[int, int]) -> Fit | None:
         if not self.program.has_risks:
@@ -174,7 +174,7 @@ class SampleObjective:
         return samples.fit(self.program.measures, sizes, upload(at_most, self.sampler.options.device))
 
     def _fit_again(self) -> None:
-        """To the samples so far. The variances of fewer stay as the guard's evidence."""
+        """Fit the thresholds to all samples so far. The variances seen at smaller N are kept for the guard."""
         earlier = self.estimator
         fit = self._fitted(earlier.counts)
         self.fit, self.mean = fit, self._mean(fit, earlier.counts)
@@ -191,7 +191,7 @@ class SampleObjective:
     def _find_drift(self, mean: MultilevelMean) -> None:
         quantity = mean.corrections.quantity
         if isinstance(quantity, Regrets) and quantity.adjoints:
-            quantity.drift = self.program.controls.local_means(_drift(mean)[..., None])
+            quantity.drift = self.program.control_space.local_means(_drift(mean)[..., None])
 
 
 @torch.no_grad()

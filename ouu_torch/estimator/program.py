@@ -35,7 +35,7 @@ class Program:
     Attributes:
         box: the lower and upper bounds (m,), if there are any.
         curvature: what the model knows of the loss's Hessian, if anything.
-        favoured: the field whose low values are drawn more often.
+        importance_field: the field whose low values are drawn more often.
     """
 
     model: Model
@@ -45,10 +45,10 @@ class Program:
     constraints: tuple[Inequality, ...] = ()
     box: tuple[Tensor, Tensor] | None = None
     curvature: Curvature | None = None
-    favoured: str | None = None
+    importance_field: str | None = None
 
     @property
-    def controls(self) -> ControlSpace:
+    def control_space(self) -> ControlSpace:
         return self.model.description.controls
 
     @property
@@ -109,7 +109,7 @@ class Program:
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The `box`, which is infinite if there is none."""
-        unbounded = np.full(len(self.controls.weights), np.inf)
+        unbounded = np.full(len(self.control_space.weights), np.inf)
         return (-unbounded, unbounded) if self.box is None else (self.box[0].numpy(), self.box[1].numpy())
 
     def within_bounds(self, control: Tensor) -> Tensor:
@@ -121,4 +121,4 @@ class Program:
         if scaling is None or self.constraints or not self.only_tracks:
             return self
         model = Preintegrated(self.model) if options.integrate_constant else self.model
-        return replace(self, model=model, favoured=scaling.field if options.variance_reduction else None)
+        return replace(self, model=model, importance_field=scaling.field if options.variance_reduction else None)

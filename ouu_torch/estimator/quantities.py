@@ -18,6 +18,8 @@ Values = dict[str, Tensor]
 """By name, (C, ..., B) for C controls and B samples."""
 
 MOMENTS = ("state", "square", "unit")
+COARSE_MOMENTS = {name: f"{name} below" for name in MOMENTS}
+"""The names of their sums on a correction's coarser level, which are kept apart."""
 """These values are not subtracted. The sums on a correction's coarser level stand beside them, as `<name> below`."""
 
 
@@ -108,7 +110,7 @@ class Losses(Quantity):
             shape = tuple(program.loss_parts[-1].shape)
             raise InputError(f"`loss` must return one number for each sample, not the shape {shape}. Sum it.")
         self.measured, self.adjoints = ("adjoint", sum(sizes)) if gradients else ("loss", 0)
-        self.spaces = dict.fromkeys(("adjoint", "curved adjoint"), program.controls)
+        self.spaces = dict.fromkeys(("adjoint", "curved adjoint"), program.control_space)
         unweighted = torch.zeros(sum(sizes[1:]), dtype=torch.float64, device="cpu")
         self.weighting = Weighting(unweighted, unweighted)
 

@@ -18,18 +18,18 @@ _TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which f
 _POINTS = 2
 
 
-def default_tolerances(program: Program, sampler: Sampler, idle: Tensor, given: Tensor) -> list[float]:
-    """At no control, `idle`, and at the `given` one. There may be no solution at the first."""
+def default_tolerances(program: Program, sampler: Sampler, zero: Tensor, given: Tensor) -> list[float]:
+    """At no control, `zero`, and at the `given` one. There may be no solution at the first."""
     try:
-        at_idle = _tolerance(program, sampler, idle)
+        at_zero = _tolerance(program, sampler, zero)
     except SampleFailure:
         return [_tolerance(program, sampler, given)] * 2
-    return [at_idle, at_idle if torch.equal(idle, given) else _tolerance(program, sampler, given)]
+    return [at_zero, at_zero if torch.equal(zero, given) else _tolerance(program, sampler, given)]
 
 
 def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
     """A share of √E‖q‖², from a few samples on one level, or of the penalty's gradient if that is larger."""
-    model, space, tracking = program.model, program.controls, program.tracking
+    model, space, tracking = program.model, program.control_space, program.tracking
     level, losses = model.description.pilot_level, Losses(program)
     pilot = Corrections.of(losses, sampler, sampler.stream(model, PILOT, level), control[None])
 
@@ -58,7 +58,7 @@ def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
 
 def _penalty_size(program: Program, control: Tensor, distances: Tensor) -> float:
     """Of the cost's gradient. If constraints alone drive the control, of the penalty at their `distances`."""
-    penalty, space = program.penalty, program.controls
+    penalty, space = program.penalty, program.control_space
     if program.loss_parts:
         of_cost = penalty.smooth_gradient(control[None]) - penalty.alpha * control
         return 0.0 if penalty.cost is None else space.norm(of_cost)

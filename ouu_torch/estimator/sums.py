@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ouu_torch.errors import NumericalError
 from ouu_torch.estimator.budget import Budget
-from ouu_torch.estimator.quantities import MOMENTS
+from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS
 from ouu_torch.nests import mapped
 
 _FEW_POINTS = 16
@@ -131,7 +131,7 @@ class Estimator:
         means = {
             name: x.detach() / self.counts[level]
             for name, x in self.sums[level].items()
-            if name.split()[0] not in MOMENTS
+            if name not in MOMENTS and name not in COARSE_MOMENTS.values()
         }
         return self.integrand.squared_error(level, {name: x - x.mean(-1, keepdim=True) for name, x in means.items()})
 

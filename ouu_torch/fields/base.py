@@ -20,7 +20,7 @@ class Factor(NamedTuple):
     error: float = 0.0  # The largest error in a correlation, from clipped eigenvalues or from conditioning.
 
 
-class Sampler(ABC):
+class FieldSampler(ABC):
     """Z = B y on a grid, for a caller's standard normals y whose leading entries matter most.
 
     The order of the modes is fixed at construction, so a sample varies smoothly with the length.

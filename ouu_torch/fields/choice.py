@@ -8,7 +8,7 @@ import torch
 
 from ouu_torch.devices import upload
 from ouu_torch.errors import InputError
-from ouu_torch.fields.base import Factor, Layout, Sampler
+from ouu_torch.fields.base import Factor, FieldSampler, Layout
 from ouu_torch.fields.circulant import Circulant, NoEmbedding
 from ouu_torch.fields.conditioned import ConditionedDense, ConditionedGuided
 from ouu_torch.fields.dense import Dense
@@ -33,11 +33,11 @@ class AdaptiveSampler:
     kind: str
     padding: str
     layout: Layout | None = None  # A stored one brings back its samples.
-    _sampler: Sampler | None = None
+    _sampler: FieldSampler | None = None
     _kept: tuple[object, Factor] | None = None
     _measured: int = 0  # The number of measurements that `_sampler` is for.
 
-    def sampler(self, distribution: FieldDistribution) -> Sampler:
+    def sampler(self, distribution: FieldDistribution) -> FieldSampler:
         measured = len(distribution.measurements or ())
         if self._sampler is not None and measured != self._measured:
             self.layout = self._sampler = self._kept = None
@@ -71,7 +71,7 @@ class AdaptiveSampler:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sampler": None, "_kept": None}
 
-    def _choose(self, distribution: FieldDistribution) -> Sampler:
+    def _choose(self, distribution: FieldDistribution) -> FieldSampler:
         size, kinds = self.grid.size, _kinds(distribution)
         if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER):
             try:
@@ -89,5 +89,5 @@ class AdaptiveSampler:
         return kinds["dense"](distribution, self.grid, distribution.padded_lengths)
 
 
-def _kinds(distribution: FieldDistribution) -> dict[str, Callable[..., Sampler]]:
+def _kinds(distribution: FieldDistribution) -> dict[str, Callable[..., FieldSampler]]:
     return dict(_KINDS if distribution.measurements is None else _CONDITIONED_KINDS)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.fields.base import Factor, Layout, Sampler
+from ouu_torch.fields.base import Factor, FieldSampler, Layout
 from ouu_torch.fields.correlation import Correlation
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
@@ -23,7 +23,7 @@ class NoEmbedding(InputError):
     """No periodic grid within the size limit has a positive semidefinite covariance."""
 
 
-class Circulant(Sampler):
+class Circulant(FieldSampler):
     """Z = H √(Λ/s) y, cut to the grid, with H the Hartley transform and y in the order of falling Λ.
 
     `padding` "minimal" takes the smallest even sides at which the plain periodic extension has no

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ouu_torch.fields.base import Factor, Sampler
+from ouu_torch.fields.base import Factor, FieldSampler
 from ouu_torch.fields.cosines import Cosines, cholesky
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
@@ -11,7 +11,7 @@ from ouu_torch.fields.grid import Grid
 _SPLIT_SHARE = 0.999  # Of the largest constant that leaves the rest positive semidefinite.
 
 
-class Dense(Sampler):
+class Dense(FieldSampler):
     """B = C L, where the columns of C are cosines of rising frequency and L Lᵀ = CᵀΣC.
 
     The leading normals carry almost the variance that Σ's eigenvectors would. Unlike those, L is unique,

@@ -72,7 +72,7 @@ def _risk(objective: SampleObjective) -> Tensor:
     others = tensors_in([(own.inputs, own.functionals) for own in objective.mean.corrections.tensors.values()])
     is_learnt = description.is_learnt or any(tensor.requires_grad for tensor in others)
     if description.has_differentiable_adjoint and not is_learnt:
-        by_control = program.controls.gram.vector(objective.whole_adjoints)
+        by_control = program.control_space.gram.vector(objective.whole_adjoints)
         risk = _KnownGradient.apply(risk.detach(), objective.controls, lambda: by_control)
     return risk if program.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
 

@@ -205,7 +205,7 @@ class MultilevelLayer(Layer):
         options, built, inputs = self._placed_options, self._built, program.model.description.inputs
         subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
         fields = [(x.without_constant, is_averageable(x.distribution)) for x in inputs.values() if isinstance(x, Field)]
-        variant = (options.device, options.dtype, program.favoured, *inputs, *fields)
+        variant = (options.device, options.dtype, program.importance_field, *inputs, *fields)
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
             if built is not None and built.subject != subject:
@@ -213,7 +213,7 @@ class MultilevelLayer(Layer):
             # A loop that resamples at every step would fill its memory with factors for nothing.
             keep: Keep = "if repeated" if not program.has_risks else "always"
             built = self._built = _Built(
-                Sampler(program.model, options, program.favoured, keep, grids), subject, variant
+                Sampler(program.model, options, program.importance_field, keep, grids), subject, variant
             )
         return built.sampler
 

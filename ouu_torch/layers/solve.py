@@ -13,7 +13,7 @@ from ouu_torch.errors import InputError, NumericalError, check_choice
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.layers.base import Layer, broadcast, check_floating, refuse_second_order
 from ouu_torch.model.inputs import format_numbers
-from ouu_torch.model.solution import Memory
+from ouu_torch.model.solution import SolveCache
 from ouu_torch.nests import mapped
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
@@ -147,7 +147,7 @@ class Solve(Layer):
         tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
         batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
         solver = self._solver(self._setting, like.device)
-        state = solve(batch_equation, solver, Memory()).state
+        state = solve(batch_equation, solver, SolveCache()).state
         state = state[0].T.reshape(*shape, nodes)
         return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
 

@@ -120,12 +120,12 @@ class Model(ABC):
         """Solve the samples, for these functionals. This is the estimator's one way into a model."""
         return Outcomes(samples, self.solve(samples), functionals, tensors)
 
-    def solve_apart(self, samples: Samples) -> tuple[Solution, Tensor | None]:
+    def solve_split(self, samples: Samples) -> tuple[Solution, Tensor | None]:
         """For a model with a `Scaling`: u₁, and u₀ (1, n, B) unless that is zero."""
         raise NotImplementedError
 
     def fingerprint(self) -> list[Tensor] | None:
-        """Copies of what the factors in a `Memory` depend on. Without any, no later model reuses those."""
+        """Copies of what the factors in a `SolveCache` depend on. Without any, no later model reuses those."""
         return None
 
     def log_variance(self) -> float:

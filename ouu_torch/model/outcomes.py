@@ -11,7 +11,7 @@ from ouu_torch.model.solution import Samples, Solution
 
 
 class Rule(NamedTuple):
-    """A quadrature rule over the Q that each sample may have, with which E f(Q) and E f(Q) ∇Q can be taken.
+    """A quadrature rule for each sample's E f(Q) and E f(Q) ∇Q. It has one node, unless an input is preintegrated.
 
     Attributes:
         values: Q at its N nodes, (N, rows, B).

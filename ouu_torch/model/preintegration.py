@@ -18,7 +18,7 @@ from ouu_torch.model.functional import Functional, Sum
 from ouu_torch.model.inputs import Field
 from ouu_torch.model.outcomes import Outcomes, Rule, Spread
 from ouu_torch.model.solution import Samples, Solution
-from ouu_torch.model.tracking import TrackingError
+from ouu_torch.model.tracking import Expansion, TrackingError
 
 _STEP = 0.4  # Of the rule over c, in its standard deviations.
 _REACH = 6.0  # Likewise. What lies beyond has a weight of 1e-9.
@@ -41,7 +41,7 @@ class Preintegrated(Model):
     def evaluate(self, samples: Samples, functionals: Sequence[Functional], tensors: Sequence[Any]) -> Outcomes:
         if samples.draw.constant_variance is None:  # Measurements have left the field no independent constant.
             return self._model.evaluate(samples, functionals, tensors)
-        return _Means(samples, *self._model.solve_apart(samples), functionals, tensors)
+        return _Means(samples, *self._model.solve_split(samples), functionals, tensors)
 
     def solve(self, samples: Samples) -> Solution:
         """At c = 0."""
@@ -156,26 +156,16 @@ class _Means(Outcomes):
         return mean, square.addcmul(scaled, scaled, value=self._second - self._first**2)
 
     def _parabola(self) -> _Parabola:
-        return _Parabola(*self._tracking[0], self._variance, self.samples.draw.uniforms())
+        return _Parabola(*self._tracking.coefficients, self._variance, self.samples.draw.uniforms())
 
     def _gradient(self, by_state: Tensor) -> Tensor:
         return self.solution.gradient({"state": by_state.to(self.solution.state.dtype)})
 
     @cached_property
-    def _tracking(self) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor, Tensor]:
-        """The parabola's coefficients, and r₀ and r₁ in ∂Q/∂u = r₀ + s r₁."""
-        ((loss, tensors),), state = self.functionals, self.solution.state.double()
+    def _tracking(self) -> Expansion:
+        ((loss, tensors),), state = self.functionals, self.solution.state
         if isinstance(loss, Sum) and not loss.parts:
-            zeros = torch.zeros_like(state)
-            return (zeros[:, 0],) * 3, zeros, zeros
+            zeros = torch.zeros_like(state, dtype=torch.float64)
+            return Expansion((zeros[:, 0],) * 3, zeros, zeros)
         assert isinstance(loss, TrackingError)
-        gram, target = loss.grams[tensors[0]], tensors[1]
-        scaled = gram(state)
-        quadratic = (state * scaled).sum(-2) / 2
-        if self._offset is None:
-            fixed = -target.load
-            return (target.norm / 2, (fixed.mT @ state).squeeze(-2), quadratic), fixed, scaled
-        offset = self._offset.double()
-        fixed = gram(offset) - target.load
-        at_zero = ((offset * fixed).sum(-2) - (target.load.mT @ offset).squeeze(-2) + target.norm) / 2
-        return (at_zero, (fixed * state).sum(-2), quadratic), fixed, scaled
+        return loss.along(self._offset, state, tensors)

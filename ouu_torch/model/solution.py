@@ -25,7 +25,7 @@ class Factors(Protocol):
 
 
 @dataclass(eq=False)
-class Memory:
+class SolveCache:
     """What a model may leave for the next solve of the same samples on the same level."""
 
     factors: Factors | None = None  # Work that serves every control.
@@ -43,7 +43,7 @@ class Samples:
     Attributes:
         parameters, forcing: what the model's methods of these names gave for the level, or tensors in their place.
         needs_adjoint: whether `Solution.gradient` will be called.
-        below: the memory of the same samples on the level below, if that has just been solved.
+        below: the cache of the same samples on the level below, if that has just been solved.
     """
 
     level: int
@@ -51,8 +51,8 @@ class Samples:
     parameters: Any
     forcing: Any
     needs_adjoint: bool = True
-    memory: Memory = field(default_factory=Memory)
-    below: Memory | None = None
+    cache: SolveCache = field(default_factory=SolveCache)
+    below: SolveCache | None = None
 
 
 class Arguments(ABC):

@@ -30,9 +30,9 @@ class Space:
         """(C, ..., k, B) ↦ (C, B)."""
         return (values * self.grams[level](values)).reshape(len(values), -1, values.shape[-1]).sum(1)
 
-    def restrict(self, moments: Tensor) -> list[Tensor]:
-        """The finest level's moments G v (..., k, B) on every level, coarsest first."""
-        levels = [moments]
+    def restrict(self, dual: Tensor) -> list[Tensor]:
+        """A dual vector of the finest level, such as G v (..., k, B), on every level, coarsest first."""
+        levels = [dual]
         for prolongation in reversed(self.prolongations):
             levels.append(prolongation.T(levels[-1]))
         return levels[::-1]
@@ -40,8 +40,8 @@ class Space:
     def local_means(self, values: Tensor) -> list[Tensor]:
         """Of the finest level's values (..., k, B), on every level."""
         gram = self.grams[-1]
-        moments, masses = self.restrict(gram(values)), self.restrict(gram(values.new_ones(values.shape[-2], 1)))
-        return [*(own / mass.where(mass > 0, 1.0) for own, mass in zip(moments[:-1], masses, strict=False)), values]
+        duals, masses = self.restrict(gram(values)), self.restrict(gram(values.new_ones(values.shape[-2], 1)))
+        return [*(own / mass.where(mass > 0, 1.0) for own, mass in zip(duals[:-1], masses, strict=False)), values]
 
     def telescope(self, corrections: Mapping[int, Tensor]) -> Tensor:
         """The sum, on the finest level, of values (..., k) on some of the levels."""

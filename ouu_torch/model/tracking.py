@@ -18,6 +18,14 @@ class Target(NamedTuple):
     norm: Tensor  # ‖g‖², (C or 1, 1)
 
 
+class Expansion(NamedTuple):
+    """Q and its derivative ∂Q/∂u = `slope` + s · `curvature` (C, n, B), along a line with the parameter s."""
+
+    coefficients: tuple[Tensor, Tensor, Tensor]  # Of 1, s and s² in Q. They broadcast to (C, B).
+    slope: Tensor
+    curvature: Tensor
+
+
 class TrackingError(Functional):
     """Q = ½ uᵀM u − (M g)ᵀu + ½‖g‖², with a Gram matrix M and a target for each level.
 
@@ -33,14 +41,27 @@ class TrackingError(Functional):
         return level, Target(*(upload(own, self._device) for own in self.targets[level]))
 
     def values(self, solution: Solution, tensors: tuple[int, Target]) -> Tensor:
-        return self._with_moments(solution, *tensors)[0]
+        return self._at(solution.state, tensors)[0]
 
     def derivatives(self, solution: Solution, tensors: tuple[int, Target]) -> Derivatives:
-        values, moments = self._with_moments(solution, *tensors)
-        return Derivatives(values, {"state": (moments - tensors[1].load).to(solution.state.dtype)})
+        values, mass_u = self._at(solution.state, tensors)
+        return Derivatives(values, {"state": (mass_u - tensors[1].load).to(solution.state.dtype)})
 
-    def _with_moments(self, solution: Solution, level: int, target: Target) -> tuple[Tensor, Tensor]:
+    def along(self, offset: Tensor | None, direction: Tensor, tensors: tuple[int, Target]) -> Expansion:
+        """On the line u = `offset` + s · `direction`."""
+        (level, target), direction = tensors, direction.double()
+        if offset is None:
+            constant, slope = target.norm / 2, -target.load
+            linear = (slope.mT @ direction).squeeze(-2)
+        else:
+            constant, mass_u = self._at(offset, tensors)
+            slope = mass_u - target.load
+            linear = (slope * direction).sum(-2)
+        curvature = self.grams[level](direction)
+        return Expansion((constant, linear, (direction * curvature).sum(-2) / 2), slope, curvature)
+
+    def _at(self, state: Tensor, tensors: tuple[int, Target]) -> tuple[Tensor, Tensor]:
         """Q (C, B), and M u."""
-        state = solution.state.double()
-        moments = self.grams[level](state)
-        return target.norm / 2 - (target.load.mT @ state).squeeze(-2) + (state * moments).sum(-2) / 2, moments
+        (level, target), u = tensors, state.double()
+        mass_u = self.grams[level](u)
+        return target.norm / 2 - (target.load.mT @ u).squeeze(-2) + (u * mass_u).sum(-2) / 2, mass_u

@@ -61,7 +61,7 @@ class CorrectedObjective(SampleObjective):
 
     @property
     def measures(self) -> Tensor:
-        correction, space = self._correction, self.program.controls
+        correction, space = self._correction, self.program.control_space
         step = space.gram.vector(self.controls - correction.control)
         return super().measures + correction.offset + (correction.slope * space.controlled * step).sum(-1)
 

@@ -21,7 +21,7 @@ class DifferenceCurvature(Curvature):
     """It needs only first derivatives. Negative curvatures count by their size, so that a step never seeks a saddle."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._weights = program, program.controls.weights.numpy()
+        self._program, self._weights = program, program.control_space.weights.numpy()
         self._lower, self._upper = program.bounds
         self._free = np.flatnonzero((self._weights > 0) & (self._lower < self._upper))
 
@@ -58,7 +58,7 @@ class DifferenceCurvature(Curvature):
 
     def _derivatives(self, controls: Tensor) -> np.ndarray:
         """Of the loss with every input at its mean, (C, m)."""
-        model, loss, space = self._program.model, self._program.loss, self._program.controls
+        model, loss, space = self._program.model, self._program.loss, self._program.control_space
         level, gradients = self._level(len(controls)), []
         draw = MeanDraw(model.description.inputs, model.workspace.like, level)
         for some in controls.split(model.batch_size([level], 1)):
@@ -68,7 +68,7 @@ class DifferenceCurvature(Curvature):
 
     def _level(self, solves: int) -> int:
         """The finest that is cheap enough, of those that see all of the control."""
-        levels, grams = self._program.model.description.levels, self._program.controls.grams
+        levels, grams = self._program.model.description.levels, self._program.control_space.grams
         whole = [level for level, gram in enumerate(grams) if gram.matrix.shape == grams[-1].matrix.shape]
         return max(
             (level for level in whole if solves * levels[level].work <= _WORK * levels[-1].work), default=whole[0]

@@ -22,7 +22,7 @@ class Iterate:
     unmet: int | None = None
 
     def __init__(self, objective: SampleObjective) -> None:
-        program, space = objective.program, objective.program.controls
+        program, space = objective.program, objective.program.control_space
         self.objective, self.control = objective, objective.controls[0]
         self.value, self.rmse = float(objective.value), objective.rmse
         gradient = objective.gradient
@@ -35,7 +35,7 @@ class Iterate:
     def _least_norm(self) -> float:
         """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
         program, control = self.objective.program, self.control
-        weights = program.controls.weights
+        weights = program.control_space.weights
         kink = program.penalty.sparsity * weights
         rising = self.derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
         falling = self.derivative + torch.where(control > 0, kink, -kink)

@@ -101,7 +101,7 @@ class Lbfgs(Optimizer[LbfgsState]):
         return self._cache[damping][0]
 
     def _least_squares(self, damping: float, control: Tensor) -> LeastSquares:
-        penalty, weights = self._program.penalty, self._program.controls.weights.numpy()
+        penalty, weights = self._program.penalty, self._program.control_space.weights.numpy()
         sensitivity = self._curvature.sensitivity(control, damping * penalty.alpha, is_factored_often=False)
         stiffness = penalty.alpha * weights + penalty.cost_derivatives(control)[1].numpy()
         if not penalty.alpha:

@@ -97,7 +97,7 @@ class ProximalNewton(Optimizer[ProximalState]):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self._weights = program.controls.weights.numpy()
+        self._weights = program.control_space.weights.numpy()
         self._lower, self._upper = program.bounds
         self._sensitivity: tuple[Sensitivity, Tensor] | None = None  # A cache, with the control that it is for.
         self._proposed: tuple[tuple[object, ...], _Minimum] | None = None  # Another, with what it was made of.
@@ -184,7 +184,7 @@ class ProximalNewton(Optimizer[ProximalState]):
         model, step, multipliers = proposal.model, proposal.step, proposal.multipliers
         derivative, jacobian = self._derivatives(trial)
         change = derivative - model.derivative + multipliers @ (jacobian - model.jacobian)
-        of_alpha = self._program.penalty.alpha * (self._program.controls.gram.matrix @ step)
+        of_alpha = self._program.penalty.alpha * (self._program.control_space.gram.matrix @ step)
         state = replace(state, secants=state.secants.added(step, change - of_alpha))
 
         fall, excess = float(start.value - trial.value), _host(Constraints(trial).excess) + proposal.margins
@@ -213,7 +213,7 @@ class ProximalNewton(Optimizer[ProximalState]):
     def _minimum(self, model: QuadraticModel, margins: np.ndarray) -> _Minimum:
         """The model lumps αG, which overrates it. The difference goes into the slope, until the step settles."""
         model = replace(model, excess=model.excess + margins)
-        alpha, gram = self._program.penalty.alpha, self._program.controls.gram.matrix
+        alpha, gram = self._program.penalty.alpha, self._program.control_space.gram.matrix
         subproblem = Subproblem(model)
         control = subproblem.solve(model.derivative)
         for _ in range(10):
@@ -269,7 +269,7 @@ class ProximalNewton(Optimizer[ProximalState]):
 
     def _derivatives(self, objective: SampleObjective) -> tuple[np.ndarray, np.ndarray]:
         """Of J without its L1 term (m,), and of the constraints (K, m)."""
-        rows = _host(self._program.controls.gram.vector(torch.cat([objective.gradient, objective.adjoints[1:]])))
+        rows = _host(self._program.control_space.gram.vector(torch.cat([objective.gradient, objective.adjoints[1:]])))
         return rows[0], rows[1:]
 
     def _length(self, control: np.ndarray) -> float:

@@ -39,8 +39,10 @@ class TrainingSamples:
         program, objective = self.program, self.evaluate(state, control, state.counts)
         if len(state.counts) > 1 and program.only_tracks:
             step = control - start.control
-            length = program.controls.norm(step[None])
-            curvature = float(program.controls.gram.vector(objective.gradient - start.objective.gradient)[0] @ step)
+            length = program.control_space.norm(step[None])
+            curvature = float(
+                program.control_space.gram.vector(objective.gradient - start.objective.gradient)[0] @ step
+            )
             # A tracking error is never negative, and for its mean in a linear problem J's curvature is at least α.
             least = length * (program.penalty.alpha / 2 * length - objective.mean.noise)
             flat = program.risk is None and program.is_quadratic and curvature < least

@@ -119,7 +119,7 @@ class _Estimation:
     def progress(self, seconds: float) -> Progress:
         objective = self.objective
         state = {"step": self._step, **objective.estimator.state_dict()}
-        norm = objective.program.controls.norm(objective.gradient)
+        norm = objective.program.control_space.norm(objective.gradient)
         return self._run.progress(objective, norm, objective.mean.levels(), state, seconds)
 
     def _begin(self, counts: Mapping[int, int] | None, saved: SavedSums | None) -> str | None:

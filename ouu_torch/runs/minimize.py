@@ -84,7 +84,7 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
         **run.result_fields(objective, bias, reason) | own,
         iterations=state.iterations,
         evaluations=state.evaluations,
-        control_norm=run.program.controls.norm(objective.controls),
+        control_norm=run.program.control_space.norm(objective.controls),
         mean_state=moments.mean.reshape(shape),
         std_state=moments.std.reshape(shape),
         mean_state_rmse=moments.rmse,
@@ -141,8 +141,8 @@ class _Minimization:
         control = within_bounds(run.control(initial))
         if run.tolerance is None:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
-            idle, started = run.default_tolerances(within_bounds(0 * control), control)
-            run.tolerance = idle if idle > 1e-12 * started else started
+            at_zero, started = run.default_tolerances(within_bounds(0 * control), control)
+            run.tolerance = at_zero if at_zero > 1e-12 * started else started
         self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations)
         return control, run.tolerance
 

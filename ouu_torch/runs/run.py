@@ -107,14 +107,14 @@ class Run:
         return self.statement.from_below(control)
 
     def start_sampling(self, keep: Keep) -> None:
-        self.sampler = Sampler(self.program.model, self.options, self.program.favoured, keep)
+        self.sampler = Sampler(self.program.model, self.options, self.program.importance_field, keep)
         self.budget = RunBudget(self.sampler, self._started)
 
-    def default_tolerances(self, idle: Tensor, given: Tensor) -> list[float]:
-        """At no control, `idle`, and at the `given` one."""
+    def default_tolerances(self, zero: Tensor, given: Tensor) -> list[float]:
+        """At no control, `zero`, and at the `given` one."""
         if self.options.default_tolerance is not None:
             return [self.options.default_tolerance] * 2
-        return default_tolerances(self.program, self.sampler, idle, given)
+        return default_tolerances(self.program, self.sampler, zero, given)
 
     def progress(
         self, objective: SampleObjective, norm: float, levels: list[Level], state: stored.State, seconds: float
@@ -143,7 +143,7 @@ class Run:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
-        forward, space = self.statement.forward, self.program.controls
+        forward, space = self.statement.forward, self.program.control_space
         control, gradient = objective.controls[0], objective.gradient
         if self.statement.sparsity:
             kinks = self.statement.sparsity * space.weights * control.sign()

@@ -89,7 +89,7 @@ def _of_field(field: Field, mean: Tensor) -> Traits:
 def _of_goals(statement: Statement, program: Program) -> Traits:
     """The target, the actuator, the cost and the functions of the state, by their values at made-up arguments."""
     forward, model = statement.forward, program.model
-    count = len(program.controls.weights)
+    count = len(program.control_space.weights)
     control = program.within_bounds(2 + torch.arange(count, dtype=torch.float64, device="cpu").sin())
     traits = Traits({}, forward.goal_arrays(model, statement.target, control))
     if statement.cost is not None:

@@ -35,11 +35,11 @@ class Batch:
     def index_and_shift(self) -> tuple[np.ndarray, np.ndarray]:
         return np.divmod(np.arange(self.start, self.stop), self.shifts)
 
-    def shift_weights(self, device: torch.device, likelihoods: Tensor | None = None) -> Tensor:
+    def shift_weights(self, device: torch.device, likelihood_ratios: Tensor | None = None) -> Tensor:
         """(B, R), in float64: values (..., B) times this are their sums under each shift."""
         shift = torch.arange(self.start, self.stop, device=device) % self.shifts
         members = ((shift[:, None] == torch.arange(self.shifts, device=device)) & self.counted).double()
-        return members if likelihoods is None else members * likelihoods[:, None]
+        return members if likelihood_ratios is None else members * likelihood_ratios[:, None]
 
 
 @dataclass(frozen=True)

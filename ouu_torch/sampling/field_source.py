@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ouu_torch.fields.base import Factor, Layout, Sampler
+from ouu_torch.fields.base import Factor, FieldSampler, Layout
 from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.correlation import AveragedMatern, MaternCorrelation
 from ouu_torch.fields.distribution import FieldDistribution
@@ -67,14 +67,14 @@ class FieldSource:
             for grid, margins in self._margins.items()
         }
         self._restrictions: dict[tuple[Grid, Grid, bool], SparseMap] = {}
-        self._proposals: dict[Sampler, tuple[object, Proposal | None]] = {}
+        self._proposals: dict[FieldSampler, tuple[object, Proposal | None]] = {}
 
     @property
     def stored(self) -> FieldGrids:
         layouts = {str(grid.cells): sampler.layout for grid, sampler in self._samplers.items()}
         return FieldGrids([list(grid.cells) for grid in self.grids], layouts, self._averaged_from, self._averageable)
 
-    def factors(self, distribution: FieldDistribution, first: int) -> dict[int, tuple[Sampler, Factor]]:
+    def factors(self, distribution: FieldDistribution, first: int) -> dict[int, tuple[FieldSampler, Factor]]:
         """For the levels from `first` on."""
         options, by_grid = self._options, {}
         for grid in dict.fromkeys(self.grids[first:]):
@@ -91,7 +91,7 @@ class FieldSource:
         return self.grids[level] in self._averaged and self.grids[level] != self.grids[level + 1]
 
     def proposal(
-        self, distribution: FieldDistribution, level: int, sampler: Sampler, factor: Factor
+        self, distribution: FieldDistribution, level: int, sampler: FieldSampler, factor: Factor
     ) -> Proposal | None:
         """For what `factors` gave for a level."""
         key = distribution.shape, distribution.variance

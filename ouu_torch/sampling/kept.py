@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ouu_torch.model.solution import Memory
+from ouu_torch.model.solution import SolveCache
 from ouu_torch.sampling.batches import Batch
 
 
 class KeptBatch(NamedTuple):
-    memories: list[Memory]  # One for each of its levels.
-    likelihoods: Tensor | None  # So that it need not be drawn again.
+    caches: list[SolveCache]  # One for each of its levels.
+    likelihood_ratios: Tensor | None  # So that it need not be drawn again.
 
 
 class KeptBatches:
@@ -33,7 +33,7 @@ class KeptBatches:
         return None
 
     def offer(self, batch: Batch, kept: KeptBatch) -> None:
-        size = sum(memory.nbytes for memory in kept.memories)
+        size = sum(cache.nbytes for cache in kept.caches)
         if size and batch not in self._kept and self._used + size <= self._capacity:
             self._kept[batch] = kept, size
             self._used += size

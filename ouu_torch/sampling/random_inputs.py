@@ -1,7 +1,7 @@
 """Sample all random inputs from one point set, on a level and on the one below."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +17,17 @@ from ouu_torch.nests import mapped
 from ouu_torch.points.base import PointSet
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.field_source import FieldGrids, FieldSource
-from ouu_torch.sampling.importance import LoweredMean, LoweredSpot
 from ouu_torch.sampling.options import SamplingOptions
 from ouu_torch.sampling.stream import PILOT, FieldScale, InputTensors, Stream
 
 _INTERLEAVED = 256  # The leading normals of each input that take turns. QMC does little for later ones.
 _MAX_EMBEDDED = 2**24  # Normals under all shifts.
-_KRONECKER_STEPS = {"model": (math.sqrt(5) - 1) / 2, "spot": math.sqrt(2) - 1}  # Of two further uniform inputs.
+_KRONECKER_STEPS = {"model": (math.sqrt(5) - 1) / 2, "proposal": math.sqrt(2) - 1}  # Of two further uniform inputs.
 
 
 class Drawn(NamedTuple):
     values: dict[str, Tensor]  # A field on its sampler's grid (grid nodes, B), or variables (B, m).
-    likelihoods: Tensor | None  # Under importance sampling: the true density over the one drawn from, (B,).
+    likelihood_ratios: Tensor | None  # Under importance sampling: the true density over the one drawn from, (B,).
 
 
 class InputSampler:
@@ -38,9 +37,9 @@ class InputSampler:
     """
 
     def __init__(
-        self, model: Description, options: SamplingOptions, favoured: str | None, stored: dict[str, FieldGrids]
+        self, model: Description, options: SamplingOptions, importance_field: str | None, stored: dict[str, FieldGrids]
     ) -> None:
-        self._options, self._favoured, self._first_level = options, favoured, model.first_level
+        self._options, self._importance_field, self._first_level = options, importance_field, model.first_level
         self.fields = {
             name: FieldSource(field, options, stored.get(name, FieldGrids(None, {})))
             for name, field in model.inputs.items()
@@ -60,7 +59,7 @@ class InputSampler:
         if injected:
             factors = {name: dict.fromkeys(own, own[max(own)]) for name, own in factors.items()}
         proposals = {}
-        if (name := self._favoured) is not None and number != PILOT:
+        if (name := self._importance_field) is not None and number != PILOT:
             for level, (sampler, factor) in factors[name].items():
                 proposals[level] = self.fields[name].proposal(fields[name], -1 if injected else level, sampler, factor)
 
@@ -99,13 +98,13 @@ class InputSampler:
         capacity, unit = (2**20, torch.get_num_threads()) if options.device.type == "cpu" else (2**25, 1)
         step = max(1, capacity // sum(dimensions.values()) // unit * unit)
         parts: dict[str, list[Tensor]] = {name: [] for name in inputs}
-        proposal, likelihoods = stream.proposal(batch), []
+        proposal, first_normals = stream.proposal(batch), []
         for first in range(0, len(index), step):
             chunk = slice(first, first + step)
             normals = self._normals(stream, (batch.level,), sum(dimensions.values()), index[chunk], shift[chunk])
             for name, own in _shared_out(normals, dimensions).items():
-                if isinstance(proposal, LoweredMean) and name == self._favoured:
-                    likelihoods.append(proposal.moved(own))
+                if proposal and name == self._importance_field:
+                    first_normals.append(proposal.shift_normals(own))
                 if isinstance(source := inputs[name], Variables):
                     ordered = own[:, self._ranks[name]] if name in self._ranks else own
                     parts[name].append(source.standard(ordered).to(options.dtype).T)
@@ -123,13 +122,14 @@ class InputSampler:
             else:
                 offset, scale = tensors.variables[name]
                 drawn[name] = offset + scale * standard.T
-        if isinstance(proposal, LoweredSpot) and self._favoured is not None:
-            drawn[self._favoured], ratios = proposal.moved(drawn[self._favoured], self.uniforms(batch, stream, "spot"))
-            likelihoods.append(ratios)
-        return Drawn(drawn, torch.cat(likelihoods) if likelihoods else None)
+        if proposal is None or self._importance_field is None:
+            return Drawn(drawn, None)
+        field, uniforms = drawn[self._importance_field], partial(self.uniforms, batch, stream, "proposal")
+        drawn[self._importance_field], ratios = proposal.weigh(field, torch.cat(first_normals), uniforms)
+        return Drawn(drawn, ratios)
 
     def uniforms(self, batch: Batch, stream: Stream, use: str) -> np.ndarray:
-        """One more coordinate (B,) of the batch's points: a Kronecker sequence, with a random offset a shift."""
+        """One more coordinate (B,) of the batch's points: a Kronecker sequence, moved at random for each shift."""
         spawn_key = (stream.number, batch.level, 3 + list(_KRONECKER_STEPS).index(use))
         offsets = np.random.SeedSequence(self._seed(stream.number), spawn_key=spawn_key).generate_state(batch.shifts)
         index, shift = batch.index_and_shift
@@ -176,7 +176,7 @@ class InputSampler:
 
 
 class BatchDraw(Draw):
-    """The inputs are drawn only when the model asks for them, which it may not once its factors are kept."""
+    """The inputs are drawn only when the model asks for them. With cached factors it may never do so."""
 
     def __init__(self, sampler: InputSampler, batch: Batch, stream: Stream, tensors: InputTensors) -> None:
         self.inputs = stream.model.description.inputs
@@ -186,8 +186,8 @@ class BatchDraw(Draw):
         self._on_grids: dict[tuple[str, Grid], GridValues] = {}
 
     @property
-    def likelihoods(self) -> Tensor | None:
-        return self._drawn.likelihoods if self._stream.proposal(self._batch) else None
+    def likelihood_ratios(self) -> Tensor | None:
+        return self._drawn.likelihood_ratios if self._stream.proposal(self._batch) else None
 
     def variables(self, name: str) -> Tensor:
         return self._drawn.values[name]

@@ -11,7 +11,7 @@ from ouu_torch.devices import free_memory, warn_of_short_products
 from ouu_torch.model.base import Model, Workspace
 from ouu_torch.model.functional import Functional
 from ouu_torch.model.outcomes import Outcomes
-from ouu_torch.model.solution import Memory, Samples
+from ouu_torch.model.solution import Samples, SolveCache
 from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock
@@ -41,7 +41,7 @@ class Solved(NamedTuple):
     batch: Batch
     level: int
     outcomes: Outcomes
-    likelihoods: Tensor | None  # Under importance sampling, by which each sample's values must be weighed: (B,).
+    likelihood_ratios: Tensor | None  # Under importance sampling, by which each sample's values must be weighed: (B,).
 
 
 class Sampler:
@@ -50,7 +50,7 @@ class Sampler:
     It serves every later model that has the same levels and kinds of input as the first.
 
     Args:
-        favoured: the field whose low values are drawn more often, by importance sampling.
+        importance_field: the field whose low values are drawn more often, by importance sampling.
         stored: the field grids of a stored layer.
     """
 
@@ -58,7 +58,7 @@ class Sampler:
         self,
         model: Model,
         options: SamplingOptions,
-        favoured: str | None = None,
+        importance_field: str | None = None,
         keep: Keep = "always",
         stored: dict[str, FieldGrids] | None = None,
     ) -> None:
@@ -66,7 +66,7 @@ class Sampler:
         self.options = options = options.without_sampling() if description.is_certain else options
         self.finest, self.processes = description.finest, Processes(options.group)
         self.clock = Clock(self.processes, options.device, [level.work for level in description.levels])
-        self.inputs = InputSampler(description, options, favoured, stored or {})
+        self.inputs = InputSampler(description, options, importance_field, stored or {})
         self._keep, self._keeping = keep, False
         most = math.inf if options.device.type == "cpu" else model.workspace.free_memory / 4
         self._kept = KeptBatches(min(options.memory * 1e9, most))
@@ -108,11 +108,13 @@ class Sampler:
         self.clock.reused = kept is not None
         draw, below = BatchDraw(self.inputs, batch, stream, tensors[-1].inputs), None
         if kept is None:
-            kept = KeptBatch([Memory() for _ in batch.levels], draw.likelihoods)
-        for level, own, memory in zip(batch.levels, tensors, kept.memories, strict=True):
-            samples = Samples(level, draw, own.parameters, own.forcing, needs_adjoint, memory, below)
-            yield Solved(batch, level, stream.model.evaluate(samples, functionals, own.functionals), kept.likelihoods)
-            below = memory
+            kept = KeptBatch([SolveCache() for _ in batch.levels], draw.likelihood_ratios)
+        for level, own, cache in zip(batch.levels, tensors, kept.caches, strict=True):
+            samples = Samples(level, draw, own.parameters, own.forcing, needs_adjoint, cache, below)
+            yield Solved(
+                batch, level, stream.model.evaluate(samples, functionals, own.functionals), kept.likelihood_ratios
+            )
+            below = cache
         if keep:
             self._kept.offer(batch, kept)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ouu_torch.fields.base import Sampler
+from ouu_torch.fields.base import FieldSampler
 from ouu_torch.model.base import Model
 from ouu_torch.model.inputs import Affine
 from ouu_torch.sampling.batches import Batch
@@ -37,7 +37,7 @@ class Stream:
     number: int
     model: Model
     tensors: dict[int, InputTensors]
-    samplers: dict[int, dict[str, Sampler]]
+    samplers: dict[int, dict[str, FieldSampler]]
     dimensions: dict[int, dict[str, int]]  # The normals that each input takes.
     constant_variances: dict[int, float]  # Empty unless a field lacks its constant.
     proposals: dict[int, Proposal | None]  # Empty without importance sampling.
@@ -50,7 +50,10 @@ class Stream:
         return sum(self.dimensions[level].values())
 
     def proposal(self, batch: Batch) -> Proposal | None:
-        """The first level's values are far from zero, so weights add noise to them. Only a heavy tail is worth that."""
+        """The distribution that the batch is drawn from, or None for the true one.
+
+        The first level's values are far from zero, so weights add noise to them. Only a heavy tail is worth that.
+        """
         proposal, scaling = self.proposals.get(batch.level), self.model.description.scaling
         if batch.coupled or proposal is None:
             return proposal

@@ -1,4 +1,4 @@
-"""One call of a simulator on a batch of samples, checked, and its derivative by the control."""
+"""One call of a simulator on a batch of samples, checked, and its derivative with respect to the control."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -10,7 +10,7 @@ from ouu_torch.errors import Error, InputError
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Samples, Solution
 
 Inputs = Callable[[Collection[str]], dict[str, Any]]
-"""Gives those of some names that are random inputs, each (B, ...), or the `mesh`."""
+"""Takes a function's argument names, and gives the random inputs among them, each (B, ...), and the `mesh`."""
 
 _OWN_ADJOINT = "Keep to torch operations, or give the other code its adjoint in a torch.autograd.Function."
 
@@ -121,7 +121,7 @@ class SimulatorSolution(Solution):
         return gradient.unflatten(0, (len(self.controls), -1)).mT
 
     def _no_gradient(self, cause: str) -> InputError:
-        return InputError(f"The simulator has no gradient by the control {self._where}. {cause} {_OWN_ADJOINT}")
+        return InputError(f"The simulator has no gradient in the control {self._where}. {cause} {_OWN_ADJOINT}")
 
 
 class _Arguments(Arguments):

@@ -74,10 +74,10 @@ class Solver(ABC):
     def system(self, matrices: Matrices) -> "System":
         """It, or a later solve, raises `Unsolvable` for a sample that is singular or beyond this solver."""
         detached = matrices.apply(Tensor.detach)
-        self._check_anchored(detached.diagonal)
+        self._check_not_singular(detached.diagonal)
         return System(self.stiffness, matrices, self.prepare(detached))
 
-    def _check_anchored(self, diagonal: Tensor | None) -> None:
+    def _check_not_singular(self, diagonal: Tensor | None) -> None:
         """A piece with no fixed node and d = 0 has the constants in its kernel, which rounding could hide."""
         floating = self.stiffness.floating
         if floating is None:

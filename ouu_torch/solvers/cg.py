@@ -175,8 +175,8 @@ class Iteration:
 
 
 def _stacked(blocks: list[Tensor]) -> np.ndarray:
-    room = lanes.empty_tensor(sum(map(len, blocks)), blocks[0].shape[1])
-    return lanes.flat(torch.cat(blocks, out=room))
+    buffer = lanes.empty_tensor(sum(map(len, blocks)), blocks[0].shape[1])
+    return lanes.flat(torch.cat(blocks, out=buffer))
 
 
 def _misses(residual: Tensor, goal: Tensor) -> Tensor:

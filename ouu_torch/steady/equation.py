@@ -38,7 +38,9 @@ class Forcing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BatchEquation:
-    """R(u) = transport(u) u + Σ densities(u) − load, for B `samples`. States are (C, n, B).
+    """The residual F(u) = transport(u) u + Σ densities(u) − load, for B `samples`. States are (C, n, B).
+
+    A density is a reaction, source or flux term.
 
     A term that is not `checked` may be invalid, as at a trial step: the sample's residual is then NaN.
     """
@@ -83,7 +85,7 @@ class BatchEquation:
         return load
 
     def integral(self, density: Density, u: Tensor | None, checked: bool = True) -> Tensor:
-        """What one density adds to R, (..., n, 1 or B)."""
+        """What one density adds to F, (..., n, 1 or B)."""
         if not density.term.takes_state:
             (values,) = self.values(density.term, density.place, {}, checked)
             return density.sign * self.place(density.place).midpoint_rule(values)

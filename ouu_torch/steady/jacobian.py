@@ -12,7 +12,7 @@ from ouu_torch.steady.equation import BatchEquation
 
 
 def reaction_slopes(equation: BatchEquation, u: Tensor) -> Tensor | None:
-    """The densities' derivative by the values of u, which is diagonal. It has a graph if gradients are enabled."""
+    """The densities' derivative with respect to u, which is diagonal. It has a graph if gradients are enabled."""
     parts, keeps_graph = [], torch.is_grad_enabled()
     for density in equation.terms.densities:
         if "u" in density.term.depends:

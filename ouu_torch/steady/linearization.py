@@ -51,7 +51,7 @@ class NominalEquation:
         draw = MeanDraw(model.description.inputs, model.workspace.like, level)
         forcing = model.forcing(control.cpu()[None])
         solution = model.solve(Samples(level, draw, model.parameters(level), forcing[level]))
-        (state, jacobian), stiffness = solution.root, solution.equation.level.stiffness
+        (state, jacobian), stiffness = solution.solved, solution.equation.level.stiffness
         matrix = jacobian.system.matrices.to_scipy(stiffness)
         pivots = stiffness.fixed * np.abs(matrix.diagonal())  # Rows of like size keep a factorization stable.
         matrix = _scaled(~stiffness.fixed, matrix) + scipy.sparse.diags_array(pivots)
@@ -66,7 +66,7 @@ class NominalEquation:
         count = loads.shape[1]
         is_exact = isinstance(space, CoefficientSpace)
         directions = torch.as_tensor(np.eye(count) if is_exact else np.ones((1, count)))
-        slopes = _slopes(equation, state, space.values(level, directions, space.moments(directions)[level]))
+        slopes = _slopes(equation, state, space.values(level, directions, space.duals(directions)[level]))
         if is_exact:
             return _scaled(gain, loads) + scipy.sparse.csr_array(slopes)
         totals = loads.sum(axis=1)

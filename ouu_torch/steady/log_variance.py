@@ -41,8 +41,8 @@ def _is_cut_off(problem: DiscreteProblem, term: Lognormal) -> bool:
     if term.clamp.lower is None:
         return False
     least_median = float(problem.term_tensors[-1][term]["values"].min())
-    deviation = problem.statement.fields[term.field].distribution.variance ** 0.5
-    return term.clamp.lower >= least_median * math.exp(-3 * deviation)
+    std = problem.statement.fields[term.field].distribution.variance ** 0.5
+    return term.clamp.lower >= least_median * math.exp(-3 * std)
 
 
 def _probed(problem: DiscreteProblem, term: Pointwise) -> float:

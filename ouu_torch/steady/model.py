@@ -24,7 +24,7 @@ from ouu_torch.steady.equation import BatchEquation, Forcing
 from ouu_torch.steady.inputs import DrawnValues
 from ouu_torch.steady.log_variance import log_variance
 from ouu_torch.steady.solution import GoalGeometry, SteadySolution
-from ouu_torch.steady.solve import solve, solve_apart
+from ouu_torch.steady.solve import solve, solve_split
 
 _WORK_EXPONENT = 1.13  # The paper's unit: a mesh with four times the cells costs 2^2.26 times as much.
 _PILOT_NODES = 1500
@@ -67,14 +67,14 @@ class SteadyModel(Model):
             boundary = hierarchy.inject(boundary[-1])
         load = statement.terms.gain * space.load(controls)
         loads = hierarchy.restrict(load if problem.fixed_load is None else load + problem.fixed_load.to(load))
-        moments = space.moments(controls) if "control" in statement.depends else None
+        duals = space.duals(controls) if "control" in statement.depends else None
         has_goals = statement.at_nodes or statement.integrals
         on_faces = {key: hierarchy.restrict(own) for key, own in problem.fixed_loads if key != CELLS and has_goals}
         forcings = [
             Forcing(
                 load=own,
                 boundary=None if boundary is None else boundary[level],
-                control=None if moments is None else space.values(level, controls, moments[level]),
+                control=None if duals is None else space.values(level, controls, duals[level]),
                 face_loads={key: by_level[level] for key, by_level in on_faces.items()},
             )
             for level, own in enumerate(loads)
@@ -83,13 +83,13 @@ class SteadyModel(Model):
 
     def solve(self, samples: Samples) -> SteadySolution:
         equation = self.equation(samples)
-        root = solve(equation, self.solver(samples.level), samples.memory, samples.below)
-        return SteadySolution(equation, root, self._geometry)
+        solved = solve(equation, self.solver(samples.level), samples.cache, samples.below)
+        return SteadySolution(equation, solved, self._geometry)
 
-    def solve_apart(self, samples: Samples) -> tuple[SteadySolution, Tensor | None]:
+    def solve_split(self, samples: Samples) -> tuple[SteadySolution, Tensor | None]:
         equation = self.equation(samples)
-        root, offset = solve_apart(equation, self.solver(samples.level), samples.memory)
-        return SteadySolution(equation, root, self._geometry), offset
+        solved, offset = solve_split(equation, self.solver(samples.level), samples.cache)
+        return SteadySolution(equation, solved, self._geometry), offset
 
     def equation(self, samples: Samples) -> BatchEquation:
         problem, parameters = self.problem, samples.parameters

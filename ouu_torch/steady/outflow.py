@@ -47,7 +47,7 @@ class Outlet:
         }
         self._corners: dict[int, SparseMap | None] = {}
 
-    def moments(self, equation: BatchEquation, u: Tensor) -> Tensor:
+    def nodal(self, equation: BatchEquation, u: Tensor) -> Tensor:
         """∫ q φ_i (C, n, B) over the faces, for the outflow's density q."""
         level, total = equation.level.number, torch.zeros_like(u)
         for place, (own, whole) in self._fluxes.items():

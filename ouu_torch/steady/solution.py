@@ -16,7 +16,7 @@ from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Solutio
 from ouu_torch.statement.residual import NODES
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.outflow import Outlet
-from ouu_torch.steady.solve import Root, control_gradient
+from ouu_torch.steady.solve import StateAndJacobian, control_gradient
 
 
 class GoalGeometry:
@@ -33,13 +33,13 @@ class GoalGeometry:
 
 
 class SteadySolution(Solution):
-    """The `root` of a batch's `equation`."""
+    """The solution of a batch's `equation`."""
 
-    def __init__(self, equation: BatchEquation, root: Root, geometry: GoalGeometry) -> None:
-        self.equation, self.root, self.state, self._geometry = equation, root, root.state, geometry
+    def __init__(self, equation: BatchEquation, solved: StateAndJacobian, geometry: GoalGeometry) -> None:
+        self.equation, self.solved, self.state, self._geometry = equation, solved, solved.state, geometry
 
     def gradient(self, partials: Partials) -> Tensor:
-        return control_gradient(self.equation, self.root, partials)
+        return control_gradient(self.equation, self.solved, partials)
 
     def arguments(self, wants_derivatives: bool) -> "SteadyArguments":
         return SteadyArguments(self.equation, self.state, self._geometry, wants_derivatives)
@@ -77,7 +77,7 @@ class SteadyArguments(Arguments):
         """∫ q φ_i (C, n, B), for the density q of the flow out through the `faces`."""
         equation = self.equation("control" in self._equation.terms.depends)
         load = self.track("load", equation.forcing.load.expand_as(self.state))
-        return self._geometry.outlet(faces).moments(
+        return self._geometry.outlet(faces).nodal(
             replace(equation, forcing=equation.forcing._replace(load=load)), self.state
         )
 

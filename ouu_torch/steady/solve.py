@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.model.solution import Memory, Partials
+from ouu_torch.model.solution import Partials, SolveCache
 from ouu_torch.solvers.base import Solver, Unsolvable
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.factored import Factored, unsolvable
@@ -14,41 +14,44 @@ from ouu_torch.steady.jacobian import reaction_slopes
 from ouu_torch.steady.newton import newton, residual
 
 
-class Root(NamedTuple):
+class StateAndJacobian(NamedTuple):
     state: Tensor  # u, (C, n, B)
     jacobian: Factored  # ∂R/∂u there.
 
 
-def solve(equation: BatchEquation, solver: Solver, memory: Memory, below: Memory | None = None) -> Root:
+def solve(
+    equation: BatchEquation, solver: Solver, cache: SolveCache, below: SolveCache | None = None
+) -> StateAndJacobian:
     """u is differentiable to any order if the equation is linear, and otherwise once."""
     try:
         if not equation.terms.is_linear:
-            return _solve_nonlinear(equation, solver, memory, below)
-        load, factored = _linear_system(equation, solver, memory)
-        return Root(factored.solve(load, equation.boundary()), factored)
+            return _solve_nonlinear(equation, solver, cache, below)
+        load, factored = _linear_system(equation, solver, cache)
+        return StateAndJacobian(factored.solve(load, equation.boundary()), factored)
     except Unsolvable as error:
         raise unsolvable(error, equation) from None
 
 
-def solve_apart(equation: BatchEquation, solver: Solver, memory: Memory) -> tuple[Root, Tensor | None]:
+def solve_split(equation: BatchEquation, solver: Solver, cache: SolveCache) -> tuple[StateAndJacobian, Tensor | None]:
     """Of a linear equation: the response to the loads, and that to the Dirichlet values (1, n, B) if there are any."""
     try:
-        (load, factored), boundary = _linear_system(equation, solver, memory), equation.boundary()
+        (load, factored), boundary = _linear_system(equation, solver, cache), equation.boundary()
         offset = None if boundary is None else factored.solve(load.new_zeros(1, load.shape[1], 1), boundary)
-        return Root(factored.solve(load), factored), offset
+        return StateAndJacobian(factored.solve(load), factored), offset
     except Unsolvable as error:
         raise unsolvable(error, equation) from None
 
 
-def control_gradient(equation: BatchEquation, root: Root, partials: Partials) -> Tensor:
-    """The gradient on this level (C, k, B) of a functional Q, from its `partials` by `state`, `control` and `load`.
+def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials: Partials) -> Tensor:
+    """The gradient on this level (C, k, B) of a functional Q, from its `partials` for `state`, `control` and `load`.
 
-    With the adjoint Jᵀq = ∂Q/∂u, it is that of Q − qᵀR. For nodal values that are a plain source, that is q itself.
-    Unless each control has matrices of its own, the derivatives of several functionals may follow each other.
+    With the residual F, its Jacobian A and the adjoint Aᵀq = ∂Q/∂u, it is the gradient of Q − qᵀF. For nodal values
+    that are a plain source, that is q itself. Unless each control has matrices of its own, the derivatives of several
+    functionals may be stacked along the first axis.
     """
     by_state, by_control = partials["state"], partials.get("control")
     try:
-        adjoint = root.jacobian.solve_transposed(by_state)
+        adjoint = solved.jacobian.solve_transposed(by_state)
     except Unsolvable as error:
         raise unsolvable(error, equation) from None
     terms, space, level = equation.terms, equation.problem.control_space, equation.level.number
@@ -57,9 +60,9 @@ def control_gradient(equation: BatchEquation, root: Root, partials: Partials) ->
     if "control" in terms.depends:
         assert equation.forcing.control is not None
         with torch.enable_grad():
-            repeats = (len(adjoint) // len(root.state), 1, 1)
+            repeats = (len(adjoint) // len(solved.state), 1, 1)
             values = equation.forcing.control.detach().repeat(repeats).expand_as(gradient).clone().requires_grad_()
-            u, part = _controlled_residual(equation.with_control(values), root.state.detach().repeat(repeats))
+            u, part = _controlled_residual(equation.with_control(values), solved.state.detach().repeat(repeats))
             lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
             if lagrangian.requires_grad:
                 (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
@@ -82,36 +85,38 @@ def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor
     return state, sum(parts, torch.zeros_like(state))
 
 
-def _linear_system(equation: BatchEquation, solver: Solver, memory: Memory) -> tuple[Tensor, Factored]:
+def _linear_system(equation: BatchEquation, solver: Solver, cache: SolveCache) -> tuple[Tensor, Factored]:
     """The load, and the factored matrices."""
-    load, factored = equation.load(), memory.factors
+    load, factored = equation.load(), cache.factors
     if (at_zero := equation.reactions(_zero_state(equation))) is not None:
         load = load - at_zero
     if not isinstance(factored, Factored):
         factored = Factored.of(linear_matrices(equation), equation, solver)
         if equation.terms.has_fixed_operator:
-            memory.factors = factored
+            cache.factors = factored
     return load, factored
 
 
-def _solve_nonlinear(equation: BatchEquation, solver: Solver, memory: Memory, below: Memory | None) -> Root:
+def _solve_nonlinear(
+    equation: BatchEquation, solver: Solver, cache: SolveCache, below: SolveCache | None
+) -> StateAndJacobian:
     """By the implicit function theorem, u has the derivative of one further Newton step under a fixed Jacobian.
 
     Newton's method starts from the last evaluation's state, or else from the coarser mesh's.
     """
-    boundary, guess = equation.boundary(), memory.state
+    boundary, guess = equation.boundary(), cache.state
     if torch.is_grad_enabled():
         equation.take_arguments()
     with torch.no_grad():
         if guess is None and below is not None and below.state is not None:
             guess = equation.problem.discretization.prolongation(equation.level.number)(below.state)
         state, jacobian = newton(equation, solver, guess)
-    memory.state = state
+    cache.state = state
     if torch.is_grad_enabled():
         state = _with_boundary(state, boundary)
         step = jacobian.solve(residual(equation, state))
         state = state - (step - step.detach())
-    return Root(state, jacobian)
+    return StateAndJacobian(state, jacobian)
 
 
 def _zero_state(equation: BatchEquation) -> Tensor:

@@ -14,7 +14,7 @@ def coverage(
     problem: Problem, control: object, tolerances: Mapping[str, Sequence[float]], seeds: int, options: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
     """One row for each estimator and each of its `tolerances`. The reference's own error counts against it."""
-    space = Run(statement_of(problem), Options.parse(options)).program.controls
+    space = Run(statement_of(problem), Options.parse(options)).program.control_space
     tightest = min(min(values) for values in tolerances.values())
     reference = estimate(problem, control, tightest / 5, **{**options, "estimator": "mlqmc", "seed": seeds})
     for estimator, values in tolerances.items():

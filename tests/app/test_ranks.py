@@ -40,7 +40,13 @@ def assert_same_as_one_process(folder, arguments, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "extra"), [(2, "problem.risk.name=mean_variance"), (3, "seed=0"), (2, "problem=wind"), (2, f"problem={ROOT}/docs/examples/beam.py")]
+    ("ranks", "extra"),
+    [
+        (2, "problem.risk.name=mean_variance"),
+        (3, "seed=0"),
+        (2, "problem=wind"),
+        (2, f"problem={ROOT}/docs/examples/beam.py"),
+    ],
 )
 @pytest.mark.slow
 def test_ranks_give_the_result_of_one_process(ranks, extra, tmp_path):

@@ -53,7 +53,10 @@ def test_the_beam_has_its_closed_form_and_is_straightened():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators"))],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators")),
+    ],
 )
 def test_python_blocks_run(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

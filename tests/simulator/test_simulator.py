@@ -251,9 +251,9 @@ FAULTS = {
         lambda u, r: u * (1.8 - r).sqrt()
     ),
     r"gradient is nan on level 2, in sample \d+. The sample has rate": on_level_2(lambda u, _: u + (u - u).sqrt()),
-    rf"no gradient by the control {SAMPLES}. Its result has lost the graph": on_level_2(lambda u, _: u.detach()),
-    rf"no gradient by the control {SAMPLES}. It hands a tensor": on_level_2(lambda u, _: torch.tensor(np.sin(u.cpu()))),
-    rf"no gradient by the control {SAMPLES}. Its backward pass failed": on_level_2(lambda u, _: u.exp().mul_(2)),
+    rf"no gradient in the control {SAMPLES}. Its result has lost the graph": on_level_2(lambda u, _: u.detach()),
+    rf"no gradient in the control {SAMPLES}. It hands a tensor": on_level_2(lambda u, _: torch.tensor(np.sin(u.cpu()))),
+    rf"no gradient in the control {SAMPLES}. Its backward pass failed": on_level_2(lambda u, _: u.exp().mul_(2)),
     rf"(?s)division by zero.*The simulator raised this {SAMPLES}": on_level_2(lambda u, _: 1 / 0),
     "`simulator` takes 'rte', which is not known. It may take: control, level, rate": lambda control, rte: rte,
 }

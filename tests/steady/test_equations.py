@@ -69,7 +69,7 @@ def test_the_multilevel_gradient_is_the_derivative_of_the_sample_objective(name,
     def objective(step):
         return sample_objective(task, control + step * direction, {0: 2, 1: 1, 2: 1})
 
-    derivative = objective(0).program.controls.gram.vector(objective(0).gradient[0])
+    derivative = objective(0).program.control_space.gram.vector(objective(0).gradient[0])
     assert float(derivative @ direction) == pytest.approx(
         float(objective(1e-3).value - objective(-1e-3).value) / 2e-3, rel=1e-5
     )

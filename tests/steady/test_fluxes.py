@@ -174,7 +174,7 @@ def test_the_gradient_of_a_loss_of_fluxes_is_its_derivative(name):
     task = ouu.Problem(ouu.unit_box(2, 2), random={"k": ouu.Matern()}, equation=equation, actuator=actuator, loss=loss)
     control, direction = 1 + random(len(task.points)) / 4, random(len(task.points), seed=1)
     here, plus, minus = (sample_objective(task, control + t * direction, {0: 2, 1: 1}) for t in (0, 1e-4, -1e-4))
-    derivative = here.program.controls.gram.vector(here.gradient[0])
+    derivative = here.program.control_space.gram.vector(here.gradient[0])
     assert float(derivative @ direction) == pytest.approx(float(plus.value - minus.value) / 2e-4, rel=1e-6)
     layer, z = ouu.ExpectedLoss(task, samples=[2, 1]), control.clone().requires_grad_()
     assert torch.allclose(torch.autograd.grad(layer(z), z)[0], derivative)

@@ -58,7 +58,7 @@ def test_the_gradients_are_the_derivatives_of_the_sample_objective_and_constrain
     )
     gradients = torch.cat([here.gradient, here.adjoints[1:]])
     differences = torch.cat([ahead.value - behind.value, (ahead.measures - behind.measures)[1:]]) / 2e-4
-    assert torch.allclose(here.program.controls.gram.vector(gradients) @ direction, differences, rtol=1e-5)
+    assert torch.allclose(here.program.control_space.gram.vector(gradients) @ direction, differences, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -68,7 +68,7 @@ def test_the_layer_has_the_value_and_gradient_of_the_sample_objective(kind):
     values = ouu.ExpectedLoss(task, samples=1)(controls)
     (derivatives,) = torch.autograd.grad(values.sum(), controls)
     objective = sample_objective(task, controls.detach()[1], {0: 1, 1: 1})
-    space = objective.program.controls
+    space = objective.program.control_space
     assert values[1].item() == pytest.approx(objective.value.item(), rel=1e-10)
     assert torch.allclose(derivatives[1], space.gram.vector(objective.gradient[0]) + 0.1 * space.weights, atol=1e-9)
 

@@ -108,7 +108,7 @@ def test_the_gradient_is_the_derivative_of_the_sample_objective(name, solver):
         sample_objective(task, control + t * direction, {0: 1, 1: 1}, solver=solver) for t in (0, 1e-3, -1e-3)
     )
     here, plus, minus = objectives
-    derivative = here.program.controls.gram.vector(here.gradient[0])
+    derivative = here.program.control_space.gram.vector(here.gradient[0])
     assert float(derivative @ direction) == pytest.approx(float(plus.value - minus.value) / 2e-3, rel=1e-5)
 
 

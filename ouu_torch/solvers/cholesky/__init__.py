@@ -33,7 +33,7 @@ class Cholesky(Solver):
     def __init__(self, stiffness: Stiffness) -> None:
         super().__init__(stiffness)
         self.structure = analyse(stiffness)
-        # The room of the last factors to be dropped. Fresh memory costs a third of a factorization.
+        # The buffer of the last factors to be dropped. Fresh memory costs a third of a factorization.
         self._spare: deque[np.ndarray] = deque(maxlen=1)
 
     def prepare(self, matrices: Matrices) -> Prepared:
@@ -46,7 +46,7 @@ class Cholesky(Solver):
                 return factors
             if definite.all():
                 return self._guarded(factors, matrices, cancellations <= _MAX_CANCELLATION)
-            del factors  # Before the larger ones take their room.
+            del factors  # Before the larger ones take their memory.
         factors, cancellations, growths = self._lu(matrices)
         stable = growths <= _MAX_GROWTH**2 * len(self.structure.nodes)
         return self._guarded(factors, matrices, stable & (cancellations <= _MAX_CANCELLATION**2))
