@@ -58,7 +58,7 @@ class SparseMap:
         a, columns = self.matrix, x.shape[-1]
         source = x.detach().double().contiguous()
         result = lanes.empty_tensor(*x.shape[:-2], a.shape[0], columns)
-        arrays = (a.indptr, a.indices, a.data, source.numpy().ravel(), result.numpy().ravel())
+        arrays = (a.indptr, a.indices, a.data, source.numpy(force=True).ravel(), result.numpy().ravel())
         work_per_row = max(1, result.numel() // max(1, a.shape[0]))
         sizes = (x.shape[:-2].numel(), a.shape[1], columns)
         _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + 16384 // work_per_row)

@@ -1,4 +1,4 @@
-"""The problems behind the samples of format 2. Between them they use every lever and every kind of input."""
+"""The problems behind the samples of format 2. Together they use every variance reduction and kind of input."""
 
 import torch
 from format1_cases import square

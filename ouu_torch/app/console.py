@@ -59,10 +59,9 @@ def parts(statement: Statement) -> list[dict[str, Any]]:
     if statement.forward.meshes is None:
         return []
     points = statement.forward.meshes.finest.mesh.points
-    return [
-        {"use": use.role, "name": use.label, _MEASURES[use.simplices.shape[1]]: use.measure(points)}
-        for use in statement.uses()
-    ]
+    # The components of a tensor each name the same zones.
+    uses = dict.fromkeys((x.role, x.label, x.simplices.shape[1], x.measure(points)) for x in statement.uses())
+    return [{"use": role, "name": name, _MEASURES[corners]: measure} for role, name, corners, measure in uses]
 
 
 def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:

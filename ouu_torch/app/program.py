@@ -28,7 +28,8 @@ def load_problem(reference: str) -> ouu.Problem:
     except Exception as error:  # The user's code may raise anything.
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(source).stem in frame.filename]
         place = f", line {frames[-1].lineno}" if frames else ""
-        raise InputError(f"{source}{place}: {type(error).__name__}: {error}") from None
+        cause = " ".join([str(error), *getattr(error, "__notes__", ())])
+        raise InputError(f"{source}{place}: {type(error).__name__}: {cause}") from None
     if not isinstance(problem, ouu.Problem):
         raise InputError(f"{source} must define {name!r} as a Problem, or as a function that returns one.")
     return problem

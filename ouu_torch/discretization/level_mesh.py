@@ -10,7 +10,7 @@ from torch import Tensor
 from ouu_torch.devices import upload
 from ouu_torch.discretization.calculus import Calculus, Faces
 from ouu_torch.discretization.mass import squared_norm
-from ouu_torch.errors import InputError, check_integer
+from ouu_torch.errors import InputError, check_integer, check_type
 from ouu_torch.model.space import reciprocal
 from ouu_torch.statement.domain import meshes_of
 from ouu_torch.statement.parts import GivenPart, as_part
@@ -60,6 +60,7 @@ class LevelMesh:
 
     def gradient(self, u: Tensor) -> Tensor:
         """∇u on the cells (..., cells, d), for u at the nodes (..., nodes)."""
+        check_type("u", u, Tensor, "torch.ones(len(mesh.points))")
         if u.shape[-1:] != self._lumped.shape:
             raise InputError(
                 f"gradient() takes values at this level's {len(self._lumped)} nodes, not the shape {tuple(u.shape)}."
@@ -75,9 +76,10 @@ class LevelMesh:
         just as a loss or a constraint received it.
         """
         if self._outflow is None or u is not self._state:
+            remedy = "Scale or index its result instead." if self._outflow else "Here, integrate mesh.gradient(u)."
             raise InputError(
                 "outflow() needs the equation that u solves, so it takes only the state of an equation, just as a "
-                "loss, a constraint or an expectation received it. Scale or index its result instead."
+                f"loss, a constraint or an expectation received it. {remedy}"
             )
         self._gave_derivatives = True
         faces = self._calculus.faces("part", as_part(part))
@@ -114,6 +116,7 @@ class LevelMesh:
         return values if values.is_floating_point() else values.to(self.points.dtype)
 
     def _is_on_cells(self, values: Tensor) -> bool:
+        check_type("values", values, Tensor, "torch.ones(len(mesh.points))")
         nodes, cells = len(self._lumped), len(self._mesh.cells)
         if values.shape[-1:] not in ((nodes,), (cells,)):
             is_vector = values.shape[-2:] == (cells, self._mesh.dim)

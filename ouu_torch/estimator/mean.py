@@ -91,7 +91,7 @@ class MultilevelMean:
         dtype = str(self.sampler.options.dtype).removeprefix("torch.")
         return (
             f"The tolerance needs an RMSE beneath the accuracy of the solver in {dtype}, about {noise:.1g}. "
-            "Raise `tolerance`, or use `solver`=cholesky with `dtype`=float64."
+            "Raise `tolerance`, or use `dtype`=float64, and for a PDE `solver`=cholesky."
         )
 
     def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:

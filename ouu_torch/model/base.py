@@ -146,6 +146,7 @@ def trial_variables(variables: Variables, phase: int) -> Tensor:
     return values if variables.is_vector else values[:, 0]
 
 
-def first_samples(values: Tensor, leading: torch.Size) -> Tensor:
-    """(`TRIAL_SAMPLES`, ...) ↦ (*leading, ...)."""
-    return values[: leading[-1]].expand(*leading, *values.shape[1:])
+def trial_samples(values: Tensor, leading: torch.Size) -> Tensor:
+    """(`TRIAL_SAMPLES`, ...) ↦ (*leading, ...): the first few, or all in reverse, so that trials differ in order."""
+    chosen = values.flip(0) if leading[-1] == TRIAL_SAMPLES else values[: leading[-1]]
+    return chosen.expand(*leading, *values.shape[1:])

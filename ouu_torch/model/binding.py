@@ -1,13 +1,16 @@
 """Bind a user's function to its arguments, by the names of its parameters."""
 
+import difflib
 import inspect
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
+from ouu_torch.model.checks import noting_shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,9 @@ class UserFunction:
                 keywords[key] = key
             elif is_needed and position < len(leading) and leading[position] not in signature.parameters:
                 keywords[key] = leading[position]
+                _warn_if_misspelt(
+                    name, key, leading[position], [own for own in known if own not in signature.parameters]
+                )
             elif left and parameter.kind != parameter.VAR_KEYWORD:
                 keywords[key] = left.pop(0)
             elif is_needed:
@@ -63,9 +69,10 @@ class UserFunction:
         """With `tensors` in place of its own."""
         positional = tuple(given[name] for name in self.positional)
         keywords = {parameter: given[name] for parameter, name in self.keywords.items()}
-        if isinstance(self.function, nn.Module):
-            return torch.func.functional_call(self.function, tensors, positional, keywords)
-        return self.function(*positional, **keywords)
+        with noting_shapes(self.name, {name: given[name] for name in self.positional} | keywords):
+            if isinstance(self.function, nn.Module):
+                return torch.func.functional_call(self.function, tensors, positional, keywords)
+            return self.function(*positional, **keywords)
 
     def __call__(self, given: Mapping[str, object], tensors: dict[str, Tensor]) -> Tensor:
         """The same, if that gives a real tensor."""
@@ -73,6 +80,12 @@ class UserFunction:
         if not isinstance(result, Tensor) or result.is_complex():
             raise InputError(f"`{self.name}` must return a real tensor, not {result!r:.60}.")
         return result
+
+
+def _warn_if_misspelt(name: str, parameter: str, gets: str, unused: list[str]) -> None:
+    if (close := difflib.get_close_matches(parameter, unused, 1, 0.8)) and close[0] != gets:
+        message = f"The parameter {parameter!r} of `{name}` gets {gets}, by its place. Did you mean {close[0]!r}?"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def signature_of(function: Callable[..., object]) -> inspect.Signature | None:

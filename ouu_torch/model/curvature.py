@@ -5,6 +5,7 @@ It is that of the nominal problem, in which every input is at its mean.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -46,6 +47,10 @@ class Sensitivity(ABC):
                 break
         return size
 
+    def scales(self, weights: np.ndarray) -> np.ndarray:
+        """A positive diagonal (m,) of the Hessian's size, given the row sums of the control's Gram matrix."""
+        return (self.largest(weights) or 1.0) * weights
+
 
 class DenseSensitivity(Sensitivity):
     """For a Hessian of low rank: any `root` R with RᵀR = SᵀLS, in place of S. It may have no rows."""
@@ -66,7 +71,7 @@ class DenseSensitivity(Sensitivity):
 
     def factor(self, compliance: np.ndarray, metric: scipy.sparse.csr_array) -> Inverse:
         matrix = np.eye(len(self._root)) + (self._root * compliance) @ self._root.T @ metric
-        return lambda residual: np.linalg.solve(matrix, residual)
+        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(matrix, check_finite=False), check_finite=False)
 
 
 class Preconditioner(ABC):

@@ -1,5 +1,6 @@
 """A user's function of the state, as a functional."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import placed
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
 from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.checks import depends_on_batch
 from ouu_torch.model.functional import AutogradFunctional
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Arguments
@@ -88,20 +90,30 @@ class UserFunctional(AutogradFunctional):
     def _try(self, model: Model) -> None:
         """Two numbers of samples tell their axis from any other."""
         tensors = _Tensors(*({name: x.detach() for name, x in own.items()} for own in self._tensors))
-        shapes = []
+        shapes, trials = [], []
         for samples in (TRIAL_SAMPLES, TRIAL_SAMPLES - 1):
             leading = self._leading(1, samples)
             self.trial_arguments = model.trial_arguments(self._names | {"u"}, self._call.level, leading)
             with torch.enable_grad():
                 self.trial = self._values(self.trial_arguments, tensors)
             shapes.append(self.trial.shape[len(leading) :])
+            trials.append(self.trial.movedim(len(leading) - 1, 0) if self.trial.ndim >= len(leading) else self.trial)
             state = self.trial_arguments["u"].shape
             lacks_nodes = self._call.nodal and shapes[-1][-1:] != state[-1:]
             if self.trial.shape != (*leading, *shapes[0]) or not self.trial.numel() or lacks_nodes:
                 wanted = ", ".join(map(str, [*leading, "...", state[-1]] if self._call.nodal else [*leading, "..."]))
                 raise InputError(
                     f"`{self.name}` must treat each sample alone, and return a real value for each sample. Of states "
-                    f"{tuple(state)}, it made the shape {tuple(self.trial.shape)} and not ({wanted})."
+                    f"{tuple(state)}, it made the shape {tuple(self.trial.shape)} and not ({wanted}). "
+                    "Reduce and index from the last axis, as in u.sum(-1) and u[..., 0]."
                 )
         if self._call.batch is None and not self.trial.is_floating_point():
             raise InputError(f"`{self.name}` must return a quantity to keep low, not a condition or a count.")
+        if depends_on_batch(trials[0].flip(0)[:-1], trials[1], share=0.05):
+            warnings.warn(
+                f"`{self.name}` gives a sample another value in another batch, so results depend on the batch size. "
+                "Take no mean, maximum or index along the samples' axis, and draw no random numbers. "
+                "For a variance or a tail, use a `risk`.",
+                InputWarning,
+                stacklevel=2,
+            )

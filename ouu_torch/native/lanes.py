@@ -52,7 +52,7 @@ def empty_tensor(*shape: int) -> Tensor:
 
 def flat(tensor: Tensor) -> np.ndarray:
     """A CPU tensor as kernels take it."""
-    return tensor.detach().double().contiguous().numpy().ravel()
+    return tensor.double().contiguous().numpy(force=True).ravel()
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

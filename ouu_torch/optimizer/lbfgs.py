@@ -21,7 +21,9 @@ from ouu_torch.optimizer.preconditioner import LeastSquares
 _FIRST_GRADIENT = 1e4
 _LINE_SEARCH_EVALUATIONS = 8
 _MAX_DAMPING = 1e16
-_LEAST_CURVATURE = 1e-6  # Of the largest, in place of α = 0.
+_OVERSHOOT = 1e3  # On the damping, if a whole line search could not shorten Newton's step enough.
+_CLEAR_DECREASE = 1e-2  # Of J. Rounding cannot hide as much.
+_LEAST_CURVATURE = 1e-6  # Of the Hessian's scale, in place of α = 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Descent:
 
 @dataclass(frozen=True, eq=False)
 class LbfgsState:
-    """The `damping` multiplies α in the preconditioner, while even short steps reach controls that have no solution."""
+    """The `damping` multiplies α in the preconditioner, while even short steps raise J, or have no solution."""
 
     damping: float = 1.0
     descent: Descent | None = None
@@ -83,12 +85,16 @@ class Lbfgs(Optimizer[LbfgsState]):
     def step(self, state: LbfgsState, start: Iterate, evaluate: Evaluate) -> tuple[LbfgsState, Iterate, bool]:
         descent = state.descent
         assert descent is not None
+        is_first, promise = not descent.history, (_FIRST_GRADIENT / descent.scale) ** 2 / 2
         try:
             descent, iterate = _iterate(descent, self._preconditioner(descent.damping, descent.origin), start, evaluate)
         except SampleFailure:
             if 10 * descent.damping > _MAX_DAMPING:
                 raise
             return LbfgsState(10 * descent.damping), start, True
+        has_overshot = is_first and iterate.value >= start.value and promise > _CLEAR_DECREASE * abs(start.value)
+        if has_overshot and start.norm and _OVERSHOOT * descent.damping <= _MAX_DAMPING:
+            return LbfgsState(_OVERSHOOT * descent.damping), start, True
         return LbfgsState(max(1.0, state.damping / 2), descent), iterate, iterate.value < start.value
 
     def _preconditioner(self, damping: float, control: Tensor) -> Preconditioner:
@@ -105,7 +111,7 @@ class Lbfgs(Optimizer[LbfgsState]):
         sensitivity = self._curvature.sensitivity(control, damping * penalty.alpha, is_factored_often=False)
         stiffness = penalty.alpha * weights + penalty.cost_derivatives(control)[1].numpy()
         if not penalty.alpha:
-            stiffness = stiffness + _LEAST_CURVATURE * (sensitivity.largest(weights) or 1.0) * weights
+            stiffness = stiffness + _LEAST_CURVATURE * sensitivity.scales(weights)
         return LeastSquares(sensitivity, damping * stiffness)
 
 

@@ -29,6 +29,10 @@ _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until the final RMSE is near.
 _TRAINING_RMSE = 6.0  # Of the final RMSE: that of training samples under a correction, about a twentieth as many.
 _MAX_STALLS = 3
+_STALLED = (
+    "J no longer falls along its gradient. If that is small, rounding hides the decrease: raise `tolerance`, or use "
+    "`dtype`=float64. If it is large, look in your functions for .detach(), a jump or random numbers."
+)
 
 
 class Training:
@@ -160,7 +164,7 @@ class Training:
             return
         state.optimizer = state.optimizer.ended()
         if state.stalls >= _MAX_STALLS:
-            self._give_up(state, "Rounding hides any further decrease of J. Raise `tolerance`, or use `dtype`=float64.")
+            self._give_up(state, _STALLED)
         elif state.reason:
             self._give_up(state, state.reason)
         elif state.correction is None and self._is_accurate(state) and iterate.unmet is None:

@@ -143,7 +143,8 @@ class Problem(nn.Module):
             _check_data(statement.forward, statement.target)
             _check_actuation(statement.forward)
         for name in (self.random or {}).keys() - statement.inputs.keys():
-            warnings.warn(f"No term takes the random input {name!r}, so it is left out.", InputWarning, stacklevel=2)
+            message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     @property
     def domain(self) -> Domain | None:

@@ -1,6 +1,7 @@
 """A user's simulator as the forward problem."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import HOST
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction, captures_gradient
 from ouu_torch.model.tracking import Target, TrackingError
@@ -31,6 +32,9 @@ class SimulatorForward(Forward[SimulatorModel]):
         self._function = UserFunction.parse("simulator", setting.simulator.function, ("control",), known)
         self.levels, self.meshes, self.depends = setting.levels, setting.meshes, self._function.depends
         self.actuation, self.box = setting.actuation, setting.box
+        if setting.simulator.levels > 1 and setting.meshes is None and "level" not in self.depends:
+            message = "The simulator does not take `level`, so all its `levels` are the same, and `bias` says nothing."
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def model(
         self,

@@ -1,6 +1,7 @@
 """Find the control that minimizes J."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import check_integer
+from ouu_torch.errors import InputWarning, check_integer
 from ouu_torch.estimator import adaptivity
 from ouu_torch.estimator.bias import bias_of
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean, warm_up
 from ouu_torch.estimator.moments import StateMoments, moments_of
+from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import State
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.optimizer.state import TrainingState
@@ -79,6 +81,7 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     bias, reason = minimization.complete()
     state, shape = minimization.state, run.program.model.description.state_shape
     objective, moments = state.iterate.objective, _state_moments(run, state)
+    _warn_if_never_moved(run.program, state)
     own: dict[str, Any] = {"gradient_norm": state.iterate.norm, "levels": minimization.training.levels(state)}
     return Optimum(
         **run.result_fields(objective, bias, reason) | own,
@@ -89,6 +92,17 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
         std_state=moments.std.reshape(shape),
         mean_state_rmse=moments.rmse,
     )
+
+
+def _warn_if_never_moved(program: Program, state: TrainingState) -> None:
+    is_flat = not (state.iterations or state.iterate.norm or state.iterate.rmse) and program.is_smooth
+    may_be_saddle = program.loss_parts and state.iterate.value and not program.model.description.is_affine
+    if is_flat and may_be_saddle:
+        message = (
+            "Every sample's gradient is exactly 0 at the first control, which may be a maximum, a saddle or a plateau. "
+            "Try another `initial` control, and look in your functions for rounding or .detach()."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 class _Minimization:

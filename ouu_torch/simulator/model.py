@@ -14,14 +14,15 @@ from ouu_torch.discretization.inputs import model_inputs
 from ouu_torch.discretization.level_mesh import ReceivedMeshes
 from ouu_torch.discretization.mass import mass_matrices
 from ouu_torch.discretization.options import MeshOptions
+from ouu_torch.errors import InputError
 from ouu_torch.model.base import (
     TRIAL_SAMPLES,
     Description,
     Model,
     Resolution,
     Workspace,
-    first_samples,
     trial_pattern,
+    trial_samples,
     trial_variables,
 )
 from ouu_torch.model.binding import UserFunction
@@ -29,9 +30,10 @@ from ouu_torch.model.inputs import MeanDraw, ModelInput, Variables
 from ouu_torch.model.solution import Samples
 from ouu_torch.model.space import ControlSpace, Space
 from ouu_torch.nests import mapped, tensors_in
+from ouu_torch.simulator.checks import TrialDraw, check_simulator
 from ouu_torch.simulator.setting import SimulatorSetting
 from ouu_torch.simulator.simulator import work_of
-from ouu_torch.simulator.solution import SimulatorSolution
+from ouu_torch.simulator.solution import BROADCASTING, SimulatorSolution
 from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
 
 _HOST_BYTES = 2**28  # For one batch, with its graph.
@@ -71,6 +73,8 @@ class SimulatorModel(Model):
         unplaced = [Parameters(function.tensors, own) for own in at_nodes]
         self._parameters = mapped(lambda x: placed(x, workspace.device, workspace.dtype), unplaced)
         self.description = self._describe(is_certain)
+        if not setting.findings.is_checked:
+            self._check()
 
     def parameters(self, level: int) -> Parameters:
         return self._parameters[level]
@@ -101,7 +105,7 @@ class SimulatorModel(Model):
                 made_up[name] = trial_variables(source, phase)
             else:
                 made_up[name] = trial_pattern(phase, TRIAL_SAMPLES, self.description.levels[level].nodes)
-        given = {name: first_samples(x.to(self.workspace.like), leading).clone() for name, x in made_up.items()}
+        given = {name: trial_samples(x.to(self.workspace.like), leading).clone() for name, x in made_up.items()}
         return given if self._setting.meshes is None else {"mesh": self._meshes[level].for_call()} | given
 
     def trial(self, level: int = 0, samples: int = 2, needs_adjoint: bool = False) -> SimulatorSolution:
@@ -118,6 +122,21 @@ class SimulatorModel(Model):
             return simulate(control)
         except Exception:  # Whatever the user's code raises for a control that is far from theirs.
             return simulate(0 * control)
+
+    def _check(self) -> None:
+        parameters, like = mapped(Tensor.detach, self._parameters[0]), self.workspace.like
+
+        def simulate(controls: Tensor, numbers: list[int], needs_adjoint: bool) -> SimulatorSolution:
+            draw = TrialDraw(self._inputs, like, numbers)
+            return self._simulate(Samples(0, draw, parameters, self.forcing(controls)[0], needs_adjoint), None)
+
+        with torch.inference_mode(False), torch.no_grad():
+            unbounded = torch.full(
+                (self._setting.simulator.control_size,), torch.inf, dtype=torch.float64, device="cpu"
+            )
+            lower, upper = self._setting.box or (-unbounded, unbounded)
+            check_simulator(simulate, lower, upper, max(self.accuracy(), 100 * torch.finfo(like.dtype).eps))
+        self._setting.findings.is_checked = True
 
     def _simulate(self, samples: Samples, shape: torch.Size | None) -> SimulatorSolution:
         inputs = partial(self._input_values, samples)
@@ -164,7 +183,12 @@ class SimulatorModel(Model):
         if findings.shape is None:
             with torch.inference_mode(False), torch.no_grad():
                 # Two numbers of samples tell their axis from any other.
-                _, output = (self.trial(samples=count).output for count in (TRIAL_SAMPLES, TRIAL_SAMPLES - 1))
+                other, output = (self.trial(samples=count).output for count in (TRIAL_SAMPLES, TRIAL_SAMPLES - 1))
+            if other.shape[1:] != output.shape[1:]:
+                raise InputError(
+                    f"The simulator must treat each sample alone, but returns the shape {tuple(other.shape)} for "
+                    f"{len(other)} samples and {tuple(output.shape)} for {len(output)}. {BROADCASTING}"
+                )
             findings.shape = output.shape[1:]
             findings.dtype = output.dtype if self.workspace.dtype == torch.float64 else findings.dtype
         works = [work_of(setting.simulator, level) for level in range(setting.levels)]

@@ -19,6 +19,7 @@ class Findings:
 
     shape: torch.Size | None = None  # Of one state.
     dtype: torch.dtype = torch.float64  # The narrowest that it has returned for arguments in float64.
+    is_checked: bool = False
     bytes_a_sample: dict[int, float] = field(default_factory=dict)  # By level, with the graph.
 
 

@@ -12,6 +12,7 @@ from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Samples
 Inputs = Callable[[Collection[str]], dict[str, Any]]
 """Takes a function's argument names, and gives the random inputs among them, each (B, ...), and the `mesh`."""
 
+BROADCASTING = "A random number is (samples,), so write k[:, None] beside a tensor (samples, ...)."
 _OWN_ADJOINT = "Keep to torch operations, or give the other code its adjoint in a torch.autograd.Function."
 
 
@@ -81,16 +82,17 @@ class SimulatorSolution(Solution):
                 raise self._no_gradient(
                     "It hands a tensor to code that autograd cannot follow, such as NumPy."
                 ) from error
-            error.add_note(f"The simulator raised this {self._where}.")
+            advice = BROADCASTING if "must match the size" in str(error) else ""
+            error.add_note(f"The simulator raised this {self._where}. {advice}".strip())
             raise
 
     def _checked(self, output: object, shape: torch.Size | None) -> Tensor:
         count = len(self._control)
         if not isinstance(output, Tensor) or not output.is_floating_point():
             kind = output.dtype if isinstance(output, Tensor) else type(output).__name__
+            remedy = _OWN_ADJOINT if kind == "ndarray" else "Join several results with torch.stack(..., dim=-1)."
             raise InputError(
-                f"The simulator must return one tensor of real numbers, and returned {kind} {self._where}. "
-                "Join several results with torch.stack(..., dim=-1)."
+                f"The simulator must return one tensor of real numbers, and returned {kind} {self._where}. {remedy}"
             )
         if output.shape[:1] != (count,) or not output.numel():
             raise InputError(

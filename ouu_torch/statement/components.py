@@ -17,6 +17,8 @@ def components(name: str, given: object, dim: int) -> list[object]:
             return [{zone: own[0] for zone, own in by_zone.items()}]
         widened = {zone: _widened(name, own, count, dim) for zone, own in by_zone.items()}
         return [{zone: own[k] for zone, own in widened.items()} for k in range(count)]
+    if isinstance(given, Tensor | np.ndarray) and given.ndim == 2 and dim != len(given) == given.shape[1]:
+        raise InputError(f"A tensor `{name}` must have the shape {(dim, dim)}, not {tuple(given.shape)}.")
     if not _is_row(given, dim):
         return [given]
     rows = list(given)  # type: ignore[call-overload]

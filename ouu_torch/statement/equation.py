@@ -16,7 +16,7 @@ from ouu_torch.statement.components import components
 from ouu_torch.statement.data import Constant, Data, Function, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.parts import as_part, is_zone
-from ouu_torch.statement.probe import Probe
+from ouu_torch.statement.probe import Probe, check_pointwise
 from ouu_torch.statement.residual import CELLS, Density, Terms
 from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, as_term
 from ouu_torch.statement.tracing import Symbol, trace
@@ -175,18 +175,9 @@ class _Parser:
             if isinstance(member, Pointwise):
                 with torch.no_grad():
                     values = member.values(self._probe)
-                for value in values:
-                    self._check_pointwise(term.name, value.shape)
+                check_pointwise(member, values, self._probe)
                 counts.append(len(values))
         return max(counts)
-
-    def _check_pointwise(self, name: str, shape: torch.Size) -> None:
-        expected = self._probe.shape
-        if len(shape) > 2 or any(a not in (1, b) for a, b in zip(shape[::-1], expected[::-1], strict=False)):
-            raise InputError(
-                f"`{name}` must be pointwise, but made the shape {tuple(shape)} of arguments that broadcast to "
-                f"{expected}. Take components as x[..., 0], and return axes as a tuple."
-            )
 
     def _symbolic(self, term: Term, name: str) -> Callable[[Tensor], Symbol | None] | None:
         """Points (n, d) ↦ the term's form in `name`, if it is a plain function of no more than that and x."""

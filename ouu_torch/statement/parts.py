@@ -1,5 +1,6 @@
 """Find the cells, facets and nodes that a user's names and predicates mean."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.geometry.mesh import among, distinct, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import degree_two_rule
@@ -52,6 +53,7 @@ def cell_mask(name: str, part: Part, named: NamedMesh) -> np.ndarray:
         if not isinstance(member, str):
             if not (own := _mask(name, member, named.mesh.centroids)).any():
                 raise _holds_nowhere(name, "cell")
+            _warn_if_thin(name, member, named)
             mask |= own
         elif member in named.zones:
             mask |= named.zones[member]
@@ -116,10 +118,15 @@ def is_zone(name: str, part: Part, named: NamedMesh) -> bool:
 
     def means_cells(member: Member) -> bool:
         if isinstance(member, str):
-            return member in named.zones or member not in named.parts
+            if member not in named.zones and member not in named.parts:
+                raise _unknown(name, member, named, [*named.zones, *named.parts])
+            return member in named.zones
         return bool(_mask(name, member, named.mesh.centroids).any()) or not _thin_faces(name, member, named)
 
-    return not part or any(map(means_cells, part))
+    kinds = set(map(means_cells, part))
+    if len(kinds) > 1:
+        raise InputError(f"`{name}` has a zone and a line or a part of the boundary in one list. Give each on its own.")
+    return kinds != {False}
 
 
 def _faces_or_line(name: str, member: Member, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -146,6 +153,18 @@ def _thin_faces(name: str, predicate: Predicate, named: NamedMesh) -> list[np.nd
     return [found] if len(found) else []
 
 
+def _warn_if_thin(name: str, predicate: Predicate, named: NamedMesh) -> None:
+    """A line that misses the mesh's edges may still pass through centroids."""
+    mesh = named.mesh
+    nudge = 1e-3 * mesh.volumes.min() ** (1 / mesh.dim) * np.array([1, 2**0.5, 5**0.5])[: mesh.dim]
+    if not any(_mask(name, predicate, mesh.centroids + side * nudge).any() for side in (1, -1)):
+        message = (
+            f"`{name}` holds at the centres of some cells but not beside them, and is taken for a zone of those cells. "
+            "If it means a line, give a mesh whose edges follow that."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _mask(name: str, predicate: Predicate, points: np.ndarray) -> np.ndarray:
     mask = np.asarray(predicate(torch.tensor(points, device="cpu"))) if callable(predicate) else None
     if mask is None or mask.dtype != bool or mask.shape != points.shape[:1]:
@@ -154,7 +173,9 @@ def _mask(name: str, predicate: Predicate, points: np.ndarray) -> np.ndarray:
 
 
 def _holds_nowhere(name: str, item: str) -> InputError:
-    return InputError(f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`.")
+    return InputError(
+        f"`{name}` holds at the centre of no {item}. Widen it, or raise `levels`. A line must follow the mesh's edges."
+    )
 
 
 def _unknown(name: str, member: str, named: NamedMesh, known: list[str]) -> InputError:

@@ -1,6 +1,7 @@
 """Made-up arguments at a few points, on which the terms are tried before any run."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import HOST, placed
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, trial_pattern, trial_variables
 from ouu_torch.model.binding import captures_gradient, module_tensors
+from ouu_torch.model.checks import depends_on_batch
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.residual import Terms
@@ -21,6 +24,7 @@ class Probe:
 
     def __init__(self, points: np.ndarray, inputs: dict[str, RandomInput]) -> None:
         self.shape = (len(points), TRIAL_SAMPLES)
+        self._variables = {name for name, source in inputs.items() if isinstance(source, Variables)}
         self._arguments = {"x": torch.tensor(points[:, None], device="cpu")}
         for phase, name in enumerate(["u", "control", *inputs, OUTFLOW]):
             source = inputs.get(name)
@@ -38,11 +42,52 @@ class Probe:
         probe._arguments = self._arguments | dict(arguments)  # noqa: SLF001
         return probe
 
+    def part(self, points: list[int], samples: list[int]) -> "Probe":
+        """At some of its points and samples."""
+        chosen = {name: x[samples] for name, x in self._arguments.items() if name in self._variables}
+        chosen["x"] = self["x"][points]
+        probe = self.replaced(
+            chosen | {name: x[points][:, samples] for name, x in self._arguments.items() if name not in chosen}
+        )
+        probe.shape = (len(points), len(samples))
+        return probe
+
     def exponential(self, name: str) -> Tensor:
         return self[name].exp()
 
     def tensors(self, term: Term) -> TermTensors:
         return {name: placed(x.detach(), HOST, torch.float64) for name, x in term_tensors(term).items()}
+
+
+@torch.no_grad()
+def check_pointwise(term: Pointwise, values: list[Tensor], probe: Probe) -> None:
+    """Given its `values` under the `probe`, which has at least 7 points."""
+    for value in values:
+        if value.ndim > 2 or any(a not in (1, b) for a, b in zip(value.shape[::-1], probe.shape[::-1], strict=False)):
+            raise InputError(
+                f"`{term.name}` must be pointwise, but made the shape {tuple(value.shape)} of arguments that broadcast "
+                f"to {probe.shape}. Take components as x[..., 0], and return axes as a tuple."
+            )
+
+    def differs(points: list[int], samples: list[int]) -> bool:
+        part = probe.part(points, samples)
+        within = torch.stack([x.double().cpu().expand(probe.shape)[points][:, samples] for x in values], -1)
+        apart = torch.stack([x.double().cpu().expand(part.shape) for x in term.values(part)], -1)
+        return depends_on_batch(within, apart, share=0.0)
+
+    if not differs([5, 4, 2, 1], [4, 3, 2, 1]):
+        return
+    if differs(*(list(range(count)) for count in probe.shape)):
+        message = (
+            f"`{term.name}` gives two values for the same arguments, so its gradient and error bar may be wrong. "
+            "Take random numbers as inputs, from `random`. If it is a network, call .eval() on it."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return
+    raise InputError(
+        f"`{term.name}` must be pointwise, but its value at one point and sample changes with the others. "
+        "Reduce and index along the last axis alone, as in x.norm(dim=-1) and x[..., 0]."
+    )
 
 
 def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:

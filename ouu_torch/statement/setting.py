@@ -1,11 +1,13 @@
 """What is fixed when a problem is made: the meshes, the boundary conditions, the actuator and the bounds."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from numbers import Real
 
 from torch import Tensor
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.statement.actuation import Actuation, AtNodes, MeshActuation
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Data
@@ -57,7 +59,21 @@ def as_bounds(given: object, actuation: Actuation) -> tuple[Data, Data] | None:
         return actuation.data("bounds", absent if value is None else value, rest=absent)
 
     lower, upper = as_pair("bounds", given)
+    if len(actuation.controlled) == 2 and _reads_as_pairs(lower, upper):
+        message = (
+            f"`bounds` is (lower, upper), so the first number stays between {lower[0]} and {upper[0]}. "  # type: ignore[index]
+            "If you meant a pair for each number, as in SciPy, transpose it. Tensors for both silence this warning."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return None if lower is None and upper is None else (bound(lower, -math.inf), bound(upper, math.inf))
+
+
+def _reads_as_pairs(lower: object, upper: object) -> bool:
+    """Whether two lists of two numbers are as valid if each is one number's (low, high), and then mean another box."""
+    match lower, upper:
+        case [Real() as a, Real() as b], [Real() as c, Real() as d]:
+            return a < b and c < d and b != c
+    return False
 
 
 def as_pair(name: str, given: object) -> tuple[object, object]:

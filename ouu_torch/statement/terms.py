@@ -12,6 +12,7 @@ from ouu_torch.errors import InputError, check_number
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import signature_of
+from ouu_torch.model.checks import noting_shapes
 from ouu_torch.statement.data import ByZone, Data, as_data, flattened
 from ouu_torch.statement.parts import Part, as_part
 
@@ -79,10 +80,11 @@ class Pointwise(Term):
 
     def values(self, arguments: Arguments) -> list[Tensor]:
         given = {parameter: arguments[name] for parameter, name in self.keywords.items()}
-        if isinstance(self.function, nn.Module):
-            result = torch.func.functional_call(self.function, arguments.tensors(self), (), given)
-        else:
-            result = self.function(**given)
+        with noting_shapes(self.name, given, "Components lie last: write x[..., 0], or k[..., None, None] * matrix."):
+            if isinstance(self.function, nn.Module):
+                result = torch.func.functional_call(self.function, arguments.tensors(self), (), given)
+            else:
+                result = self.function(**given)
         components = list(result.flatten(-2).unbind(-1)) if self.returns_matrix else flattened(result)
         if not all(isinstance(x, int | float) or (isinstance(x, Tensor) and not x.is_complex()) for x in components):
             raise InputError(f"`{self.name}` must return real tensors or numbers, not {result!r:.60}.")

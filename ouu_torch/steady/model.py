@@ -11,7 +11,7 @@ from ouu_torch.discretization.calculus import Faces
 from ouu_torch.discretization.inputs import model_inputs
 from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.model.base import Description, Model, Resolution, Scaling, Workspace, first_samples
+from ouu_torch.model.base import Description, Model, Resolution, Scaling, Workspace, trial_samples
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Samples
 from ouu_torch.nests import mapped, tensors_in
@@ -129,7 +129,7 @@ class SteadyModel(Model):
         probe = Probe(self.problem.discretization.levels[level].mesh.points, inputs)
         for name in set(names) & {"u", "control", *inputs}:
             values = probe[name].to(like)
-            given[name] = first_samples(
+            given[name] = trial_samples(
                 values if isinstance(inputs.get(name), Variables) else values.T, leading
             ).clone()
         state, geometry = given["u"], self._geometry

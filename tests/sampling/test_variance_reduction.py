@@ -1,4 +1,4 @@
-"""No lever changes the expectation: each is held against a closed form, or against a plain estimate."""
+"""No variance reduction changes the expectation: each is held against a closed form, or against a plain estimate."""
 
 import math
 
@@ -104,7 +104,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_all_levers_together_agree_with_a_plain_estimate(name):
+def test_all_reductions_together_agree_with_a_plain_estimate(name):
     task = problem(2, **CASES[name])
     tolerance = 0.01 * ouu.estimate(task, bump, 1.0).gradient_norm
     ours, plain = ouu.estimate(task, bump, tolerance / 2), ouu.estimate(task, bump, tolerance, **PLAIN)

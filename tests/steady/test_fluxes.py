@@ -225,6 +225,9 @@ FAULTS = {
     ),
     "`source` has no effect on 'left'": lambda: _of(outflows("left"), source={"left": 1.0}),
     "`flux` has no effect on 'river'": lambda: _of(outflows(), basin(1), flux={"river": 1.0}, dirichlet={"river": 0}),
+    "a zone and a line": lambda: _of(outflows(), basin(1), source={("river", everywhere): 1.0}),
+    "`source` names the part 'rivr'": lambda: _of(outflows(), basin(1), source={"rivr": 1.0}),
+    "`values` must be something like": lambda: _of(lambda u, mesh: mesh.integrate(1.0)),
     "cut a slit": lambda: _of(outflows(), basin(1), flux={"river": 0.0}),
 }
 
@@ -233,3 +236,9 @@ FAULTS = {
 def test_errors_name_their_cause(message):
     with pytest.raises(ouu.InputError, match=message):
         FAULTS[message]()
+
+
+def test_a_line_through_cells_is_not_taken_for_a_zone_silently():
+    through_centres = lambda x: (x[:, 0] - 1 / 12).abs() < 1e-9  # noqa: E731
+    with pytest.warns(ouu.InputWarning, match="If it means a line"):
+        ouu.Problem(ouu.unit_box(2, 1), equation=ouu.Equation(source={through_centres: 1.0}), target=0.0)

@@ -141,6 +141,7 @@ def test_a_default_and_a_random_input_keep_the_name_grad_u():
         ({"diffusion": ((1.0, 2.0), (2.0, 1.0))}, ouu.NumericalError, "not positive definite"),
         ({"diffusion": ((1.0, 0.0, 0.0), (1.0,))}, ouu.InputError, "Each row of `diffusion` must have 2 entries"),
         ({"diffusion": (1.0, 2.0, 3.0)}, ouu.InputError, "or 2 such rows"),
+        ({"diffusion": torch.eye(3)}, ouu.InputError, r"must have the shape \(2, 2\)"),
         ({"reaction": lambda grad_u: grad_u**2}, ouu.InputError, "Take components"),
         ({"dirichlet": lambda grad_u: grad_u[..., 0]}, ouu.InputError, "`dirichlet` takes 'grad_u'"),
     ],
