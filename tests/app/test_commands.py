@@ -39,6 +39,7 @@ def test_training_writes_results_figures_and_events(tmp_path):
     assert level.Scalars("levels/variance")[-1].value == pytest.approx(written["levels"][1]["variance"])
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_the_papers_control():
     assert call("gradient", "--multirun", *SMALL, "problem=matern05,matern25", "hydra.sweep.dir=sweep") == 0
     for job, nu in enumerate((0.5, 2.5)):

@@ -68,6 +68,7 @@ def test_formulas_get_the_fast_paths():
 
 
 @pytest.mark.parametrize("reference", ["own.py", "own.py:make", "own:problem"])
+@pytest.mark.slow
 def test_python_builds_the_problem(tmp_path, reference):
     (tmp_path / "own.py").write_text(PROGRAM)
     assert call("train", f"problem={reference}", "optimizer.tolerance=1e-3", "compare=20", "hydra.run.dir=run") == 0

@@ -66,6 +66,7 @@ ACTUATORS = {
 
 
 @pytest.mark.parametrize("name", ACTUATORS)
+@pytest.mark.slow
 def test_a_run_folder_gives_its_control_back(name, tmp_path):
     arguments = [*SMALL, f"problem.actuator.name={name}", *ACTUATORS[name]]
     assert call("train", *arguments, "hydra.run.dir=first") == 0
@@ -77,12 +78,14 @@ def test_a_run_folder_gives_its_control_back(name, tmp_path):
     assert (tmp_path / "second" / "solution.png").exists()
 
 
+@pytest.mark.slow
 def test_dewatering_without_uncertainty_meets_the_benchmark():
     assert call("train", "problem=dewatering", "problem.random.k.variance=0", "hydra.run.dir=run") == 0
     assert result("run")["objective"] == pytest.approx(2865.65, rel=0.05)
     assert np.flatnonzero(np.load("run/result.npz")["control"]).tolist() == [0, 1, 3, 6]
 
 
+@pytest.mark.slow
 def test_the_summary_has_tables_of_wells_and_constraints_and_the_run_resumes(capsys):
     assert call("train", *DEWATERING, "compare=200", "hydra.run.dir=run") == 0
     summary = capsys.readouterr().out

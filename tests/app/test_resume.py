@@ -142,6 +142,7 @@ def test_a_full_disk_keeps_the_last_good_state(whole, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("damage", [lambda x: x[: len(x) // 2], lambda x: x[:900] + bytes(3000) + x[3900:]])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_on_the_previous(whole, monkeypatch, capsys, damage):
     interrupted_at(5, monkeypatch, *RUN)
     latest = Path("run/checkpoint.pt")

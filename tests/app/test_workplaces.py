@@ -24,6 +24,7 @@ def finished(process):
     ("swept", "status"), [("problem.alpha=-1,1e-3", 2), ("optimizer.max_evaluations=1,50", 3), ("seed=1,2", 0)]
 )
 @pytest.mark.parametrize("launcher", ["basic", pytest.param("joblib", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_sweep_exits_with_its_worst_status(launcher, swept, status, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = ["-m", *SMALL, swept, f"hydra/launcher={launcher}", "hydra.sweep.dir=sweep"]
@@ -56,6 +57,7 @@ def test_optuna_minimizes_j_past_a_job_that_fails(launcher, tmp_path):
         (SMALL, ["torch._dynamo", "sympy", "scipy.optimize", "matplotlib.pyplot"]),
     ],
 )
+@pytest.mark.slow
 def test_commands_import_only_what_they_need(arguments, unwanted, tmp_path):
     errors = finished(spawn("train", *arguments, cwd=tmp_path, launcher=["-X", "importtime"]))[2]
     imported = {line.rpartition("|")[2].strip() for line in errors.splitlines()}
@@ -109,6 +111,7 @@ def test_the_data_figure_takes_the_runs_sampler(tmp_path, monkeypatch):
     assert (tmp_path / "data.png").exists()
 
 
+@pytest.mark.slow
 def test_a_resumed_run_joins_its_ranks_by_the_restored_device(tmp_path, monkeypatch):
     assert call("train", *SMALL, f"hydra.run.dir={tmp_path}") == 0
     seen = []
@@ -133,6 +136,7 @@ print(twice(21))
 """
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_a_helper_in_another_file(tmp_path):
     header = "from ouu_torch.native.kernel import Kernel, helper\n"
     (tmp_path / "program.py").write_text(f"{header}from parts import f\n@Kernel\ndef g(): return f()\nprint(g())")
@@ -143,6 +147,7 @@ def test_a_cached_kernel_follows_a_helper_in_another_file(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["full", "damaged"])
+@pytest.mark.slow
 def test_a_kernel_cache_that_fails_does_not_end_a_run(fault, tmp_path):
     (tmp_path / "program.py").write_text(KERNEL)
     command, environment = [sys.executable, "program.py", fault], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -173,6 +178,7 @@ def test_a_users_own_control_table_stays(tmp_path):
     assert table.exists()
 
 
+@pytest.mark.slow
 def test_resuming_needs_no_first_control(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert call("train", *SMALL, "hydra.run.dir=first") == 0
@@ -182,6 +188,7 @@ def test_resuming_needs_no_first_control(tmp_path, monkeypatch):
     assert call("train", "resume=second") == 0
 
 
+@pytest.mark.slow
 def test_a_broken_matplotlib_does_not_fail_the_run(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "nonsense")
     status, output, errors = finished(spawn("train", *SMALL, cwd=tmp_path))

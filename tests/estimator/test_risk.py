@@ -57,6 +57,7 @@ def test_value_and_gradient(name, brute_force):
 
 
 @pytest.mark.parametrize("name", ["variance", "entropic", "cvar"])
+@pytest.mark.slow
 def test_the_rmse_covers_the_error_of_the_threshold_too(name):
     reference = ouu.estimate(task(RISKS[name][0]), bump, 4e-5, seed=99)
     runs = [ouu.estimate(task(RISKS[name][0]), bump, 4e-4, seed=seed) for seed in range(25)]

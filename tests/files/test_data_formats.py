@@ -75,6 +75,7 @@ def test_results_round_trip_through_vtu(tmp_path, dim):
     assert torch.allclose(ouu.read_data(tmp_path / "r.vtu", domain, "gradient")(domain.points), estimate.gradient)
 
 
+@pytest.mark.slow
 def test_files_and_earlier_runs_from_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(tmp_path, "g.csv", "x,y,low,high\n0,0,0,0\n1,0,0,1\n0,1,0,0\n1,1,0,1\n")

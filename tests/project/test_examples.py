@@ -24,6 +24,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"]
 
 
+@pytest.mark.slow
 def test_the_network_comes_close_to_the_optimum():
     learnt, best = example("amortized_control")(levels=2, steps=200)
     assert best < learnt < 1.1 * best
@@ -33,6 +34,7 @@ def test_the_field_is_recovered():
     assert example("field_recovery")(levels=2, samples=(256, 64)) == pytest.approx((0.4, 0.3), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_penalty_on_overshoot_lowers_the_state():
     even, lopsided = example("custom_loss")(levels=3, steps=100)
     assert lopsided < 0.85 * even

@@ -176,6 +176,7 @@ def test_an_unfinished_run_says_what_is_missing():
 
 
 @pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning", "ignore::ouu_torch.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_budget_may_end_at_any_moment_of_training(ticks, monkeypatch):
     """The small set lacks the finest mesh, as it does on a large one."""
     monkeypatch.setattr("ouu_torch.optimizer.training_samples._MAX_NODES", 100)

@@ -121,6 +121,7 @@ def test_an_optimum_from_few_training_samples_holds_on_plain_samples(name, toler
     assert abs(optimum.objective - plain.objective) < 3 * math.hypot(optimum.objective_rmse, plain.objective_rmse)
 
 
+@pytest.mark.slow
 def test_the_mean_state_has_an_honest_error_bar():
     task, squares, bars = problem(2, field={"variance": 0.5}), [], []
     exact = ouu.ExpectedState(task, samples=4096, **PLAIN)

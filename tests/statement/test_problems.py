@@ -189,6 +189,7 @@ def test_errors_name_their_cause(message):
 
 
 @pytest.mark.parametrize("name", ["interval", "cube", "lshape", "bounded", "cvar"])
+@pytest.mark.slow
 def test_the_examples_train_at_small_size(name, tmp_path):
     small = ["problem.levels=2", "optimizer.tolerance=1e-3", "compare=20"]
     assert call("train", f"problem={name}", *small, f"hydra.run.dir={tmp_path}") == 0
@@ -197,6 +198,7 @@ def test_the_examples_train_at_small_size(name, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"solution", "data", "variances", "comparison"}
 
 
+@pytest.mark.slow
 def test_the_aquifer_trains_in_its_own_units(tmp_path, capsys):
     assert call("train", "problem=aquifer", "optimizer.tolerance=1e11", f"hydra.run.dir={tmp_path}") == 0
     assert "Skipped 3 of 36 rows" in capsys.readouterr().err

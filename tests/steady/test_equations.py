@@ -63,7 +63,7 @@ def test_a_linear_equation_has_second_derivatives_and_a_nonlinear_one_says_that_
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_the_multilevel_gradient_is_the_derivative_of_the_sample_objective(name, more):
     task = general(name, 3, **more)
-    inside = program(task).controls.controlled
+    inside = program(task).control_space.controlled
     control, direction = (1 + bump(task.points) / 10) * inside, random(len(task.points)) * inside
 
     def objective(step):

@@ -140,6 +140,7 @@ def test_a_point_source_in_one_dimension():
     assert values(ouu.unit_box(1, 2), equation, outflows("left", "right")).tolist() == pytest.approx([1.5, 0.5])
 
 
+@pytest.mark.slow
 def test_a_line_serves_the_levels_beneath_a_fine_mesh():
     points, cells = basin(3).points.numpy(), basin(3).cells.numpy()
     terms = LEAKS["flux"](lambda x: x[:, 0] == 500)
