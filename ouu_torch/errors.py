@@ -7,6 +7,7 @@ import functools
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -31,6 +32,11 @@ class ConvergenceWarning(UserWarning):
 
 class InputWarning(UserWarning):
     """Input is used as it is, but the result may not be what was meant, or may take hours."""
+
+
+def warn_of_frozen(what: str, remedy: str) -> None:
+    """For tensors that require a gradient."""
+    warnings.warn(f"{what} will get no gradient, although one is required. {remedy}", InputWarning, stacklevel=3)
 
 
 def format_point(point: Iterable[float]) -> str:

@@ -1,9 +1,10 @@
-"""Autograd functions take a flat list of tensors. These take typed inputs apart, and put them together again."""
+"""Tensors within tuples, lists, dicts and dataclasses, which autograd does not look into."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 _Nest = TypeVar("_Nest")
@@ -34,3 +35,10 @@ def mapped(function: Callable[[Tensor], object], nest: Any) -> Any:
         items = [mapped(function, item) for item in nest]
         return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
     return nest
+
+
+def as_float64(numbers: Any) -> Tensor:
+    """Nested lists as one tensor on the host. Unlike `torch.as_tensor`, it keeps the graph of the tensors in them."""
+    if isinstance(numbers, tuple | list) and tensors_in(numbers):
+        return torch.stack([as_float64(item) for item in numbers])
+    return torch.as_tensor(numbers, dtype=torch.float64, device="cpu")

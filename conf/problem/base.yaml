@@ -29,6 +29,7 @@ equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; form
   source: null # null is the control
   dirichlet: null # a formula, or {part: formula}; null is 0
   flux: null # {part: formula} for diffusion grad u . n, or for the inflow along an inner line
+  initial_state: null # a nonlinear equation comes to rest from here; null is the mean Dirichlet value
 python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and `fill`
 
 actuator: # what the control consists of

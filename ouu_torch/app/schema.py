@@ -46,6 +46,7 @@ class EquationConfig:
     source: Any = None
     dirichlet: Any = None
     flux: Any = None
+    initial_state: Any = None
 
 
 @dataclass

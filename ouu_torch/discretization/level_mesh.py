@@ -12,6 +12,7 @@ from ouu_torch.discretization.calculus import Calculus, Faces
 from ouu_torch.discretization.mass import squared_norm
 from ouu_torch.errors import InputError, check_integer, check_type
 from ouu_torch.model.space import reciprocal
+from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.domain import meshes_of
 from ouu_torch.statement.parts import GivenPart, as_part
 
@@ -90,7 +91,11 @@ class LevelMesh:
 
     def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]]) -> Tensor:
         """v at fixed `points` (m, d), (..., m), for v at the nodes or on the cells."""
-        points = points if isinstance(points, Tensor) else torch.tensor(np.asarray(points, dtype=float), device="cpu")
+        points = (
+            points
+            if isinstance(points, Tensor)
+            else as_float64(points if tensors_in(points) else np.array(points, dtype=float))
+        )
         if points.requires_grad:
             raise InputError("The `points` of a probe have no gradient. Detach them.")
         return self._calculus.probe(self._level, points, self._is_on_cells(values)).vector(values)
@@ -149,7 +154,7 @@ class ReceivedMesh(LevelMesh):
     def for_call(self, state: Tensor | None = None, outflow: Outflow | None = None) -> "ReceivedMesh":
         """A copy for one call, whose `state` has this `outflow`."""
         mesh = ReceivedMesh.__new__(ReceivedMesh)
-        vars(mesh).update(vars(self), _state=state, _outflow=outflow)
+        vars(mesh).update(vars(self), _state=state, _outflow=outflow, points=self.points.clone())
         return mesh
 
 

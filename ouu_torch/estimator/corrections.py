@@ -10,6 +10,7 @@ from torch import Tensor
 from ouu_torch.devices import moved_together
 from ouu_torch.estimator.accumulate import accumulate
 from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS, Quantity, Values
+from ouu_torch.estimator.replay import Replay
 from ouu_torch.model.base import Model
 from ouu_torch.nests import tensors_in, with_tensors
 from ouu_torch.sampling.batches import Batch
@@ -52,21 +53,22 @@ class Corrections:
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> Values:
         batches = self.batches(level, coupled, start, stop)
         given = [self.tensors[number] for number in batches.span.levels]
-        names: list[str] = []
+        names, inputs = list[str](), tensors_in(given)
+        replay = Replay() if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else None
 
         def term(batch: Batch, tensors: Sequence[Tensor]) -> list[Tensor]:
             """The sums of all values on each level, the coarser first."""
             sums: list[Tensor] = []
             for solved in self.solve(batch, with_tensors(given, tensors)):
+                if replay is not None:
+                    replay.check(solved)
                 values = self.quantity.evaluate(solved.outcomes)
                 names[:] = values
                 weights = batch.shift_weights(self.sampler.options.device, solved.likelihood_ratios)
                 sums += [(value @ weights.to(value.dtype)).double() for value in values.values()]
             return sums
 
-        totals = moved_together(
-            accumulate(term, batches, self.sampler.processes, tensors_in(given)), self.output_device
-        )
+        totals = moved_together(accumulate(term, batches, self.sampler.processes, inputs), self.output_device)
         fine = dict(zip(names, totals[-len(names) :], strict=True))
         for name, coarse in zip(names, totals[: -len(names)], strict=False):
             if name in MOMENTS:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ouu_torch.devices import placed
 from ouu_torch.errors import InputError
+from ouu_torch.model.base import trial_pattern
 from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.goal_checks import check_derivatives
 from ouu_torch.model.space import ControlSpace
 
 
@@ -57,6 +59,12 @@ class Penalty:
         if not (value.isfinite() & slope.isfinite().all()):
             raise InputError("`cost` or its derivative is not finite at a control. Keep away from there with `bounds`.")
         return slope, sums.nan_to_num(0.0, 0.0).relu() * controlled
+
+    def check_cost(self) -> None:
+        """Warn unless autograd sees all of it."""
+        control = trial_pattern(0, len(self.space.weights))
+        if self.cost is not None:
+            check_derivatives("cost", lambda factor, size: self._cost(size * factor * control), "control")
 
     def _cost(self, control: Tensor) -> Tensor:
         assert self.cost is not None

@@ -19,8 +19,7 @@ Values = dict[str, Tensor]
 
 MOMENTS = ("state", "square", "unit")
 COARSE_MOMENTS = {name: f"{name} below" for name in MOMENTS}
-"""The names of their sums on a correction's coarser level, which are kept apart."""
-"""These values are not subtracted. The sums on a correction's coarser level stand beside them, as `<name> below`."""
+"""These values are not subtracted. Their sums on a correction's coarser level stand beside them, under these names."""
 
 
 class Quantity(ABC):
@@ -66,25 +65,14 @@ class State(Quantity):
 
 
 class FunctionalValue(Quantity):
-    """One functional as the `value`. With a `space`, its last axis is a vector of that.
-
-    It serves one call of a layer, whose backward pass must meet the values of the forward pass again.
-    """
+    """One functional as the `value`. With a `space`, its last axis is a vector of that."""
 
     def __init__(self, functional: Functional, space: Space | None) -> None:
         self.functionals, self.spaces = [functional], {} if space is None else {"value": space}
-        self._first_batches: dict[int, tuple[object, Tensor]] = {}
 
     def evaluate(self, outcomes: Outcomes) -> Values:
-        ((functional, tensors),), draw = outcomes.functionals, outcomes.samples.draw
-        values, batch = functional.values(outcomes.solution, tensors), (draw.level, draw.first, draw.size)
-        first_batch, first = self._first_batches.setdefault(outcomes.samples.level, (batch, values.detach()))
-        if batch == first_batch and (values - first).abs().max() > 1e-5 * first.abs().max():
-            raise InputError(
-                f"`{functional.name}` gave other values in the backward pass than in the forward. It must not draw "
-                "random numbers, and whatever changes between calls must be an argument of the layer."
-            )
-        return {"value": values}
+        ((functional, tensors),) = outcomes.functionals
+        return {"value": functional.values(outcomes.solution, tensors)}
 
 
 class Weighting(NamedTuple):

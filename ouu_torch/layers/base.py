@@ -42,18 +42,6 @@ def check_floating(name: str, tensor: object) -> None:
         raise InputError(f"`{name}` is empty: it has the shape {tuple(tensor.shape)}.")
 
 
-def refuse_second_order(output: Tensor, case: str) -> Tensor:
-    """Its graph gives right first derivatives only."""
-
-    def hook(_: Tensor) -> None:
-        if torch.is_grad_enabled():
-            raise InputError(f"Under {case}, this layer has no second derivatives. Drop create_graph.")
-
-    if output.requires_grad:
-        output.register_hook(hook)
-    return output
-
-
 def broadcast(**shapes: torch.Size) -> torch.Size:
     try:
         return torch.Size(np.broadcast_shapes(*shapes.values()))

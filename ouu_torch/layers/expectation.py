@@ -4,13 +4,12 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import FunctionalValue, State
-from ouu_torch.layers.base import refuse_second_order
+from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.model.binding import UserFunction, signature_of
 from ouu_torch.model.user_functional import Call
@@ -29,7 +28,7 @@ class ExpectedState(MultilevelLayer):
 
     def _estimate(self, control: Tensor) -> Estimation:
         statement = self._statement()
-        controls, program = self._controls(control, statement), self._program(statement)
+        controls, program = self._controls(control, statement), self._program(statement, None)
         description = program.model.description
         mean = self._mean(State(description.states), program, controls)
         return Estimation(mean, lambda: mean["value"].reshape((*controls.shape[:-1], *description.state_shape)))
@@ -40,9 +39,9 @@ class Expectation(MultilevelLayer):
 
     Args:
         function: maps the states (..., samples, nodes) of one level, that level's `LevelMesh`, and the
-            further arguments of `forward` to values (..., samples, *shape). Like a loss, it may name `control`
-            and random inputs too. It must be deterministic and treat each sample alone. If it is a module, its
-            parameters get gradients.
+            further arguments of `forward` to values (..., samples, *shape). Like a loss, it may name `control`,
+            `coefficients` and random inputs too. It must be deterministic and treat each sample alone. If it is a
+            module, its parameters get gradients.
             For a `Constraint`, the layer gives by how much its mean, risk or smoothed quantile exceeds `at_most`.
         nodal: the last axis of the values runs over the level's nodes; the result is then a field on
             the finest mesh. Otherwise `shape` must be the same on all levels.
@@ -72,7 +71,7 @@ class Expectation(MultilevelLayer):
             if args or self._nodal:
                 raise InputError("The expectation of a Constraint takes no further arguments, and is not `nodal`.")
             return self._excess(statement, controls, self._stated(self._constraint, statement).at_most)
-        program = self._bound_program(statement, batch, args)
+        program = self._bound_program(statement, controls, args)
         quantity = FunctionalValue(program.loss, program.model.description.states if self._nodal else None)
         mean = self._mean(quantity, program, controls)
 
@@ -94,24 +93,26 @@ class Expectation(MultilevelLayer):
     def _stated(self, constraint: Constraint, statement: Statement) -> StatedConstraint:
         return stated_constraint(constraint, "function", statement.forward, list(self.problem.random or ()))
 
-    def _bound_program(self, statement: Statement, batch: torch.Size, args: Sequence[object]) -> Program:
+    def _bound_program(self, statement: Statement, controls: Tensor, args: Sequence[object]) -> Program:
         """Its loss is the function, which gets its arguments by position if that works, and else by their names."""
         extras, leading = {f"argument {k}": x for k, x in enumerate(args)}, statement.forward.leading
-        call, names = Call(min(self._counts), batch, extras, self._nodal), ["control", *(self.problem.random or ())]
-        signature = signature_of(self.function)
+        call, names = (
+            Call(min(self._counts), controls.shape[:-1], extras, self._nodal),
+            ["control", *(self.problem.random or ())],
+        )
+        signature, has_coefficients = signature_of(self.function), statement.forward.has_coefficients
         if signature is None or _accepts(signature, len(leading) + len(args)):
             try:
                 by_position = UserFunction("function", self.function, positional=(*leading, *extras))
-                return self._program(statement.asking_for(by_position), call)
+                return self._program(statement.asking_for(by_position), controls, call)
             except (TypeError, AttributeError):  # It may have got the mesh where it names an input.
-                if signature is None or not set(list(signature.parameters)[: len(leading)]) & set(names):
+                if signature is None or not set(list(signature.parameters)[: len(leading)]) & {*names, "coefficients"}:
                     raise
-        return self._program(
-            statement.asking_for(UserFunction.parse("function", self.function, leading, names, list(extras))), call
-        )
+        by_name = UserFunction.parse("function", self.function, leading, names, list(extras), has_coefficients)
+        return self._program(statement.asking_for(by_name), controls, call)
 
     def _excess(self, statement: Statement, controls: Tensor, at_most: Tensor) -> Estimation:
-        program = self._program(statement)
+        program = self._program(statement, controls)
         objective = self._objective(program, controls.reshape(-1, controls.shape[-1]), gradients=False)
 
         def output() -> Tensor:

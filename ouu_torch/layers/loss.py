@@ -11,7 +11,8 @@ from torch import Tensor
 from ouu_torch.errors import ConvergenceWarning, InputError
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.layers.base import broadcast, refuse_second_order
+from ouu_torch.layers.base import broadcast
+from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.nests import tensors_in
 from ouu_torch.problems.statement import Statement
@@ -54,7 +55,7 @@ class ExpectedLoss(MultilevelLayer):
         broadcast(control=shape, alpha=weight.shape)
         statement = replace(statement, target=targets)
         statement.check_objective()
-        program = self._program(statement)
+        program = self._program(statement, controls)
         objective = self._objective(program, controls.expand(*shape, -1).reshape(-1, controls.shape[-1]))
         return Estimation(objective, lambda: _risk(objective).reshape(shape) + program.penalty(controls, weight))
 

@@ -1,35 +1,42 @@
 """What the expectation layers share: frozen samples, their adaptation, and their statistics."""
 
+import contextlib
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
+from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number, warn_of_frozen
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.estimator.exponential_moment import warn_of_infinite_risks
 from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import Quantity
-from ouu_torch.layers.base import Layer, check_floating, refuse_second_order
+from ouu_torch.layers.base import Layer, check_floating
+from ouu_torch.layers.guard import RESAMPLED, is_in_backward_pass, refuse_other_samples, refuse_second_order
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import captures_gradient
 from ouu_torch.model.inputs import Field
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.native.sharing import sharing_cores
+from ouu_torch.nests import tensors_in
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.problems.statement import Statement
+from ouu_torch.risks.measures import Risk
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import RunBudget
 from ouu_torch.sampling.field_source import FieldGrids, is_averageable
 from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
 
+_Result = TypeVar("_Result")
 _PASS_IT = "Pass the tensor as an argument of the layer, or make `function` an nn.Module that owns it."
 
 
@@ -59,6 +66,8 @@ class MultilevelLayer(Layer):
     """
 
     _placement: Tensor
+    _checked: tuple[object, ...] = ()  # The functions that have been tried, and whether for gradients too.
+    _last_samples: list[int] | None = None  # Of the last call, if it had no graph.
 
     def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: object) -> None:
         super().__init__()
@@ -99,8 +108,12 @@ class MultilevelLayer(Layer):
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
         with torch.inference_mode(False), torch.no_grad(), sharing_cores():
-            estimate, _ = self._estimate(*args, **kwargs)
-            reason = estimate.refine(tolerance, RunBudget(estimate.sampler))
+
+            def refined() -> tuple[MultilevelMean | SampleObjective, str | None]:
+                estimate, _ = self._estimate(*args, **kwargs)
+                return estimate, estimate.refine(tolerance, RunBudget(estimate.sampler))
+
+            estimate, reason = self._on_sound_levels(refined)
         self._counts = dict(estimate.estimator.counts)
         self._observe(estimate)
         if reason:
@@ -131,7 +144,13 @@ class MultilevelLayer(Layer):
         self._stored_grids, self._built = {name: FieldGrids(**own) for name, own in state["fields"].items()}, None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "_stored_grids": self._grids, "_built": None, "_workspace": None}
+        return {
+            **super().__getstate__(),
+            "_stored_grids": self._grids,
+            "_built": None,
+            "_workspace": None,
+            "_checked": (),
+        }
 
     @abstractmethod
     def _estimate(self, *args: Any, **kwargs: Any) -> Estimation: ...
@@ -144,13 +163,31 @@ class MultilevelLayer(Layer):
         return program.with_less_variance(options)
 
     def _forward(self, control: Tensor, *args: object) -> Tensor:
-        estimate, output = self._estimate(control, *args)
+        # A reentrant checkpoint calls it without a graph, and again in the backward pass.
+        if is_in_backward_pass() and torch.is_grad_enabled() and self._last_samples not in (None, self._samples_key):
+            raise InputError(RESAMPLED)
+        estimate, output = self._on_sound_levels(lambda: self._estimate(control, *args))
+        if not is_in_backward_pass():
+            self._last_samples = None if torch.is_grad_enabled() else self._samples_key
         self._observe(estimate)
         narrower = min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
-        result = output().to(narrower)
+        result = refuse_other_samples(output().to(narrower), self._samples_key)
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
         is_exact = mean.corrections.model.description.has_second_derivatives
         return result if is_exact else refuse_second_order(result, "a nonlinear equation")
+
+    def _on_sound_levels(self, compute: Callable[[], _Result]) -> _Result:
+        """A built level on which it fails is dropped for good."""
+        while True:
+            try:
+                return compute()
+            except SampleFailure as failure:
+                level = failure.level
+                if level is None or not min(self._counts) <= level < statement_of(self.problem).forward.levels_beneath:
+                    raise
+                self._inherited, self._built = self._inherited | {"first_level": level + 1}, None
+                counts = {own: count for own, count in self._counts.items() if own > level}
+                self._counts = counts | {level + 1: max(counts[level + 1], self._warm_up()[level + 1])}
 
     def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
@@ -160,7 +197,7 @@ class MultilevelLayer(Layer):
     def _statement(self) -> Statement:
         return self._restated(statement_of(self.problem))
 
-    def _program(self, statement: Statement, call: Call = Call()) -> Program:
+    def _program(self, statement: Statement, controls: Tensor | None, call: Call = Call()) -> Program:
         """On the layer's device. If gradients are wanted, no function may capture a tensor that needs one."""
         options = self._placed_options
         subject = self.problem, options.device, options.dtype
@@ -172,7 +209,20 @@ class MultilevelLayer(Layer):
             for own in program.loss_parts:
                 if isinstance(own, UserFunctional) and own.trial.requires_grad:
                     raise captures_gradient(own.name, *([] if call.batch is None else [_PASS_IT]))
+            if isinstance(statement.risk, Risk) and _is_learnt(statement.risk):
+                warn_of_frozen("A tensor in the `risk`", "Detach it, or build that risk from `Expectation` layers.")
+        if controls is not None:
+            self._check_once(statement, program, controls)
         return self._with_less_variance(program, options)
+
+    def _check_once(self, statement: Statement, program: Program, controls: Tensor) -> None:
+        """Try the functions of a plain `program` at the controls (..., m), unless that has been done."""
+        functions = [getattr(goal, "function", goal) for goal in (*statement.goals, statement.cost)]
+        wants_gradient = torch.is_grad_enabled() and controls.requires_grad
+        if self._checked not in [(*functions, statement.risk, was_for) for was_for in (True, wants_gradient)]:
+            statement.check_functions(program, wants_gradient)
+            warn_of_infinite_risks(program, controls.reshape(-1, controls.shape[-1])[0])
+            self._checked = (*functions, statement.risk, wants_gradient)
 
     def _controls(self, control: Tensor, statement: Statement) -> Tensor:
         """Checked, as (..., m) in float64."""
@@ -197,7 +247,7 @@ class MultilevelLayer(Layer):
 
     @torch.no_grad()
     def _warm_up(self) -> dict[int, int]:
-        program = self._program(self._statement())
+        program = self._program(self._statement(), None)
         return warm_up(self._sampler(program), program)
 
     def _sampler(self, program: Program) -> Sampler:
@@ -222,6 +272,10 @@ class MultilevelLayer(Layer):
         return replace(self._options, device=self._placement.device, dtype=self._placement.dtype, **self._inherited)
 
     @property
+    def _samples_key(self) -> list[int]:
+        return [self._options.seed, self._stream, *self._counts, *self._counts.values()]
+
+    @property
     def _user_levels(self) -> int:
         return statement_of(self.problem).forward.levels
 
@@ -230,3 +284,11 @@ class MultilevelLayer(Layer):
         if self._built is None:
             return self._stored_grids
         return self._stored_grids | {name: source.stored for name, source in self._built.sampler.inputs.fields.items()}
+
+
+def _is_learnt(risk: Risk) -> bool:
+    """Whether it holds or captures a tensor that requires a gradient."""
+    tensors = tensors_in(getattr(risk, "__dict__", {}))
+    with contextlib.suppress(Exception):  # It may be meant for its own `fit` alone.
+        tensors.append(risk.regret(torch.zeros(1, 1, dtype=torch.float64, device="cpu")))
+    return any(tensor.requires_grad for tensor in tensors)

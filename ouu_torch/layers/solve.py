@@ -11,7 +11,8 @@ from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice
 from ouu_torch.geometry.sites import Sites
-from ouu_torch.layers.base import Layer, broadcast, check_floating, refuse_second_order
+from ouu_torch.layers.base import Layer, broadcast, check_floating
+from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.model.inputs import format_numbers
 from ouu_torch.model.solution import SolveCache
 from ouu_torch.nests import mapped

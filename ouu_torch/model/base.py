@@ -55,6 +55,7 @@ class Description:
     Attributes:
         state_shape: of one state on the finest level, as users see it. The method sees it flattened.
         first_level: the coarsest that may be used.
+        first_given_level: the user's coarsest. Those beneath it only save work, and are dropped if they fail.
         pilot_level: a cheap one that is fine enough to tell the size of a gradient.
         is_affine: whether the state is an affine function of the control.
         is_certain: whether no input varies, so that one sample says all.
@@ -69,6 +70,7 @@ class Description:
     states: Space
     state_shape: torch.Size
     first_level: int = 0
+    first_given_level: int = 0
     pilot_level: int = 0
     is_affine: bool = False
     is_certain: bool = False
@@ -80,6 +82,9 @@ class Description:
     @property
     def finest(self) -> int:
         return len(self.levels) - 1
+
+    def may_drop(self, level: int | None) -> bool:
+        return level is not None and self.first_level <= level < self.first_given_level
 
 
 class Model(ABC):

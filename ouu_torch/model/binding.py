@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning
-from ouu_torch.model.checks import noting_shapes
+from ouu_torch.model.calling import call
+
+COEFFICIENTS = "coefficients of the control"
+"""What a parameter `coefficients` gets. No random input can have this name, so one may have that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class UserFunction:
         leading: tuple[str, ...],
         others: Collection[str],
         extras: Sequence[str] = (),
+        has_coefficients: bool = False,
     ) -> "UserFunction":
         """The `leading` arguments may have other names, if they stand in their places.
 
@@ -42,16 +45,21 @@ class UserFunction:
         known, keywords, left = list(dict.fromkeys([*leading, *others])), {}, list(extras)
         for position, (key, parameter) in enumerate(signature.parameters.items()):
             is_needed = parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
+            is_placed = position < len(leading) and leading[position] not in signature.parameters
+            names_coefficients = has_coefficients and key == "coefficients"
             if key in known:
                 keywords[key] = key
-            elif is_needed and position < len(leading) and leading[position] not in signature.parameters:
+            elif is_needed and is_placed and not names_coefficients:
                 keywords[key] = leading[position]
                 _warn_if_misspelt(
                     name, key, leading[position], [own for own in known if own not in signature.parameters]
                 )
             elif left and parameter.kind != parameter.VAR_KEYWORD:
                 keywords[key] = left.pop(0)
+            elif is_needed and names_coefficients:
+                keywords[key] = COEFFICIENTS
             elif is_needed:
+                known += ["coefficients"] * has_coefficients
                 raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(known)}.")
         if left:
             raise InputError(f"`{name}` has no parameter for {len(left)} of the {len(extras)} further arguments.")
@@ -67,12 +75,9 @@ class UserFunction:
 
     def call(self, given: Mapping[str, object], tensors: dict[str, Tensor]) -> object:
         """With `tensors` in place of its own."""
-        positional = tuple(given[name] for name in self.positional)
+        positional = {name: given[name] for name in self.positional}
         keywords = {parameter: given[name] for parameter, name in self.keywords.items()}
-        with noting_shapes(self.name, {name: given[name] for name in self.positional} | keywords):
-            if isinstance(self.function, nn.Module):
-                return torch.func.functional_call(self.function, tensors, positional, keywords)
-            return self.function(*positional, **keywords)
+        return call(self.name, self.function, positional, keywords, tensors)
 
     def __call__(self, given: Mapping[str, object], tensors: dict[str, Tensor]) -> Tensor:
         """The same, if that gives a real tensor."""

@@ -1,12 +1,10 @@
 """Tests of what the package assumes of a user's function, from its values at a few made-up arguments."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import Error
+OFFSETS = (-1.9e-4, -0.7e-4, 0.0, 1e-4, 2.3e-4)
+"""Relative changes of an argument. They are uneven, so that no wave or rounding fits them all."""
 
 
 def depends_on_batch(within: Tensor, apart: Tensor, share: float) -> bool:
@@ -34,13 +32,19 @@ def contradicts_derivative(values: Tensor, contributions: Tensor, accuracy: floa
     return bool(predicted < low - margin or predicted > high + margin)
 
 
-@contextmanager
-def noting_shapes(name: str, arguments: Mapping[str, object], advice: str = "") -> Iterator[None]:
-    """Tell in an error of the user's function `name` what it was given. Most such errors are slips in broadcasting."""
-    try:
-        yield
-    except (RuntimeError, IndexError) as error:
-        shapes = ", ".join(f"{key} {tuple(x.shape)}" for key, x in arguments.items() if isinstance(x, Tensor))
-        if shapes and not isinstance(error, Error):
-            error.add_note(f"`{name}` was called with the shapes {shapes}. {advice}".strip())
-        raise
+def wide_range() -> Tensor:
+    """Values of both signs and of all sizes that units give, 6 % apart, in order and with 0 among them."""
+    sizes = 10 ** torch.linspace(-9.013, 12.987, 881, dtype=torch.float64, device="cpu")
+    return torch.cat([-sizes.flip(0), sizes.new_zeros(1), sizes])
+
+
+def hides_slope(values: Tensor, slopes: Tensor) -> bool:
+    """Whether autograd's `slopes` (...) differ anywhere from that of a function's `values` (5, ...) at the `OFFSETS`.
+
+    Only values that lie on a sloping line count. Kinks, rounding and fast waves do not give such.
+    """
+    steps = values.new_tensor(OFFSETS).diff().reshape(-1, *[1] * slopes.ndim)
+    quotients = values.diff(dim=0) / steps
+    mean = quotients.mean(0)
+    is_line = ((quotients - mean).abs() < 0.005 * mean.abs()).all(0) & (mean.abs() > 1e-6 * values.abs().amax(0))
+    return bool((is_line & ((slopes - mean).abs() > 0.02 * mean.abs())).any())

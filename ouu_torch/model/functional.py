@@ -33,6 +33,10 @@ class Functional(ABC):
         """Its own on that level, in tuples and dicts. The two other methods get them back."""
         return None
 
+    def parts_with(self, tensors: Any) -> list[tuple["Functional", Any]]:
+        """Those that it is the sum of, each with its share of the `tensors`."""
+        return [(self, tensors)]
+
     @abstractmethod
     def values(self, solution: Solution, tensors: Any) -> Tensor:
         """(C, *shape, B), in float64."""
@@ -59,7 +63,19 @@ class AutogradFunctional(Functional):
             variables = list(arguments.tracked.values())
             by_component = [_partials(own, variables, keeps_graph) for own in values.split(len(solution.state))]
         partials = dict(zip(arguments.tracked, map(torch.cat, zip(*by_component, strict=True)), strict=True))
+        self._check_partials(solution, partials)
         return Derivatives(values if keeps_graph else values.detach(), partials)
+
+    def _check_partials(self, solution: Solution, partials: Partials) -> None:
+        if sum(x.detach().sum() for x in partials.values()).isfinite():  # type: ignore[union-attr]
+            return
+        for name, values in partials.items():
+            if (bad := solution.that_count(name, ~values.isfinite())).any():
+                what = f"The derivative of `{self.name}` by the {name} is not finite"
+                remedy = (
+                    "Keep roots and powers away from 0, as with (v + 1e-12).sqrt(), and in both branches of a where."
+                )
+                raise solution.failure(what, int(bad.nonzero()[0, -1]), remedy)
 
     def _checked(self, solution: Solution, values: Tensor) -> Tensor:
         values = values.double()
@@ -77,6 +93,9 @@ class Sum(Functional):
 
     def tensors(self, level: int) -> list[Any]:
         return [part.tensors(level) for part in self.parts]
+
+    def parts_with(self, tensors: list[Any]) -> list[tuple[Functional, Any]]:
+        return list(zip(self.parts, tensors, strict=True))
 
     def values(self, solution: Solution, tensors: list[Any]) -> Tensor:
         values = [as_rows(part.values(solution, own)) for part, own in zip(self.parts, tensors, strict=True)]

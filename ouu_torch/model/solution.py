@@ -18,6 +18,10 @@ Partials = dict[str, Tensor]
 class SampleFailure(NumericalError):
     """One sample has no solution under this control. It is never dropped, since that would bias the mean."""
 
+    def __init__(self, message: str, level: int | None = None) -> None:
+        super().__init__(message)
+        self.level = level
+
 
 class Factors(Protocol):
     @property
@@ -103,6 +107,10 @@ class Solution(ABC):
 
         The rows are the C controls, once for each component of a functional.
         """
+
+    def that_count(self, name: str, flags: Tensor) -> Tensor:
+        """Of `flags` on the partial derivatives by `name`, those that `gradient` does not ignore."""
+        return flags
 
     @abstractmethod
     def arguments(self, wants_derivatives: bool) -> Arguments: ...

@@ -1,7 +1,7 @@
 """A user's function of the state, as a functional."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +11,12 @@ from ouu_torch.devices import placed
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
 from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.calling import version_of
 from ouu_torch.model.checks import depends_on_batch
 from ouu_torch.model.functional import AutogradFunctional
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Arguments
+from ouu_torch.nests import mapped
 
 
 class Call(NamedTuple):
@@ -38,6 +40,7 @@ class UserFunctional(AutogradFunctional):
     that works, and otherwise as (samples,).
 
     Attributes:
+        depends: the names that it takes of the model.
         trial: its values for those samples. They have a graph if it uses a parameter that is not its own.
         trial_arguments: what it was given for them.
     """
@@ -49,10 +52,11 @@ class UserFunctional(AutogradFunctional):
             {name: placed(x, device, dtype) for name, x in function.tensors.items()},
             {name: placed(x, x.device, dtype) for name, x in call.extras.items() if isinstance(x, Tensor)},
         )
-        self._names = function.depends - call.extras.keys()
+        self.depends, self.is_nodal = function.depends - call.extras.keys(), call.nodal
+        self._changes_state = False
         inputs = model.description.inputs
         self._columns = {
-            name for name in self._names if isinstance(x := inputs.get(name), Variables) and not x.is_vector
+            name for name in self.depends if isinstance(x := inputs.get(name), Variables) and not x.is_vector
         }
         try:
             self._try(model)
@@ -73,12 +77,20 @@ class UserFunctional(AutogradFunctional):
     def evaluate(self, arguments: Arguments, tensors: _Tensors) -> Tensor:
         controls, nodes, samples = arguments.state.shape
         leading = self._leading(controls, samples)
-        values = self._values(arguments.named(self._names, leading), tensors)
+        given = arguments.named(self.depends, leading)
+        values = self._values(given | {"u": given["u"].clone()} if self._changes_state else given, tensors)
         shape = (*self.shape[:-1], nodes) if self._call.nodal else self.shape
         if values.shape != (*leading, *shape):
             remedy = "Integrate or probe u." if self._call.batch is None else "For a field, pass `nodal`=True."
             raise InputError(f"`{self.name}` returns another shape on each level. {remedy}")
         return values.reshape(controls, samples, *shape).movedim(1, -1)
+
+    def tried(self, model: Model, level: int, change: Callable[[dict[str, Any]], None]) -> Tensor:
+        """Its values for made-up samples, which lie along the first axis, after a `change` of those in place."""
+        leading = self._leading(1, TRIAL_SAMPLES)
+        given = model.trial_arguments(self.depends | {"u"}, level, leading)
+        change(given)
+        return self._values(given, mapped(Tensor.detach, self._tensors)).movedim(len(leading) - 1, 0)
 
     def _leading(self, controls: int, samples: int) -> torch.Size:
         return torch.Size([controls * samples] if self._call.batch is None else [*self._call.batch, samples])
@@ -89,13 +101,14 @@ class UserFunctional(AutogradFunctional):
 
     def _try(self, model: Model) -> None:
         """Two numbers of samples tell their axis from any other."""
-        tensors = _Tensors(*({name: x.detach() for name, x in own.items()} for own in self._tensors))
+        tensors = mapped(Tensor.detach, self._tensors)
         shapes, trials = [], []
         for samples in (TRIAL_SAMPLES, TRIAL_SAMPLES - 1):
             leading = self._leading(1, samples)
-            self.trial_arguments = model.trial_arguments(self._names | {"u"}, self._call.level, leading)
+            self.trial_arguments = model.trial_arguments(self.depends | {"u"}, self._call.level, leading)
             with torch.enable_grad():
                 self.trial = self._values(self.trial_arguments, tensors)
+            self._changes_state = version_of(self.trial_arguments["u"]) > 0
             shapes.append(self.trial.shape[len(leading) :])
             trials.append(self.trial.movedim(len(leading) - 1, 0) if self.trial.ndim >= len(leading) else self.trial)
             state = self.trial_arguments["u"].shape

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -13,6 +13,7 @@ from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.optimizer.base import Optimizer
 from ouu_torch.optimizer.convergence import excess, shortfall, violation
 from ouu_torch.optimizer.correction import GradientCorrection, corrected
@@ -29,6 +30,8 @@ _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until the final RMSE is near.
 _TRAINING_RMSE = 6.0  # Of the final RMSE: that of training samples under a correction, about a twentieth as many.
 _MAX_STALLS = 3
+_MAX_BLOCKED = 5
+_BLOCKED = "J falls toward controls at which a sample has no solution. Keep away from those with `bounds`."
 _STALLED = (
     "J no longer falls along its gradient. If that is small, rounding hides the decrease: raise `tolerance`, or use "
     "`dtype`=float64. If it is large, look in your functions for .detach(), a jump or random numbers."
@@ -48,6 +51,8 @@ class Training:
         self._optimizer: Optimizer[Any] = (Lbfgs if program.is_smooth else ProximalNewton)(program)
         self._samples = TrainingSamples(program, sampler, self._optimizer)
         self._corrects = sampler.options.gradient_correction and not program.constraints
+        self._obstacle: SampleFailure | None = None  # That of a trial of the last step.
+        self._steps_blocked = 0  # By a level that may be dropped.
 
     def init(self, control: Tensor, state: TrainingState) -> TrainingState:
         """The `state`, which need have only a tolerance and counts, with `control` as its iterate."""
@@ -152,8 +157,7 @@ class Training:
         return 1.0 if state.stream % 2 else 0.7 * share
 
     def _descend(self, state: TrainingState) -> None:
-        evaluate = partial(self._samples.evaluate_step, state, state.iterate)
-        state.optimizer, state.iterate, progressed = self._optimizer.step(state.optimizer, state.iterate, evaluate)
+        progressed = self._take_step(state)
         if not state.optimizer.is_descending:
             return
         iterate = state.iterate
@@ -164,13 +168,32 @@ class Training:
             return
         state.optimizer = state.optimizer.ended()
         if state.stalls >= _MAX_STALLS:
-            self._give_up(state, _STALLED)
+            self._give_up(state, _STALLED if self._obstacle is None else _BLOCKED)
         elif state.reason:
             self._give_up(state, state.reason)
         elif state.correction is None and self._is_accurate(state) and iterate.unmet is None:
             self._samples.redraw(state)
         elif state.correction is not None or (self._corrects and iterate.rmse <= 1.5 * self._last_rmse(state)):
             self._validate(state)
+
+    def _take_step(self, state: TrainingState) -> bool:
+        """Whether J has fallen. A step without a solution is shortened, but a built level must not bar the way."""
+        start, self._obstacle = state.iterate, None
+
+        def evaluate(control: Tensor) -> SampleObjective:
+            try:
+                return self._samples.evaluate_step(state, start, control)
+            except SampleFailure as failure:
+                self._obstacle = failure
+                raise
+
+        state.optimizer, state.iterate, progressed = self._optimizer.step(state.optimizer, start, evaluate)
+        obstacle = cast(SampleFailure | None, self._obstacle)
+        if obstacle is not None and self._program.model.description.may_drop(obstacle.level):
+            self._steps_blocked += 1
+            if self._steps_blocked >= _MAX_BLOCKED or not progressed:
+                raise obstacle
+        return progressed
 
     def _is_descent_done(self, state: TrainingState) -> bool:
         """Whether further steps would be lost in the noise of the samples, or beneath the tolerance."""
@@ -230,6 +253,8 @@ class Training:
 
     def _give_up(self, state: TrainingState, reason: str) -> None:
         """A budget has ended. A control that passes the test on the samples so far still gets its validation."""
+        if self._obstacle is not None:
+            reason = f"{reason} The last step was shortened: {self._obstacle}"
         if not self._is_whole(state):
             self._complete_levels(state)
         if shortfall(self._optimizer, state) is None and not state.is_fresh:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, check_number, check_type
+from ouu_torch.nests import as_float64
 from ouu_torch.risks.measures import Risk
 from ouu_torch.statement.integral import Integral
 
@@ -16,7 +17,7 @@ class Constraint:
     """For each component of `function`, its mean or `risk` is at most `at_most`, or it is so with `probability`.
 
     `function(u, mesh)` maps states (samples, nodes) to (samples, ...), as a problem's `loss` does, and may name
-    `control` and random inputs too. `at_most` is one number, or one for each component.
+    `control`, `coefficients` and random inputs too. `at_most` is one number, or one for each component.
     """
 
     function: Callable[..., Tensor]
@@ -37,7 +38,7 @@ class Constraint:
 
 def checked_bound(at_most: object) -> Tensor:
     try:
-        values = torch.as_tensor(at_most, dtype=torch.float64, device="cpu")
+        values = as_float64(at_most)
     except (TypeError, ValueError, RuntimeError):
         values = torch.tensor(torch.nan)
     if not values.isfinite().all():

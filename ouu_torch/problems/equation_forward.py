@@ -1,7 +1,7 @@
 """A steady equation as the forward problem."""
 
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,23 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.errors import warn_of_frozen
+from ouu_torch.geometry.sites import Sites
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.curvature import Curvature
 from ouu_torch.model.functional import Functional
+from ouu_torch.model.goal_checks import check_mesh_independence
 from ouu_torch.model.tracking import TrackingError
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.forward import Forward, Goal, Traits
 from ouu_torch.problems.options import Options
+from ouu_torch.statement.actuation import OfFunctions
 from ouu_torch.statement.data import ByZone, Data, as_data
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.integral import Integral, IntegralGoal
 from ouu_torch.statement.parts import Use, zone_uses
-from ouu_torch.statement.probe import Probe, check_no_captured_gradients
+from ouu_torch.statement.probe import Probe, check_no_captured_gradients, total_of, wide_probes
 from ouu_torch.statement.residual import NODES, Terms
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.steady import SteadyProblem
@@ -29,6 +33,8 @@ from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Clamp, DataTerm, Pointw
 from ouu_torch.steady.gauss_newton import GaussNewton
 from ouu_torch.steady.integral import TermIntegral
 from ouu_torch.steady.model import SteadyModel
+
+_PIECE = 80  # Of the values in a wide probe, which then span two decades.
 
 
 class EquationForward(Forward[SteadyModel]):
@@ -97,6 +103,26 @@ class EquationForward(Forward[SteadyModel]):
     def check_gradients(self, model: SteadyModel) -> None:
         problem = model.problem.statement
         check_no_captured_gradients(self.terms, Probe(problem.finest.mesh.centroids[:2], problem.inputs))
+        if isinstance(actuation := self.actuation, OfFunctions):
+            sites = Sites.nodes(problem.finest, np.arange(2))
+            if any(function.unchecked(sites).requires_grad for function in actuation.functions):
+                warn_of_frozen("The `functions` of a Basis", "Detach them, or learn the control as a field instead.")
+
+    def check_goal(self, model: SteadyModel, functional: UserFunctional, wants_gradient: bool) -> None:
+        super().check_goal(model, functional, wants_gradient)
+        if not functional.is_nodal:
+            check_mesh_independence(functional, model, len(self.actuation.points) if self.has_coefficients else None)
+
+    def at_all_sizes(self, model: SteadyModel, goals: Sequence[Goal]) -> Iterator[tuple[str, Callable[[], Tensor]]]:
+        problem = model.problem.statement
+        centroids = problem.finest.mesh.centroids
+        terms = [member for _, whole in self.terms.placed() for member in whole.members()]
+        for term in (*terms, *(goal.integrand for goal in goals if isinstance(goal, IntegralGoal))):
+            if isinstance(term, Pointwise):
+                for probe in wide_probes(term.depends - {"x"}, centroids, problem.inputs).values():
+                    values = cache(partial(total_of, term, probe))
+                    for first in range(0, probe.shape[0], _PIECE):
+                        yield term.name, partial(lambda get, k: get()[k : k + _PIECE], values, first)
 
     def uses(self) -> list[Use]:
         setting, terms = self.setting, self.terms

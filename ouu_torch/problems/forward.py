@@ -1,7 +1,7 @@
 """The forward problem: the part of a user's problem that gives the state, whatever is then asked of that."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,10 +11,11 @@ from ouu_torch.model.base import Model, Workspace
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.curvature import Curvature
 from ouu_torch.model.functional import Functional
+from ouu_torch.model.goal_checks import check_goal
 from ouu_torch.model.tracking import TrackingError
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.options import Options
-from ouu_torch.statement.actuation import Actuation
+from ouu_torch.statement.actuation import Actuation, Combination
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.domain import Meshes
@@ -55,6 +56,11 @@ class Forward(ABC, Generic[OwnModel]):
     def leading(self) -> tuple[str, ...]:
         """The first arguments of a goal."""
         return ("u",) if self.meshes is None else ("u", "mesh")
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether the control is some numbers, rather than a field's values."""
+        return isinstance(self.actuation, Combination)
 
     @property
     def levels_beneath(self) -> int:
@@ -99,12 +105,20 @@ class Forward(ABC, Generic[OwnModel]):
         assert isinstance(functional, UserFunctional)
         return functional.trial.detach().flatten().cpu()
 
+    def at_all_sizes(self, model: OwnModel, goals: Sequence[Goal]) -> Iterator[tuple[str, Callable[[], Tensor]]]:
+        """Ways to compute its pointwise functions, by their names, each at arguments of one size."""
+        return iter(())
+
+    def check_goal(self, model: OwnModel, functional: UserFunctional, wants_gradient: bool) -> None:
+        """Warn of what would make a goal's value or its gradient mislead."""
+        check_goal(functional, model, wants_gradient)
+
     @abstractmethod
     def check_gradients(self, model: OwnModel) -> None:
-        """For a layer: raise if a function captures a tensor whose gradient would be lost."""
+        """For a layer: raise or warn if a tensor that needs a gradient would get none."""
 
     def goal(self, name: str, given: object, inputs: Collection[str]) -> Goal:
-        return UserFunction.parse(name, given, self.leading, ["control", *inputs])
+        return UserFunction.parse(name, given, self.leading, ["control", *inputs], (), self.has_coefficients)
 
     def functional(self, model: OwnModel, goal: Goal, call: Call = Call()) -> Functional:
         assert isinstance(goal, UserFunction)

@@ -33,7 +33,7 @@ _SAMPLING = ("estimator", "shifts", "seed", *PAPER)
 _WITHOUT_KEYWORD = (
     "guard_fine_levels",
     "correct_threshold",
-    "use_levels_beneath",
+    "first_level",
     "resolve_correlation_length",
     "average_boundary_values",
     "integrate_goals_as_terms",

@@ -57,6 +57,7 @@ class Problem(nn.Module):
         actuator: what z consists of: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
         loss: maps states u (samples, nodes) and their `LevelMesh` to (samples,). If its parameters name them, it also
             gets `control` and random inputs: a field as (samples, nodes), and a vector as (samples, components).
+            Under a `Basis` or `Wells`, `control` is their field too, and `coefficients` their numbers (samples, m).
         cost: maps a control (m,) to a number. It may also name `x`, the control's points, and `weights`, their shares
             of the domain, with which (weights * f(control)).sum() is ∫ f(z).
         sparsity: β.

@@ -13,7 +13,7 @@ from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.functional import Functional, Sum
 from ouu_torch.model.inputs import Affine, Variables
-from ouu_torch.model.user_functional import Call
+from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.constraint import Constraint, checked_bound
 from ouu_torch.problems.forward import Forward, Goal
 from ouu_torch.problems.options import Options
@@ -88,6 +88,14 @@ class Statement:
             box=forward.box,
             curvature=forward.curvature(model, self.target is not None, self.loss, own),
         )
+
+    def check_functions(self, program: Program, wants_gradient: bool = True) -> None:
+        """Warn of what would make the goals or the cost of its plain `program` mislead."""
+        for functional in (*program.loss_parts, *(own.functional for own in program.constraints)):
+            if isinstance(functional, UserFunctional):
+                self.forward.check_goal(program.model, functional, wants_gradient)
+        if wants_gradient:
+            program.penalty.check_cost()
 
     def check_objective(self) -> None:
         if self.target is None and self.cost is None and not self.goals:

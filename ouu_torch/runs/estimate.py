@@ -14,6 +14,7 @@ from ouu_torch.estimator.budget import first_estimate
 from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.sums import SavedSums
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of
@@ -78,20 +79,27 @@ def estimate(
 class _Estimation:
     objective: SampleObjective
     _tolerance: float
+    _out_of_time: str | None
 
     def __init__(self, run: Run, control: Data) -> None:
         self._run, self._control, self._step = run, control, -1
         run.sign("gradient", control=run.control(control))
-        counts = saved = None
         if (state := run.resumed) is not None:
             while run.levels < state["levels"]:
                 self._control = run.add_level(self._control)
-            counts, self._step = state["counts"], state["step"]
-            saved = SavedSums.of(state)
-        self._out_of_time = self._begin(counts, saved)
+            self._step = state["step"]
 
     def complete(self) -> tuple[float | None, str | None]:
         """The bias, and the reason if the tolerance is missed."""
+        while True:
+            state = self._run.resumed
+            try:
+                self._out_of_time = self._begin(*(state["counts"], SavedSums.of(state)) if state else (None, None))
+                return self._refine()
+            except SampleFailure as failure:
+                self._run.drop_level(failure)
+
+    def _refine(self) -> tuple[float | None, str | None]:
         run = self._run
         if run.max_levels is None:
             reason = self._out_of_time or self.objective.refine(self._tolerance, run.budget, self._notify)

@@ -17,6 +17,7 @@ from ouu_torch.estimator.mean import MultilevelMean, warm_up
 from ouu_torch.estimator.moments import StateMoments, moments_of
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import State
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.optimizer.state import TrainingState
 from ouu_torch.optimizer.training import Training
@@ -106,7 +107,7 @@ def _warn_if_never_moved(program: Program, state: TrainingState) -> None:
 
 
 class _Minimization:
-    """Steps a `Training` to its end, reports each state, and begins again whenever a level is added."""
+    """Steps a `Training` to its end, reports each state, and begins again whenever the levels change."""
 
     training: Training
     state: TrainingState
@@ -114,21 +115,38 @@ class _Minimization:
     def __init__(self, run: Run, initial: Data, max_evaluations: int) -> None:
         self._run, self._max_evaluations = run, max_evaluations
         self._uses_default = run.tolerance is None
+        self._initial, self._step = initial, -1
+        self._reached: TrainingState | None = None
         run.sign("train")
-        if (saved := run.resumed) is None:
-            self._step = -1
-            control, tolerance = self._begin(initial)
-            self.state = self.training.init(control, TrainingState(tolerance, warm_up(run.sampler, run.program)))
-            self._notify()
-            return
-        while run.levels < saved["levels"]:
-            initial = run.add_level(initial)
-        self._step, run.tolerance = saved["step"], run.tolerance or saved.get("default tolerance")
-        control, tolerance = self._begin(run.data("initial", saved["control"]))
-        self.state = self.training.resume(control, saved["training"], tolerance)
 
     def complete(self) -> tuple[float | None, str | None]:
         """The bias, and the reason if the tolerance is missed."""
+        while True:
+            try:
+                self._start()
+                return self._train()
+            except SampleFailure as failure:
+                self._run.drop_level(failure)
+
+    def _start(self) -> None:
+        """From the state to resume, or else with new samples at the last control so far."""
+        run, reached = self._run, self._reached
+        if (saved := run.resumed) is None:
+            control, tolerance = self._begin(self._initial)
+            state = TrainingState(tolerance, warm_up(run.sampler, run.program))
+            if reached is not None:
+                state.iterations, state.evaluations = reached.iterations, reached.evaluations
+            self.state = self.training.init(control, state)
+            self._notify()
+            return
+        while run.levels < saved["levels"]:
+            self._initial = run.add_level(self._initial)
+        self._step, run.tolerance = saved["step"], run.tolerance or saved.get("default tolerance")
+        self._initial = run.data("initial", saved["control"])
+        control, tolerance = self._begin(self._initial)
+        self.state = self.training.resume(control, saved["training"], tolerance)
+
+    def _train(self) -> tuple[float | None, str | None]:
         run = self._run
         while True:
             while not self.training.terminate(self.state):
@@ -141,7 +159,8 @@ class _Minimization:
                 return bias, state.reason
             if not run.may_add_level:
                 return bias, adaptivity.too_few_levels(bias, run.levels)
-            control, _ = self._begin(run.add_level(run.data("initial", state.iterate.control)))
+            self._initial = run.add_level(run.data("initial", state.iterate.control))
+            control, _ = self._begin(self._initial)
             counts = adaptivity.add_level(state.all_counts, run.sampler.options)
             finer = replace(state, counts=counts, is_fresh=False, optimizer=None, correction=None, validation_counts={})
             self.state = self.training.init(control, finer)
@@ -163,6 +182,7 @@ class _Minimization:
     def _notify(self) -> None:
         run, training, state, iterate = self._run, self.training, self.state, self.state.iterate
         self._step += 1
+        self._reached, self._initial = state, run.data("initial", iterate.control)
         seconds = 0.0
         if state.reason or not state.is_finished:
             largest, passes = state.last_validation or iterate.objective.estimator, training.passes_to_follow

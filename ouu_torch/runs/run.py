@@ -13,10 +13,12 @@ from torch import Tensor
 from ouu_torch.devices import HOST, upload
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
 from ouu_torch.estimator.constraints import Constraints
+from ouu_torch.estimator.exponential_moment import warn_of_infinite_risks
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
 from ouu_torch.model.base import Workspace
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.nests import mapped
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
@@ -31,7 +33,7 @@ _Result = TypeVar("_Result")
 
 
 class Run:
-    """One call's checked arguments. The programs, `sampler` and `budget` are replaced whenever a level is added.
+    """One call's checked arguments. The programs, `sampler` and `budget` are replaced when the levels change.
 
     Attributes:
         plain_program: the statement's.
@@ -93,10 +95,11 @@ class Run:
         return replace(result, **mapped(lambda x: upload(x, self.options.device), public))  # type: ignore[type-var]
 
     def sign(self, command: str, **more: Tensor) -> None:
-        """Note what the stored states belong to, and refuse to resume any other."""
+        """Try the functions, note what the stored states belong to, and refuse to resume any other."""
         program = self.plain_program
         if (self.options.device, self.options.dtype) != (HOST, torch.float64):  # A run may resume on any device.
             program = self.statement.program(self.options, Workspace(HOST, torch.float64, math.inf))
+        self.statement.check_functions(program)
         self._signature = signature(command, self.statement, program, self._given_options, **more)
         if self.resumed is not None:
             check_signature(self.resumed["signature"], self._signature)
@@ -105,6 +108,14 @@ class Run:
         """Returns `control` for the new finest level."""
         self._use(self.statement.refined())
         return self.statement.from_below(control)
+
+    def drop_level(self, failure: SampleFailure) -> None:
+        """Go on without the level of the `failure` and those beneath it, or raise that if the level is the user's."""
+        if failure.level is None or not self.program.model.description.may_drop(failure.level):
+            raise failure
+        self._inherited = self._inherited | {"first_level": failure.level + 1}
+        self.options, self.resumed = replace(self.options, **self._inherited), None
+        self._use(self.statement)
 
     def start_sampling(self, keep: Keep) -> None:
         self.sampler = Sampler(self.program.model, self.options, self.program.importance_field, keep)
@@ -143,6 +154,7 @@ class Run:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
+        warn_of_infinite_risks(self.plain_program, objective.controls[0])
         forward, space = self.statement.forward, self.program.control_space
         control, gradient = objective.controls[0], objective.gradient
         if self.statement.sparsity:

@@ -1,5 +1,6 @@
 """What a resumed run must share with the first. Data enters as a checksum, so that a changed file shows."""
 
+import itertools
 import math
 from typing import Any
 
@@ -14,6 +15,7 @@ from ouu_torch.model.inputs import Field, Variables
 from ouu_torch.problems.forward import Traits
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
+from ouu_torch.runs.checksums import values_at_all_sizes
 from ouu_torch.statement.distributions import Expansion
 
 Signature = dict[str, Any]
@@ -37,7 +39,11 @@ def signature(command: str, statement: Statement, program: Program, options: Opt
     own = Traits(settings, dict(arrays))
     for traits in (forward.traits(program.model), _of_inputs(statement, program), _of_goals(statement, program)):
         own = Traits(own.settings | traits.settings, own.arrays | traits.arrays)
-    return {"settings": builtin(own.settings), "data": {name: _checksum(x) for name, x in own.arrays.items()}}
+    return {
+        "settings": builtin(own.settings),
+        "data": {name: _checksum(x) for name, x in own.arrays.items()},
+        "functions": {name: list(map(_checksum, x)) for name, x in values_at_all_sizes(statement, program).items()},
+    }
 
 
 def check_signature(saved: Signature, present: Signature) -> None:
@@ -52,6 +58,10 @@ def check_signature(saved: Signature, present: Signature) -> None:
     for name, (checksum, size) in (saved["data"] | dict.fromkeys(added, (math.nan, 0.0))).items():
         if name not in present["data"] or not math.isclose(checksum, present["data"][name][0], abs_tol=1e-10 * size):
             raise InputError(f"Cannot resume: the data of `{name.removesuffix(' term')}` has changed. {remedy}")
+    for name, pieces in saved.get("functions", {}).items():
+        pairs = itertools.zip_longest(pieces, present["functions"].get(name, []), fillvalue=(math.nan, 0.0))
+        if not all(math.isclose(before, now, abs_tol=1e-8 * size) for (before, size), (now, _) in pairs):
+            raise InputError(f"Cannot resume: the function `{name}` has changed. {remedy}")
 
 
 def _of_inputs(statement: Statement, program: Program) -> Traits:
@@ -110,4 +120,5 @@ def _checksum(array: Tensor | np.ndarray | None) -> list[float]:
     values = np.ravel(array.detach().cpu() if isinstance(array, Tensor) else array).astype(float)
     weights = 2 + np.sin(np.arange(len(values)))
     values = np.nan_to_num(values, posinf=0.0, neginf=0.0)  # Made-up arguments may lie outside a function's domain.
+    values = values.clip(-1e290, 1e290)  # So that no sum overflows.
     return [float((values * weights).sum()), float(np.abs(values).sum())]

@@ -29,7 +29,6 @@ _OF_CIRCULANT: dict[str, object] = dict.fromkeys(
 )
 """In format 2, `sampler`=circulant meant these too."""
 _OF_FORMAT_1 = _OF_CIRCULANT | {
-    "use_levels_beneath": False,
     "resolve_correlation_length": False,
     "average_boundary_values": False,
     "default_tolerance": 1e-5,
@@ -92,7 +91,7 @@ def _to_format_3(state: State, statement: Statement) -> State:
     inherited: dict[str, object] = _OF_FORMAT_2 | (_OF_CIRCULANT if options["sampler"] == "circulant" else {})
     forward = statement.forward
     if edition == 1 and isinstance(forward, EquationForward):
-        inherited |= _OF_FORMAT_1
+        inherited |= _OF_FORMAT_1 | {"first_level": forward.levels_beneath}
         has_risks = statement.risk is not None or any(own.measure is not None for own in statement.constraints)
         if has_risks or forward.terms.dirichlet or forward.setting.boundary.values.any():
             inherited["integrate_constant"] = False

@@ -73,6 +73,12 @@ class Processes:
     def max(self, tensor: Tensor) -> Tensor:
         return tensor if self.group is None else self._reduce(tensor.clone(), "MAX")
 
+    def first(self, item: Any) -> Any:
+        """Of the items of all processes that are not None."""
+        items = [None] * self.size
+        torch.distributed.all_gather_object(items, item, self.group)
+        return next(own for own in items if own is not None)
+
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         try:
             torch.distributed.all_reduce(tensor, getattr(torch.distributed.ReduceOp, operation), self.group)

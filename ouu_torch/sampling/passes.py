@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 
 from ouu_torch.errors import Error
+from ouu_torch.model.solution import SampleFailure
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.clock import Clock
 from ouu_torch.sampling.kept import KeptBatches
@@ -45,15 +46,27 @@ class Pass:
         return self.clock.timed(self.clock.processes.batches(self.span, self.size))
 
     def map(self, work: Callable[[Batch], _Outcome]) -> Iterator[_Outcome]:
-        """The outcomes of all batches, or of their parts where they do not fit."""
+        """The outcomes of all batches, or of their parts where they do not fit. A failure ends it on all processes."""
+        failure, processes = None, self.clock.processes
         for batch in self:
-            start = batch.start
-            while start < batch.stop:
-                stop = min(batch.stop, start + self.size_limits.by_level.get(batch.level, self.size))
-                part = replace(batch, start=start, stop=stop)
-                try:
-                    outcome, start = work(part), stop
-                except torch.OutOfMemoryError:
-                    self.size_limits.shrink(part)
-                else:
-                    yield outcome
+            try:
+                yield from self._parts(batch, work) if failure is None else ()
+            except SampleFailure as own:
+                if processes.group is None:
+                    raise
+                failure = own
+        if self.clock.agree(failure is not None):
+            message, level = processes.first(None if failure is None else (str(failure), failure.level))
+            raise SampleFailure(message, level) from failure
+
+    def _parts(self, batch: Batch, work: Callable[[Batch], _Outcome]) -> Iterator[_Outcome]:
+        start = batch.start
+        while start < batch.stop:
+            stop = min(batch.stop, start + self.size_limits.by_level.get(batch.level, self.size))
+            part = replace(batch, start=start, stop=stop)
+            try:
+                outcome, start = work(part), stop
+            except torch.OutOfMemoryError:
+                self.size_limits.shrink(part)
+            else:
+                yield outcome

@@ -25,7 +25,7 @@ from ouu_torch.model.base import (
     trial_samples,
     trial_variables,
 )
-from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.binding import COEFFICIENTS, UserFunction
 from ouu_torch.model.inputs import MeanDraw, ModelInput, Variables
 from ouu_torch.model.solution import Samples
 from ouu_torch.model.space import ControlSpace, Space
@@ -105,6 +105,7 @@ class SimulatorModel(Model):
                 made_up[name] = trial_variables(source, phase)
             else:
                 made_up[name] = trial_pattern(phase, TRIAL_SAMPLES, self.description.levels[level].nodes)
+        made_up[COEFFICIENTS] = made_up["control"]
         given = {name: trial_samples(x.to(self.workspace.like), leading).clone() for name, x in made_up.items()}
         return given if self._setting.meshes is None else {"mesh": self._meshes[level].for_call()} | given
 

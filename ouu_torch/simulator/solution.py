@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import Error, InputError
+from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Samples, Solution
 
 Inputs = Callable[[Collection[str]], dict[str, Any]]
@@ -139,7 +140,7 @@ class _Arguments(Arguments):
             for name, x in self._inputs(names).items()
         }
         given["u"] = self.by_sample(self.state, leading).reshape((*leading, *self._shape))
-        if "control" in names:
+        for name in set(names) & {"control", COEFFICIENTS}:
             controls = self._controls[..., None].expand(-1, -1, self.state.shape[-1])
-            given["control"] = self.by_sample(self.track("control", controls), leading).clone()
+            given[name] = self.by_sample(self.track("control", controls), leading).clone()
         return given

@@ -15,6 +15,7 @@ from ouu_torch.geometry.interpolate import interpolation
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.nests import as_float64
 from ouu_torch.statement.actuators import Actuator, Basis, OnBoundary, PerCell, Wells
 from ouu_torch.statement.data import Cellwise, Data, EarlierResult, Nodal, as_data, real_tensor
 from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, cell_mask, faces, label, zone_uses
@@ -246,8 +247,8 @@ def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, na
 def _bumps(wells: Wells, named: NamedMesh) -> OfBumps:
     dim = named.mesh.dim
     try:
-        centres, radii = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in (wells.points, wells.radius))
-    except (TypeError, ValueError):
+        centres, radii = as_float64(wells.points), as_float64(wells.radius)
+    except (TypeError, ValueError, RuntimeError):
         centres = radii = torch.empty(0)
     if centres.requires_grad or radii.requires_grad:
         raise InputError("The places and radii of wells have no gradient. Detach them.")

@@ -14,6 +14,7 @@ from ouu_torch.fields.correlation import Correlation, GivenCorrelation, MaternCo
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.kriging import Kriging
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.data import Data, as_data
 from ouu_torch.statement.kriged import KrigedMean
 from ouu_torch.statement.measurements import GivenMeasurements
@@ -135,7 +136,7 @@ class Covariance(nn.Module, ABC):
 
     def _distribution(self, axes: tuple[int, ...]) -> FieldDistribution:
         dim = len(axes)
-        learns_lengths = isinstance(self.correlation_length, Tensor)
+        learns_lengths = isinstance(self.correlation_length, Tensor) or _is_learnt(self.correlation_length)
         lengths = _per_axis("correlation_length", _positive_numbers("correlation_length", self.correlation_length), dim)
         padded = [2 * length if learns_lengths else length for length in lengths]
         if self.max_correlation_length is not None:
@@ -145,7 +146,7 @@ class Covariance(nn.Module, ABC):
             correlation=self._tabulated(),
             variance=self._checked_variance(),
             std=torch.as_tensor(self.variance, dtype=torch.float64).sqrt().reshape(()),
-            lengths=torch.as_tensor(self.correlation_length, dtype=torch.float64, device="cpu").flatten().expand(dim),
+            lengths=as_float64(self.correlation_length).flatten().expand(dim),
             padded_lengths=padded,
             learns_variance=isinstance(self.variance, Tensor),
             learns_lengths=learns_lengths,
@@ -219,11 +220,11 @@ def register(module: nn.Module, name: str, value: object) -> None:
 
 
 def _is_learnt(value: object) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad
+    return any(tensor.requires_grad for tensor in tensors_in(value))
 
 
 def _positive_numbers(name: str, given: float | Sequence[float] | Tensor) -> list[float]:
-    numbers = given.flatten().tolist() if isinstance(given, Tensor) else np.ravel(given).tolist()
+    numbers = as_float64(given).flatten().tolist() if tensors_in(given) else np.ravel(given).tolist()
     return [check_number(name, number, 0) for number in numbers]
 
 

@@ -14,6 +14,8 @@ from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.model.calling import call
+from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.parts import Part, as_part, cell_mask
 
 
@@ -126,7 +128,7 @@ class Function(Data):
             arguments = torch.tensor(points, device="cpu")
             if isinstance(self.function, nn.Module):
                 arguments = arguments.to(next(self.function.parameters(), arguments))
-            return self.function(arguments)
+            return call(self.name, self.function, {"x": arguments}, {})
 
     @property
     def identity(self) -> object:
@@ -205,8 +207,9 @@ def flattened(values: Any) -> list[Any]:
 
 def real_tensor(name: str, given: Any) -> Tensor:
     try:
+        given = as_float64(given) if isinstance(given, tuple | list) and tensors_in(given) else given
         values = given if isinstance(given, Tensor) else torch.tensor(np.array(given), device="cpu")
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         values = None
     if values is None or values.is_complex():
         raise InputError(f"`{name}` must be a real number, a function of points or nodal values, not {given!r:.60}.")

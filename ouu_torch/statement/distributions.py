@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.model.calling import call
 from ouu_torch.model.inputs import Affine, Variables
+from ouu_torch.nests import as_float64
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of, register
 from ouu_torch.statement.data import Data
 
@@ -64,7 +66,7 @@ class Distribution(nn.Module, ABC):
     def _numbers(self, size: int | None, *names: str) -> tuple[list[Tensor], bool]:
         """The named parameters, each (m,) in float64, and whether they make a vector."""
         try:
-            values = [torch.as_tensor(getattr(self, name), dtype=torch.float64, device="cpu") for name in names]
+            values = [as_float64(getattr(self, name)) for name in names]
             shape = np.broadcast_shapes(*(x.shape for x in values), () if size is None else (size,))
         except (TypeError, ValueError, RuntimeError):
             values, shape = [], (0, 0)
@@ -162,7 +164,7 @@ def _modes_at(name: str, modes: Callable[[Tensor], Tensor], points: np.ndarray) 
     arguments = torch.tensor(points, device="cpu")
     if isinstance(modes, nn.Module):
         arguments = arguments.to(next(modes.parameters(), arguments))
-    values = torch.as_tensor(modes(arguments)).double()
+    values = torch.as_tensor(call("modes", modes, {"x": arguments}, {})).double()
     if values.ndim != 2 or len(values) != len(points) or not values.isfinite().all():
         raise InputError(
             f"The `modes` of {name!r} must map points {points.shape} to finite values ({len(points)}, m), "

@@ -1,5 +1,6 @@
 """The equation as users write it, and its translation."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,14 +12,16 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_type
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.boundary import Conditions, FluxPart
 from ouu_torch.statement.components import components
 from ouu_torch.statement.data import Constant, Data, Function, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.parts import as_part, is_zone
-from ouu_torch.statement.probe import Probe, check_pointwise
+from ouu_torch.statement.probe import Probe
+from ouu_torch.statement.quirks import examined
 from ouu_torch.statement.residual import CELLS, Density, Terms
-from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, as_term
+from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, Zoned, as_term
 from ouu_torch.statement.tracing import Symbol, trace
 
 
@@ -36,6 +39,10 @@ class Equation(nn.Module):
     `velocity` is a tuple with one entry an axis. `diffusion` may be one too, or a symmetric tensor, as a tuple of rows
     or an array. `flux`, `source` and `reaction` may name inner lines, and then count per length of the line.
     Dirichlet values cannot take the state.
+
+    The solution of a nonlinear equation is the stable one that its dynamics reach from the `initial_state`, which is
+    data or a function of x and the random inputs. By default that is the mean of the Dirichlet values, or 0.
+
     Terms that are modules or parameters get gradients in the layers.
     """
 
@@ -47,10 +54,11 @@ class Equation(nn.Module):
         source: object = the_control,
         dirichlet: object = 0.0,
         flux: Mapping[object, object] | None = None,
+        initial_state: object = None,
     ) -> None:
         super().__init__()
         check_type("flux", flux, Mapping | None, '{"top": 0.0, "right": lambda u: 3 * (0.5 - u)}')
-        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, dict(flux or {}))
+        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, dict(flux or {}), initial_state)
         for name, value in self._given._asdict().items():
             self._adopt(name, value)
 
@@ -75,6 +83,12 @@ class _Given(NamedTuple):
     source: object
     dirichlet: object
     flux: dict[object, object]
+    initial_state: object = None
+
+
+_Findings = dict[object, list[Pointwise]]
+_findings: weakref.WeakKeyDictionary[Equation, _Findings] = weakref.WeakKeyDictionary()
+"""Each equation's functions as they were found when first tried, in the order of parsing, by the kinds of input."""
 
 
 def parse(
@@ -85,14 +99,17 @@ def parse(
     given = equation._given  # noqa: SLF001
     if on_boundary and given.source is the_control:
         given = given._replace(source=0.0)
-    return _Parser(named, inputs).parse(given)
+    shapes = [(len(x), x.is_vector) if isinstance(x, Variables) else None for x in inputs.values()]
+    tried = _findings.setdefault(equation, {}).setdefault((named.mesh.dim, on_boundary, *inputs, *shapes), [])
+    return _Parser(named, inputs, tried).parse(given)
 
 
 class _Parser:
-    def __init__(self, named: NamedMesh, inputs: dict[str, RandomInput]) -> None:
-        self._named, self._inputs = named, inputs
+    def __init__(self, named: NamedMesh, inputs: dict[str, RandomInput], tried: list[Pointwise]) -> None:
+        self._named, self._inputs, self._tried, self._seen = named, inputs, tried, 0
         self._known = ["x", "u", GRADIENT, "control", *inputs]
-        self._probe = Probe(named.mesh.centroids[np.arange(7) % len(named.mesh.cells)], inputs)
+        self._points = named.mesh.centroids[np.arange(7) % len(named.mesh.cells)]
+        self._probe = Probe(self._points, inputs)
 
     def parse(self, given: _Given) -> tuple[Terms, Conditions]:
         diffusion, axes = self._by_axis("diffusion", given.diffusion, None)
@@ -131,7 +148,11 @@ class _Parser:
         of_state = [density for density in densities if density.term.takes_state]
         is_linear = not any(term.takes_state for term in diffusion + velocity)
         is_linear = is_linear and all(self._is_affine_in_state(density.term) for density in of_state)
-        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes > 1, is_linear)
+        initial_state = None
+        if given.initial_state is not None:
+            initial_state = self._scalar("initial_state", given.initial_state, ["x", *self._inputs])
+        start = None if is_linear else initial_state
+        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes > 1, is_linear, start)
         return terms, Conditions(
             tuple(values), tuple(fluxes), "flux", needs_dirichlet=not any("u" in own.term.depends for own in of_state)
         )
@@ -145,39 +166,29 @@ class _Parser:
         return zones or None, lines
 
     def _scalar(self, name: str, given: object, known: list[str] | None = None) -> Term:
-        term = as_term(name, 0.0 if given is None else given, self._named, known or self._known)
-        if self._count(term) != 1:
+        term = self._examined(as_term(name, 0.0 if given is None else given, self._named, known or self._known))
+        if _count(term) != 1:
             raise InputError(f"`{name}` must be one value, not a tuple.")
         return term
 
     def _by_axis(self, name: str, given: object, rest: float | None) -> tuple[tuple[Term, ...], int]:
         """The terms, and how many components they give in all."""
         named, dim = self._named, self._named.mesh.dim
-        terms = [self._as_matrix(as_term(name, x, named, self._known, rest)) for x in components(name, given, dim)]
+        terms = [self._examined(as_term(name, x, named, self._known, rest)) for x in components(name, given, dim)]
         if len(terms) == 1 and isinstance(terms[0], DataTerm) and isinstance(terms[0].data, Function):
             terms = [DataTerm(name, component) for component in terms[0].data.components(named)]
-        return tuple(terms), sum(map(self._count, terms))
+        return tuple(terms), sum(map(_count, terms))
 
-    def _as_matrix(self, term: Term) -> Term:
-        """Marked as one, if it returns an array (..., d, d). No pointwise value has that shape under the probe."""
+    def _examined(self, term: Term) -> Term:
+        """With what trying its functions has shown. A faulty one is so reported where it is given, not in a run."""
+        if isinstance(term, Zoned):
+            return replace(term, zones=tuple((zone, self._examined(own)) for zone, own in term.zones))
         if not isinstance(term, Pointwise):
             return term
-        with torch.no_grad():
-            first, *others = term.values(self._probe)
-        dim = self._named.mesh.dim
-        is_matrix = not others and first.shape[-2:] == (dim, dim) and (dim > 1 or first.ndim > 2)
-        return replace(term, returns_matrix=True) if is_matrix else term
-
-    def _count(self, term: Term) -> int:
-        """Of its components. Trying it shows a faulty function where it is given, not in the first run."""
-        counts = [1]
-        for member in term.members():
-            if isinstance(member, Pointwise):
-                with torch.no_grad():
-                    values = member.values(self._probe)
-                check_pointwise(member, values, self._probe)
-                counts.append(len(values))
-        return max(counts)
+        if self._seen == len(self._tried):
+            self._tried.append(examined(term, self._points, self._inputs))
+        self._seen += 1
+        return replace(self._tried[self._seen - 1])  # A copy, since terms are told apart by identity.
 
     def _symbolic(self, term: Term, name: str) -> Callable[[Tensor], Symbol | None] | None:
         """Points (n, d) ↦ the term's form in `name`, if it is a plain function of no more than that and x."""
@@ -217,9 +228,8 @@ class _Parser:
         if form := self._symbolic(source, "control"):
             return float(gain), DataTerm(source.name, self._coefficient(source, form, "offset"))
         rest = partial(source.function, control=torch.zeros((), dtype=torch.float64, device="cpu"))
-        return float(gain), Pointwise(
-            source.name, rest, {key: name for key, name in source.keywords.items() if name != "control"}
-        )
+        keywords = {key: name for key, name in source.keywords.items() if name != "control"}
+        return float(gain), replace(source, function=rest, keywords=keywords)
 
     def _is_affine_in_state(self, term: Term) -> bool:
         if GRADIENT in term.depends:
@@ -231,6 +241,11 @@ class _Parser:
                 if symbol is None or symbol.is_exponential:
                     return False
         return True
+
+
+def _count(term: Term) -> int:
+    """Of its components."""
+    return max((member.components for member in term.members() if isinstance(member, Pointwise)), default=1)
 
 
 def _is_zero(term: Term) -> bool:

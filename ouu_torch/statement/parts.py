@@ -12,6 +12,7 @@ from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.geometry.mesh import among, distinct, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import degree_two_rule
+from ouu_torch.model.calling import call
 from ouu_torch.text import listed
 
 Predicate = Callable[[Tensor], object]
@@ -166,7 +167,8 @@ def _warn_if_thin(name: str, predicate: Predicate, named: NamedMesh) -> None:
 
 
 def _mask(name: str, predicate: Predicate, points: np.ndarray) -> np.ndarray:
-    mask = np.asarray(predicate(torch.tensor(points, device="cpu"))) if callable(predicate) else None
+    result = call(name, predicate, {"x": torch.tensor(points, device="cpu")}, {}) if callable(predicate) else None
+    mask = None if result is None else np.asarray(result.cpu() if isinstance(result, torch.Tensor) else result)
     if mask is None or mask.dtype != bool or mask.shape != points.shape[:1]:
         raise InputError(f"`{name}` must be a name, or a predicate that maps points (n, d) to n booleans.")
     return mask

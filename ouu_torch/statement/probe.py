@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from ouu_torch.devices import HOST, placed
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, trial_pattern, trial_variables
 from ouu_torch.model.binding import captures_gradient, module_tensors
-from ouu_torch.model.checks import depends_on_batch
+from ouu_torch.model.checks import depends_on_batch, wide_range
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.residual import Terms
@@ -57,6 +57,26 @@ class Probe:
 
     def tensors(self, term: Term) -> TermTensors:
         return {name: placed(x.detach(), HOST, torch.float64) for name, x in term_tensors(term).items()}
+
+
+def wide_probes(names: Collection[str], points: np.ndarray, inputs: dict[str, RandomInput]) -> dict[str, Probe]:
+    """For each of the `names`, a probe near the `points` along whose first axis that argument takes all sizes.
+
+    Random numbers vary only from sample to sample, and have none.
+    """
+    sizes = wide_range()[:, None]
+    wide, probes = Probe(points[np.linspace(0, len(points) - 1, len(sizes)).astype(int)], inputs), {}
+    for name in sorted(names):
+        if not isinstance(inputs.get(name), Variables):
+            values = wide[name] * sizes.where(sizes != 0, 1.0)[..., None] if name == GRADIENT else sizes
+            probes[name] = wide.replaced({name: values.expand_as(wide[name])})
+    return probes
+
+
+def total_of(term: Pointwise, probe: Probe) -> Tensor:
+    """A weighted sum of its components, in the probe's shape."""
+    weighted = (value.cpu().double() / count for count, value in enumerate(term.values(probe), 1))
+    return sum(weighted, torch.zeros(probe.shape, dtype=torch.float64, device="cpu"))
 
 
 @torch.no_grad()

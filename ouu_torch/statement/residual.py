@@ -43,6 +43,7 @@ class Terms:
         dirichlet: by place, the values that are not fixed data. The others are in the problem's setting.
         by_axis: whether the diffusion has one entry an axis, or is a full tensor.
         is_linear: whether the residual is affine in u.
+        initial_state: of a nonlinear equation, if the user has given one.
     """
 
     diffusion: tuple[Term, ...]
@@ -52,12 +53,15 @@ class Terms:
     dirichlet: tuple[tuple[int, Term], ...] = ()
     by_axis: bool = False
     is_linear: bool = True
+    initial_state: Term | None = None
 
     def placed(self) -> Iterator[tuple[PlaceKey, Term]]:
         """Those that are evaluated for each batch, with their places."""
         yield from ((CELLS, term) for term in self.transport)
         yield from ((density.place, density.term) for density in self.densities if density.term.depends)
         yield from self.dirichlet
+        if self.initial_state is not None:
+            yield NODES, self.initial_state
 
     @property
     def transport(self) -> tuple[Term, ...]:
@@ -94,9 +98,13 @@ class Terms:
         return first if isinstance(first, Lognormal) and not others else None
 
     @property
+    def has_nonlinear_coupling(self) -> bool:
+        """Whether a node's residual depends on its neighbours other than linearly."""
+        return GRADIENT in self.depends or any(term.takes_state for term in self.transport)
+
+    @property
     def coupling(self) -> Coupling:
-        couples_cells = GRADIENT in self.depends or any(term.takes_state for term in self.transport)
-        return Coupling(self.by_axis or couples_cells, bool(self.velocity))
+        return Coupling(self.by_axis or self.has_nonlinear_coupling, bool(self.velocity))
 
     def refined(self, transfer: Transfer) -> "Terms":
         return replace(
@@ -105,6 +113,7 @@ class Terms:
             velocity=tuple(_refined(term, transfer) for term in self.velocity),
             densities=tuple(Density(_refined(term, transfer), place, sign) for term, place, sign in self.densities),
             dirichlet=tuple((place, _refined(term, transfer)) for place, term in self.dirichlet),
+            initial_state=self.initial_state and _refined(self.initial_state, transfer),
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.residual import Density, PlaceKey, Terms
 from ouu_torch.statement.setting import Setting
@@ -37,7 +38,8 @@ class SteadyProblem:
     @cached_property
     def depends(self) -> frozenset[str]:
         """All that the terms and the goals take."""
-        return self.at_nodes.union(*(term.depends for _, term in self.placed()))
+        taken = self.at_nodes | {"control"} if COEFFICIENTS in self.at_nodes else self.at_nodes
+        return taken.union(*(term.depends for _, term in self.placed()))
 
     @property
     def has_boundary_values(self) -> bool:

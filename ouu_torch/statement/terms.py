@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,13 +13,18 @@ from ouu_torch.errors import InputError, check_number
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import signature_of
-from ouu_torch.model.checks import noting_shapes
+from ouu_torch.model.calling import call
 from ouu_torch.statement.data import ByZone, Data, as_data, flattened
 from ouu_torch.statement.parts import Part, as_part
+from ouu_torch.statement.quotients import with_quotients
 
 GRADIENT, OUTFLOW = "∇u", "outflow of u"
 """What the parameters `grad_u` and `outflow` get. No random input can have these names, so one may have those."""
 _PARAMETERS = {GRADIENT: "grad_u", OUTFLOW: "outflow"}
+_ADVICE = (
+    "Components lie last: write x[..., 0], or k[..., None, None] * matrix. "
+    "A term is tried at made-up values too, so a table must extrapolate."
+)
 
 TermTensors = dict[str, Tensor]
 """A term's own tensors on one level: the `values` of data, or a module's parameters by their names."""
@@ -68,23 +74,36 @@ class DataTerm(Term):
         return [arguments.tensors(self)["values"]]
 
 
+class Quirks(NamedTuple):
+    """What a function needs beyond a plain call."""
+
+    changes_arguments: bool = False
+    differenced: Mapping[str, bool] = {}  # Where autograd fails: the arguments, and whether each has components.
+    jumps: tuple[float, ...] = ()  # The u at which it does.
+
+
 @dataclass(frozen=True, eq=False)
 class Pointwise(Term):
     function: Callable[..., object]
     keywords: dict[str, str]  # What each of its parameters gets.
     returns_matrix: bool = False  # Whether it returns one tensor whose last two axes are (d, d).
+    components: int = 1
+    quirks: Quirks = field(default_factory=Quirks)
 
     @property
     def depends(self) -> frozenset[str]:
         return frozenset(self.keywords.values())
 
     def values(self, arguments: Arguments) -> list[Tensor]:
-        given = {parameter: arguments[name] for parameter, name in self.keywords.items()}
-        with noting_shapes(self.name, given, "Components lie last: write x[..., 0], or k[..., None, None] * matrix."):
-            if isinstance(self.function, nn.Module):
-                result = torch.func.functional_call(self.function, arguments.tensors(self), (), given)
-            else:
-                result = self.function(**given)
+        given, tensors = {name: arguments[name] for name in self.keywords.values()}, arguments.tensors(self)
+        return with_quotients(lambda own: self._evaluate(own, tensors), given, self.quirks.differenced)
+
+    def _evaluate(self, given: Mapping[str, Tensor], tensors: TermTensors) -> list[Tensor]:
+        keywords = {parameter: given[name] for parameter, name in self.keywords.items()}
+        if self.quirks.changes_arguments:
+            keywords = {parameter: x.clone() for parameter, x in keywords.items()}
+        result = call(self.name, self.function, {}, keywords, tensors, _ADVICE)
+        result = torch.as_tensor(result) if isinstance(result, np.ndarray) else result
         components = list(result.flatten(-2).unbind(-1)) if self.returns_matrix else flattened(result)
         if not all(isinstance(x, int | float) or (isinstance(x, Tensor) and not x.is_complex()) for x in components):
             raise InputError(f"`{self.name}` must return real tensors or numbers, not {result!r:.60}.")
@@ -92,9 +111,12 @@ class Pointwise(Term):
 
     def with_symbol(self, name: str, others: Mapping[str, Tensor]) -> Callable[[object], object]:
         """As a function of the argument `name` alone."""
-        return lambda symbol: self.function(
-            **{parameter: symbol if key == name else others[key] for parameter, key in self.keywords.items()}
-        )
+
+        def function(symbol: object) -> object:
+            given = {own: symbol if key == name else others[key].clone() for own, key in self.keywords.items()}
+            return call(self.name, self.function, {}, given)
+
+        return function
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ from ouu_torch.fields.overflow import check_range
 from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import SampleFailure
+from ouu_torch.nests import mapped
 from ouu_torch.statement.residual import CELLS, Density, PlaceKey, Terms
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Lognormal, Pointwise, Term, TermTensors
-from ouu_torch.steady.inputs import InputValues
+from ouu_torch.steady.inputs import ChosenValues, InputValues
 
 StateValues = dict[str, Tensor]
 """`u` and ∇u, as far as some terms take them, at their sites."""
@@ -66,6 +67,12 @@ class BatchEquation:
         """The same, where a term at `place` can take the outflow, which has this nodal `density`."""
         return replace(self, _arguments=self._arguments | {(OUTFLOW, place): self.place(place).midpoints(density)})
 
+    def of_samples(self, chosen: Tensor) -> "BatchEquation":
+        """For some of its samples, by their places in the batch."""
+        forcing = mapped(lambda values: values if values.shape[-1] == 1 else values[..., chosen], self.forcing)
+        inputs = ChosenValues(self.problem, self.inputs, chosen)
+        return BatchEquation(self.problem, self.level, len(chosen), inputs, self.tensors, forcing)
+
     def boundary(self) -> Tensor | None:
         """The Dirichlet values (..., n, 1 or B), which are zero on the free nodes; None if all are."""
         values = self.forcing.boundary
@@ -76,21 +83,23 @@ class BatchEquation:
                 values = nodal if values is None else values + nodal
         return values
 
-    def load(self, checked: bool = True) -> Tensor:
+    def load(self) -> Tensor:
         """All of −R that does not depend on u."""
         load = self.forcing.load
         for density in self.terms.densities:
             if density.term.depends and not density.term.takes_state:
-                load = load - self.integral(density, None, checked)
+                load = load - self.integral(density, None)
         return load
 
-    def integral(self, density: Density, u: Tensor | None, checked: bool = True) -> Tensor:
-        """What one density adds to F, (..., n, 1 or B)."""
+    def integral(
+        self, density: Density, u: Tensor | None, checked: bool = True, gradient_of: Tensor | None = None
+    ) -> Tensor:
+        """What one density adds to F, (..., n, 1 or B). ∇u may be the `gradient_of` another state."""
         if not density.term.takes_state:
             (values,) = self.values(density.term, density.place, {}, checked)
             return density.sign * self.place(density.place).midpoint_rule(values)
         assert u is not None
-        state = self.at_corners(density, u)
+        state = self.at_corners(density, u, gradient_of)
         (values,) = self.values(density.term, density.place, state, checked)
         return self.integrated(density, values.expand(torch.broadcast_shapes(values.shape, state["u"].shape)))
 
@@ -103,9 +112,9 @@ class BatchEquation:
                 return Matrices(weights, positive=True)
         return self.level.transport.matrices(self.coefficients(self.on_cells(u), checked))
 
-    def reactions(self, u: Tensor, checked: bool = True) -> Tensor | None:
+    def reactions(self, u: Tensor, checked: bool = True, gradient_of: Tensor | None = None) -> Tensor | None:
         """The densities that depend on u, (C, n, B)."""
-        parts = [self.integral(density, u, checked) for density in self.terms.densities if density.term.takes_state]
+        parts = [self.integral(own, u, checked, gradient_of) for own in self.terms.densities if own.term.takes_state]
         return sum(parts[1:], parts[0]) if parts else None
 
     def coefficients(self, state: StateValues, checked: bool = True) -> Coefficients:
@@ -126,20 +135,21 @@ class BatchEquation:
             state[GRADIENT] = self.gradient(u, CELLS)
         return state
 
-    def at_corners(self, density: Density, u: Tensor) -> StateValues:
+    def at_corners(self, density: Density, u: Tensor, gradient_of: Tensor | None = None) -> StateValues:
         """What a density takes of u: at the corners (k, C, m, B) of its place, or else at the nodes (C, n, B)."""
-        if self._is_nodal(density):
+        if self.is_nodal(density):
             return {"u": u}
         place = self.place(density.place)
         state = {"u": place.corners(u).unflatten(-2, (place.sites.simplices.shape[1], -1)).movedim(-3, 0)}
         if GRADIENT in density.term.depends:
-            state[GRADIENT] = self.gradient(u, density.place).expand(*state["u"].shape, -1)
+            gradient = self.gradient(u if gradient_of is None else gradient_of, density.place)
+            state[GRADIENT] = gradient.expand(*state["u"].shape, -1)
         return state
 
     def integrated(self, density: Density, values: Tensor) -> Tensor:
         """sign · ∫ values φ_i, for values in the shape of u `at_corners`."""
         place = self.place(density.place)
-        if self._is_nodal(density):
+        if self.is_nodal(density):
             nodal = values * place.lumped.to(values)
         else:
             nodal = place.corner_rule(values.movedim(0, -3).flatten(-3, -2))
@@ -188,24 +198,35 @@ class BatchEquation:
             if checked and not isinstance(term, Lognormal) and not values.detach().sum().isfinite():
                 bad = ~components[-1].isfinite()
                 if bad.any():
-                    raise self._invalid(term, components[-1], bad, key, "Keep it finite for all inputs.")
+                    raise self._invalid(term, components[-1], bad, key, _keep_finite(term))
         return components
+
+    def values_at_levels(self, term: Term, key: PlaceKey, state: StateValues) -> list[Tensor]:
+        """The same, unchecked, for a u (..., 1, B) that is constant in space. They have one row if they are so too."""
+        u = state["u"]
+        components = (values.to(u) for values in term.values(_Arguments(self, key, state)))
+        return [torch.broadcast_tensors(values, u)[0] for values in components]
 
     def failure(self, what: str, sample: int, remedy: str) -> SampleFailure:
         where = f"on level {self.level.number} ({len(self.level.mesh.points)} nodes)"
-        return SampleFailure(f"{what} {where}.{self.inputs.describe(sample % self.samples)} {remedy}")
+        return SampleFailure(
+            f"{what} {where}.{self.inputs.describe(sample % self.samples)} {remedy}", self.level.number
+        )
 
-    def newton_failure(self, how: str, sample: int, remedy: str) -> SampleFailure:
-        names = dict.fromkeys(f"`{term.name}`" for term in self.terms.operator if term.takes_state)
-        return self.failure(f"Newton's method for the nonlinear {' and '.join(names)} {how}", sample, remedy)
-
-    def _is_nodal(self, density: Density) -> bool:
+    def is_nodal(self, density: Density) -> bool:
         """Whether it takes nothing that varies from cell to cell, so that one value a node does for all corners."""
         inputs = self.problem.statement.inputs
         is_uniform = all(name == "u" or isinstance(inputs.get(name), Variables) for name in density.term.depends)
         return density.place == CELLS and is_uniform
 
     def _positive(self, term: Term, diffusion: Tensor, checked: bool) -> Tensor:
+        if term.takes_state:  # A dry cell keeps a trace of it, so that its nodes still have values.
+            trace = torch.finfo(diffusion.dtype).eps ** 0.75 * diffusion.detach().amax(-2, keepdim=True)
+            is_valid = diffusion >= 0
+            if checked and not is_valid.all():
+                remedy = "It must not be negative at any state: clamp it, as in u.clamp(min=0), or set `initial_state`."
+                raise self._invalid(term, diffusion, ~is_valid, CELLS, remedy)
+            return diffusion.where(diffusion > 0, trace.where(is_valid, torch.nan))
         if not checked:
             return diffusion.where(diffusion > 0, torch.nan)
         if isinstance(term, Lognormal) and (term.factor is None or (self.tensors[term]["values"] > 0).all()):
@@ -245,6 +266,12 @@ class BatchEquation:
             points = self.level.mesh.points
         what = f"`{term.name}` is {float(values.detach()[tuple(index)]):.3g} at {format_point(points[index[-2]])}"
         return self.failure(what, index[-1], remedy)
+
+
+def _keep_finite(term: Term) -> str:
+    if not term.takes_state:
+        return "Keep it finite for all inputs."
+    return "Keep it finite for all inputs and states, as with u.clamp(min=0), or set `initial_state`."
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.model.solution import SampleFailure
-from ouu_torch.solvers.base import Solver, System, Unsolvable
+from ouu_torch.solvers.base import Solver, System
 from ouu_torch.steady.equation import BatchEquation
 
 
@@ -23,10 +22,7 @@ class Factored:
         """Their tensors broadcast to (C, rows, B)."""
         controls = max(len(x) if x.ndim == 3 else 1 for x in matrices.tensors)
         folded = matrices.apply(lambda values: _columns(values, controls, equation.samples))
-        try:
-            return cls(solver.system(folded), controls, equation.samples)
-        except Unsolvable as error:
-            raise unsolvable(error, equation) from None
+        return cls(solver.system(folded), controls, equation.samples)
 
     @property
     def nbytes(self) -> int:
@@ -50,12 +46,6 @@ class Factored:
 
     def _unfolded(self, columns: Tensor) -> Tensor:
         return columns.unflatten(-1, (self.controls, self.samples)).movedim(-2, 0)
-
-
-def unsolvable(error: Unsolvable, equation: BatchEquation) -> SampleFailure:
-    if not equation.terms.is_linear:
-        return equation.newton_failure("met a Jacobian that could not be solved", error.sample, str(error))
-    return equation.failure("The equation could not be solved", error.sample, str(error))
 
 
 def _columns(values: Tensor, controls: int, samples: int) -> Tensor:

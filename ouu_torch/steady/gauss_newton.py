@@ -36,11 +36,11 @@ class GaussNewton(Curvature):
             return DenseSensitivity(np.empty((0, len(control))))
         levels, dim = self._problem.discretization.levels, self._problem.statement.finest.mesh.dim
         max_nodes = _OFTEN_FACTORED_NODES[dim] if is_factored_often else MAX_NODES[dim] // 2
-        last = max((level.number for level in levels if len(level.mesh.points) <= max_nodes), default=0)
+        last = max([self._first_level, *(level.number for level in levels if len(level.mesh.points) <= max_nodes)])
         if isinstance(self._problem.statement.setting.actuation, Combination):
             sparse = SparseSensitivity(self._nominal.linearized(last, control))
             return DenseSensitivity.of_hessian(sparse.hessian(np.eye(len(control))))
-        for level in levels[0 if alpha else last : last + 1]:
+        for level in levels[self._first_level if alpha else last : last + 1]:
             linearization = self._nominal.linearized(level.number, control)
             if not level.stiffness.fixed.all() and _resolves(linearization, level.lumped_mass[:, 0].numpy(), alpha):
                 break

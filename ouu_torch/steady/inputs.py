@@ -86,3 +86,27 @@ class DrawnValues:
         if key not in self.cache:
             self.cache[key] = grid.interpolation(self.problem.discretization.places(place)[self.level].points)
         return self.cache[key]
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenValues:
+    """The `InputValues` of some samples of a `whole` batch, by their places in it."""
+
+    problem: DiscreteProblem
+    whole: InputValues
+    chosen: Tensor
+
+    def at(self, name: str, place: PlaceKey) -> Tensor:
+        values = self.whole.at(name, place)
+        is_field = not isinstance(self.problem.statement.inputs[name], Variables)
+        return values[:, self.chosen] if is_field else values[self.chosen]
+
+    def exponential(self, name: str, place: PlaceKey) -> Tensor:
+        return self.whole.exponential(name, place)[:, self.chosen]
+
+    def edge_weights(self, term: Lognormal, scale: Tensor) -> Tensor | None:
+        weights = self.whole.edge_weights(term, scale)
+        return None if weights is None else weights[:, self.chosen]
+
+    def describe(self, sample: int) -> str:
+        return self.whole.describe(int(self.chosen[sample]))

@@ -19,7 +19,7 @@ from ouu_torch.model.inputs import MeanDraw
 from ouu_torch.model.solution import Samples
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.model import SteadyModel
-from ouu_torch.steady.newton import residual
+from ouu_torch.steady.residual import Residual
 from ouu_torch.steady.solution import SteadySolution
 
 
@@ -106,7 +106,7 @@ def _slopes(equation: BatchEquation, state: Tensor, directions: Tensor) -> np.nd
         steps = directions.new_zeros(len(directions), 1, 1, requires_grad=True)
         varied = equation.with_control(equation.forcing.control + steps * directions)
         boundary, states = varied.boundary(), state.expand(len(directions), -1, -1)
-        values = torch.where(fixed, 0.0 if boundary is None else boundary, -residual(varied, states))
+        values = torch.where(fixed, 0.0 if boundary is None else boundary, -Residual(varied)(states))
         if not values.requires_grad:
             return np.zeros((len(fixed), len(directions)))
         weights = torch.zeros_like(values, requires_grad=True)

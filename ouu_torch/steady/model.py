@@ -11,7 +11,17 @@ from ouu_torch.discretization.calculus import Faces
 from ouu_torch.discretization.inputs import model_inputs
 from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.model.base import Description, Model, Resolution, Scaling, Workspace, trial_samples
+from ouu_torch.model.base import (
+    TRIAL_SAMPLES,
+    Description,
+    Model,
+    Resolution,
+    Scaling,
+    Workspace,
+    trial_pattern,
+    trial_samples,
+)
+from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Samples
 from ouu_torch.nests import mapped, tensors_in
@@ -132,6 +142,9 @@ class SteadyModel(Model):
             given[name] = trial_samples(
                 values if isinstance(inputs.get(name), Variables) else values.T, leading
             ).clone()
+        if COEFFICIENTS in names:
+            coefficients = trial_pattern(0, TRIAL_SAMPLES, len(self.description.controls.weights))
+            given[COEFFICIENTS] = trial_samples(coefficients.to(like), leading).clone()
         state, geometry = given["u"], self._geometry
 
         def outflow(faces: Faces) -> Tensor:
@@ -172,8 +185,9 @@ def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) 
         controls=problem.control_space,
         states=discretization.nodal,
         state_shape=torch.Size([resolutions[-1].nodes]),
-        first_level=0 if options.use_levels_beneath else hierarchy.beneath,
-        pilot_level=max((level for level, own in enumerate(resolutions) if own.nodes <= _PILOT_NODES), default=0),
+        first_level=options.first_level,
+        first_given_level=hierarchy.beneath,
+        pilot_level=max([options.first_level, *(k for k, own in enumerate(resolutions) if own.nodes <= _PILOT_NODES)]),
         is_affine=terms.is_affine_in_control,
         is_certain=is_certain,
         has_second_derivatives=terms.is_linear,

@@ -18,7 +18,7 @@ from ouu_torch.geometry.mesh import among, distinct
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.residual import CELLS
 from ouu_torch.steady.equation import BatchEquation
-from ouu_torch.steady.newton import residual
+from ouu_torch.steady.residual import Residual
 
 
 class Outlet:
@@ -57,7 +57,7 @@ class Outlet:
             )
             total = total + upload(_share(own, whole, level)[:, None], u.device, u.dtype) * taken
         if self._fixed:
-            total = total - upload(self._fixed_share(level)[:, None], u.device, u.dtype) * residual(equation, u)
+            total = total - upload(self._fixed_share(level)[:, None], u.device, u.dtype) * Residual(equation)(u)
             if (corners := self._corner_correction(level)) is not None:
                 gradient = equation.gradient(u, CELLS).unbind(-1)
                 flux = equation.coefficients(equation.on_cells(u)).flux(list(gradient))

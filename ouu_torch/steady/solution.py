@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.discretization.calculus import Faces
 from ouu_torch.discretization.level_mesh import ReceivedMeshes
 from ouu_torch.discretization.problem import DiscreteProblem
+from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Solution
 from ouu_torch.statement.residual import NODES
@@ -41,6 +43,10 @@ class SteadySolution(Solution):
     def gradient(self, partials: Partials) -> Tensor:
         return control_gradient(self.equation, self.solved, partials)
 
+    def that_count(self, name: str, flags: Tensor) -> Tensor:
+        is_free = upload(~self.equation.level.stiffness.fixed[:, None], flags.device)
+        return flags & is_free if name == "state" else flags
+
     def arguments(self, wants_derivatives: bool) -> "SteadyArguments":
         return SteadyArguments(self.equation, self.state, self._geometry, wants_derivatives)
 
@@ -64,6 +70,10 @@ class SteadyArguments(Arguments):
                 given[name] = self.each_control(values, leading)
             else:
                 given[name] = self.by_sample(values, leading).clone()
+        if COEFFICIENTS in names:
+            coefficients = self._controlled.forcing.control
+            assert coefficients is not None
+            given[COEFFICIENTS] = self.by_sample(coefficients, leading).clone()
         if "mesh" in names:
             mesh = self._geometry.meshes[equation.level.number]
             given["mesh"] = mesh.for_call(given["u"], lambda faces: self.by_sample(self.outflow(faces), leading))

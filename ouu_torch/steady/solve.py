@@ -8,10 +8,12 @@ from torch import Tensor
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.model.solution import Partials, SolveCache
 from ouu_torch.solvers.base import Solver, Unsolvable
+from ouu_torch.steady.diagnosis import unsolvable
 from ouu_torch.steady.equation import BatchEquation
-from ouu_torch.steady.factored import Factored, unsolvable
+from ouu_torch.steady.factored import Factored
 from ouu_torch.steady.jacobian import reaction_slopes
-from ouu_torch.steady.newton import newton, residual
+from ouu_torch.steady.nonlinear import steady_state
+from ouu_torch.steady.residual import Residual
 
 
 class StateAndJacobian(NamedTuple):
@@ -29,7 +31,7 @@ def solve(
         load, factored = _linear_system(equation, solver, cache)
         return StateAndJacobian(factored.solve(load, equation.boundary()), factored)
     except Unsolvable as error:
-        raise unsolvable(error, equation) from None
+        raise unsolvable(equation, error) from None
 
 
 def solve_split(equation: BatchEquation, solver: Solver, cache: SolveCache) -> tuple[StateAndJacobian, Tensor | None]:
@@ -39,7 +41,7 @@ def solve_split(equation: BatchEquation, solver: Solver, cache: SolveCache) -> t
         offset = None if boundary is None else factored.solve(load.new_zeros(1, load.shape[1], 1), boundary)
         return StateAndJacobian(factored.solve(load), factored), offset
     except Unsolvable as error:
-        raise unsolvable(error, equation) from None
+        raise unsolvable(equation, error) from None
 
 
 def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials: Partials) -> Tensor:
@@ -53,7 +55,7 @@ def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials
     try:
         adjoint = solved.jacobian.solve_transposed(by_state)
     except Unsolvable as error:
-        raise unsolvable(error, equation) from None
+        raise unsolvable(equation, error) from None
     terms, space, level = equation.terms, equation.problem.control_space, equation.level.number
     gradient = space.by_load(level, adjoint + partials["load"] if "load" in partials else adjoint)
     gradient = gradient if terms.gain == 1 else terms.gain * gradient
@@ -67,7 +69,15 @@ def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials
             if lagrangian.requires_grad:
                 (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
                 by_control = through_terms if by_control is None else by_control + through_terms
-    return gradient if by_control is None else gradient + space.by_values(level, by_control)
+    if by_control is None:
+        return gradient
+    if not (is_finite := by_control.detach().isfinite()).all():
+        what = "The derivative of a term or a goal by `control` is not finite"
+        remedy = (
+            "Keep roots and powers of it away from 0, with `bounds` and `initial`, and in both branches of a where."
+        )
+        raise equation.failure(what, int((~is_finite).nonzero()[0, -1]), remedy)
+    return gradient + space.by_values(level, by_control)
 
 
 def linear_matrices(equation: BatchEquation) -> Matrices:
@@ -80,7 +90,7 @@ def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor
     terms = equation.terms
     if any("control" in term.depends for term in (*terms.transport, *(term for _, term in terms.dirichlet))):
         state = _with_boundary(state, equation.boundary())
-        return state, residual(equation, state)
+        return state, Residual(equation)(state)
     parts = [equation.integral(density, state) for density in terms.densities if "control" in density.term.depends]
     return state, sum(parts, torch.zeros_like(state))
 
@@ -110,11 +120,11 @@ def _solve_nonlinear(
     with torch.no_grad():
         if guess is None and below is not None and below.state is not None:
             guess = equation.problem.discretization.prolongation(equation.level.number)(below.state)
-        state, jacobian = newton(equation, solver, guess)
+        state, jacobian, _ = steady_state(equation, solver, guess)
     cache.state = state
     if torch.is_grad_enabled():
         state = _with_boundary(state, boundary)
-        step = jacobian.solve(residual(equation, state))
+        step = jacobian.solve(Residual(equation)(state))
         state = state - (step - step.detach())
     return StateAndJacobian(state, jacobian)
 

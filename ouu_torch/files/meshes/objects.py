@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, warn_of_frozen
 from ouu_torch.files.meshes.contents import Contents, unknown_cells
 from ouu_torch.geometry.shapes import SHAPES, Block
 from ouu_torch.text import plain
@@ -35,6 +35,8 @@ def from_arrays(points: object, cells: object) -> Contents:
 
 
 def _array(values: object) -> np.ndarray:
+    if isinstance(values, Tensor) and values.requires_grad:
+        warn_of_frozen("The points of a `mesh`", "Detach them, and put a learnt shape into the terms instead.")
     try:
         return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
     except (TypeError, ValueError):

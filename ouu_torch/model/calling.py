@@ -1,0 +1,87 @@
+"""Call a user's function, whatever device or dtype the constants have that it captures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ouu_torch.errors import Error
+from ouu_torch.nests import mapped, tensors_in
+
+_IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__iand__", "__ior__")
+
+
+def call(
+    name: str,
+    function: Callable[..., Any],
+    positional: Mapping[str, object],
+    keywords: Mapping[str, object],
+    tensors: dict[str, Tensor] | None = None,
+    advice: str = "",
+) -> Any:
+    """A module gets the `tensors` in place of its own. An error is told the shapes, since most are in broadcasting."""
+    given = {key: x for key, x in {**positional, **keywords}.items() if isinstance(x, Tensor)}
+
+    def plain() -> Any:
+        if isinstance(function, nn.Module) and tensors is not None:
+            return torch.func.functional_call(function, tensors, tuple(positional.values()), dict(keywords))
+        return function(*positional.values(), **keywords)
+
+    try:
+        return _with_constants_placed(plain, list(given.values()))
+    except (RuntimeError, IndexError, ValueError) as error:
+        if given and not isinstance(error, Error):
+            shapes = ", ".join(f"{key} {tuple(x.shape)}" for key, x in given.items())
+            error.add_note(f"`{name}` was called with the shapes {shapes}. {advice}".strip())
+        raise
+
+
+def _with_constants_placed(function: Callable[[], Any], arguments: Sequence[Tensor]) -> Any:
+    """Watching each operation is slow, so it is done only for a function that fails without."""
+    like = next((x for x in arguments if x.is_floating_point()), None)
+    versions = [version_of(x) for x in arguments]
+    try:
+        return function()
+    except (RuntimeError, TypeError, AssertionError) as error:
+        is_changed = versions != [version_of(x) for x in arguments]
+        if like is None or is_changed or isinstance(error, Error | torch.OutOfMemoryError):
+            raise
+        first = error
+    mode = _Placing(like)
+    try:
+        with mode:
+            return function()
+    except Exception:
+        if mode.has_placed:
+            raise
+    raise first
+
+
+def version_of(tensor: Tensor) -> int:
+    """It counts the changes in place."""
+    return 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
+
+
+class _Placing(TorchFunctionMode):
+    """Gives the operands of an operation the device and the dtype of `like`, if theirs differ from each other."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self._like, self.has_placed = like, False
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name in ("numpy", "__array__"):
+            return function(args[0].cpu(), *args[1:], **kwargs)
+        operands = tensors_in([args, kwargs])
+        if len({x.device for x in operands}) > 1 or len({x.dtype for x in operands if x.is_floating_point()}) > 1:
+            is_in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+            like = kwargs.get("out", args[0] if is_in_place else self._like)  # What is written to must stay.
+            dtype = like.dtype if like.is_floating_point() else self._like.dtype
+            args, kwargs = mapped(
+                lambda x: x.to(like.device, dtype if x.is_floating_point() else x.dtype), (args, kwargs)
+            )
+            self.has_placed = True
+        return function(*args, **kwargs)

@@ -1,0 +1,106 @@
+"""Say why a sample of a nonlinear equation has no steady state. Masks such as `failed` are (C, 1, B)."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.errors import InputWarning
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.solvers.base import Unsolvable
+from ouu_torch.statement.terms import Pointwise
+from ouu_torch.steady.equation import BatchEquation
+from ouu_torch.steady.residual import Residual, largest
+
+_NARROW = "Narrow the inputs, set `bounds` on the control, or give the equation another `initial_state`."
+_SMOOTH = "Smooth the jump over a few cells' change of u, as with torch.sigmoid((u - threshold) / width)."
+
+
+def runaway(equation: BatchEquation, u: Tensor, failed: Tensor) -> SampleFailure:
+    state = _first(u, failed)
+    way = "rises" if state.max() > -state.min() else "falls"
+    return _failure(equation, f"has no stable steady state: u {way} without bound", failed, _NARROW)
+
+
+def floating(function: Residual, u: Tensor, failed: Tensor) -> SampleFailure:
+    """Nothing holds the level of u."""
+    remedy = "Give a part of the boundary Dirichlet values, or add a reaction or a flux that keeps growing with u."
+    net = float(_first(function(u, checked=False), failed).sum())
+    if net == 0:
+        return _failure(function.equation, "has a state that is not unique, but free up to a constant", failed, remedy)
+    what = "has no steady state: more flows {} than can {}"
+    return _failure(function.equation, what.format(*(("in", "leave") if net < 0 else ("out", "enter"))), failed, remedy)
+
+
+def stuck(function: Residual, u: Tensor, step: Tensor, failed: Tensor) -> SampleFailure:
+    """No step, however short, could be taken."""
+    equation = function.equation
+    try:
+        direction = (step / largest(step)).nan_to_num(0.0).where(failed, 0.0)
+        function(u + 1e-3 * largest(u) * direction)
+    except SampleFailure as invalid:
+        return invalid
+    if equation.level.stiffness.floating is not None and not _first(function.slopes(u), failed).any():
+        return floating(function, u, failed)
+    if jump := _jump_within(equation, _first(u, failed)):
+        return _failure(equation, f"has no solution on this mesh, since {jump}", failed, _SMOOTH)
+    low, high = (float(x) for x in torch.aminmax(_first(u, failed)))
+    what = f"has no steady state: with u between {low:.4g} and {high:.4g}, it runs into a pole of a term"
+    return _failure(equation, what, failed, _NARROW)
+
+
+def unsettled(equation: BatchEquation, u: Tensor, failed: Tensor, steps: int) -> SampleFailure:
+    if jump := _jump_within(equation, _first(u, failed)):
+        return _failure(equation, f"has no solution on this mesh, since {jump}", failed, _SMOOTH)
+    remedy = "Give the equation an `initial_state` nearer to the solution, or refine the mesh where u has a front."
+    return _failure(equation, f"did not come to rest in {steps} steps", failed, remedy)
+
+
+def unsolvable(equation: BatchEquation, error: Unsolvable) -> SampleFailure:
+    return equation.failure("The equation could not be solved", error.sample, str(error))
+
+
+def check_derivatives(equation: BatchEquation, coupling: Matrices) -> None:
+    for entries in coupling.tensors:
+        if not (is_finite := entries.isfinite()).all():
+            remedy = "Keep roots and powers away from 0, as with (u**2 + 1e-12).sqrt()."
+            raise _failure(equation, "has a derivative that is not finite", ~is_finite, remedy)
+
+
+def check_not_dry(function: Residual, u: Tensor) -> None:
+    """With no diffusion anywhere, the state has an infinite derivative."""
+    equation = function.equation
+    if not equation.terms.diffusion[0].takes_state or not (u.amax(-2) == u.amin(-2)).any():
+        return
+    if (failed := largest(function.transport(u).weights).expand_as(u[:, :1]) == 0).any():
+        remedy = "Start from a control that makes u vary, or give the `diffusion` a small positive floor."
+        raise _failure(equation, "has no diffusion anywhere", failed, remedy)
+
+
+def warn_of_jumps(equation: BatchEquation, u: Tensor) -> None:
+    if jump := _jump_within(equation, u):
+        message = f"The state crosses a threshold: {jump}. The gradient misses how that front moves. {_SMOOTH}"
+        warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def _jump_within(equation: BatchEquation, u: Tensor) -> str | None:
+    """Words for a term's jump that has values of u on both sides."""
+    terms = [x for whole in equation.terms.operator for x in whole.members() if isinstance(x, Pointwise)]
+    for term in terms:
+        for jump in term.quirks.jumps:
+            margin = 10 * torch.finfo(u.dtype).eps ** 0.5 * largest(u)
+            if ((u < jump - margin).any(-2) & (u > jump + margin).any(-2)).any():
+                return f"`{term.name}` jumps at u = {jump:.6g}"
+    return None
+
+
+def _first(u: Tensor, failed: Tensor) -> Tensor:
+    """The state (1, n, 1) of the first sample that has failed."""
+    control, _, sample = failed.nonzero()[0].tolist()
+    return u[control, :, sample][None, :, None]
+
+
+def _failure(equation: BatchEquation, what: str, failed: Tensor, remedy: str) -> SampleFailure:
+    names = " and ".join(dict.fromkeys(f"`{term.name}`" for term in equation.terms.operator if term.takes_state))
+    return equation.failure(f"The equation with the nonlinear {names} {what},", int(failed.nonzero()[0, -1]), remedy)

@@ -1,0 +1,86 @@
+"""Find the steady state of a nonlinear equation that its dynamics reach from the initial state.
+
+Newton's method is fast, but finds any root or none. Continuation finishes the samples that it leaves, and judges those
+whose root may not be the only one.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from ouu_torch.errors import InputWarning
+from ouu_torch.model.solution import SampleFailure
+from ouu_torch.solvers.base import Solver
+from ouu_torch.steady import diagnosis
+from ouu_torch.steady.continuation import is_stable, resolution_of, settle
+from ouu_torch.steady.equation import BatchEquation
+from ouu_torch.steady.factored import Factored
+from ouu_torch.steady.local_model import LocalModel
+from ouu_torch.steady.newton import newton
+from ouu_torch.steady.residual import Residual, Root, largest, with_diagonal
+from ouu_torch.steady.start import initial_state
+from ouu_torch.steady.uniqueness import is_only_root
+
+
+def steady_state(equation: BatchEquation, solver: Solver, guess: Tensor | None) -> Root:
+    """A `guess` (C, n, B) only saves time."""
+    function = Residual(equation)
+    start = initial_state(equation, function.free)
+    guess = torch.where(function.free, guess, start) if guess is not None and guess.shape == start.shape else None
+    state, converged, root = newton(function, solver, start if guess is None else guess)
+    is_judged = torch.zeros_like(converged)
+    if root is None:
+        state, is_judged = _completed(equation, solver, state, ~converged, start, guess)
+        root = _root(function, solver, state)
+    if (is_doubtful := ~is_judged & ~is_only_root(equation, root, start)).any():
+        root = _judged(function, solver, root, is_doubtful, start)
+    diagnosis.check_not_dry(function, root.state)
+    diagnosis.warn_of_jumps(equation, root.state)
+    return root
+
+
+def _completed(
+    equation: BatchEquation, solver: Solver, state: Tensor, missing: Tensor, start: Tensor, guess: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """With roots for the `missing` samples, and which of them were reached from the `start`."""
+    if guess is not None:
+        try:
+            return _with_settled(equation, solver, state, missing, guess, is_timed=False), torch.zeros_like(missing)
+        except SampleFailure:
+            pass
+    return _with_settled(equation, solver, state, missing, start, is_timed=True), missing
+
+
+def _judged(function: Residual, solver: Solver, root: Root, is_doubtful: Tensor, start: Tensor) -> Root:
+    """If even the default start is unstable, the equation may be one without dynamics, as Helmholtz's is."""
+    equation = function.equation
+    try:
+        return _root(function, solver, _with_settled(equation, solver, root.state, is_doubtful, start, is_timed=True))
+    except SampleFailure:
+        if equation.terms.initial_state is not None:
+            raise
+        at_start = _root(function, solver, start)
+        if is_stable(at_start.jacobian.solve((-at_start.slopes).relu())).all():
+            raise
+    warnings.warn(
+        "The equation has no stable steady state, so an unstable solution is returned, which may be one of several. "
+        "Check the signs: a positive `reaction` takes u away, and a positive `flux` brings it in.",
+        InputWarning,
+        stacklevel=1,
+    )
+    return root
+
+
+def _with_settled(
+    equation: BatchEquation, solver: Solver, state: Tensor, chosen: Tensor, start: Tensor, is_timed: bool
+) -> Tensor:
+    """`state`, where the `chosen` samples (C, 1, B) have come to rest from the `start`."""
+    columns, state = chosen.any(0)[0].nonzero()[:, 0], state.clone()
+    state[..., columns] = settle(equation.of_samples(columns), solver, start[..., columns], is_timed)
+    return state
+
+
+def _root(function: Residual, solver: Solver, state: Tensor) -> Root:
+    slopes = LocalModel.at(function, state, resolution_of(function, largest(state))).steepest_slopes()
+    return Root(state, Factored.of(with_diagonal(function.coupling(state), slopes), function.equation, solver), slopes)
