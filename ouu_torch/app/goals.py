@@ -47,12 +47,24 @@ def state_function(key: str, given: Mapping[str, Any], random: Mapping[str, obje
     name, over, points = key.rpartition(".")[2], given.get("over"), given.get("points")
     if over is not None and points is not None:
         raise InputError(f"{key} has both points and over. Drop one of them.")
-    formula = TermFormula(key, str(given["function"]), ["u", "control", "outflow", *random])
+    formula = TermFormula(key, str(given["function"]), ["u", "control", "coefficients", "outflow", *random])
+    if "coefficients" in formula.arguments and "coefficients" not in random:
+        if len(formula.arguments) > 1 or over is not None or points is not None:
+            raise InputError(f"{key} uses coefficients, so it is one number. Drop its other names, points and over.")
+        return _of_coefficients(name, formula)
     if "outflow" in formula.arguments and "outflow" not in random and over is None:
         raise InputError(f"{key} uses outflow, which needs a part: {{function: outflow, over: left}}.")
     if points is None:
         return Integral(formula, as_part("over", over), name)
     return PointValues(name, formula, _points(key, points), random, total)
+
+
+def _of_coefficients(name: str, formula: TermFormula) -> Callable[[Tensor], Tensor]:
+    def function(coefficients: Tensor) -> Tensor:
+        return formula(coefficients=coefficients)
+
+    function.__name__ = name
+    return function
 
 
 def loss(given: object, random: Mapping[str, object]) -> Any:

@@ -34,7 +34,9 @@ def write_config(folder: Path, config: DictConfig) -> None:
         plain["problem"]["python"] = program
     if vector := plain["estimator"]["generating_vector"]:
         plain["estimator"]["generating_vector"] = os.path.abspath(os.path.expanduser(vector))
-    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(plain | {"resume": None, "overwrite": False}).encode())
+    path, text = folder / "config.yaml", OmegaConf.to_yaml(plain | {"resume": None, "overwrite": False}).encode()
+    if not path.is_file() or path.read_bytes() != text:  # A resumed run can then go on while the disk is full.
+        write_atomically(path, text)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

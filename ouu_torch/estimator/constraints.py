@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.errors import InputError
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.risks.quantile import Quantile
+from ouu_torch.risks.quantile import LEAST_WIDTH, Quantile
 
 _ROUNDING = 1e-8  # Of a constraint's size: what counts as on `at_most` if nothing is random.
 
@@ -62,7 +63,7 @@ class Constraints:
         if objective.losses.adjoints:
             slopes = objective.program.control_space.gram.vector(objective.adjoints[1:])
             size = size + slopes.abs() @ objective.controls[0].abs()
-        return max(_ROUNDING, 10 * objective.mean.accuracy) * size
+        return max(_ROUNDING, 10 * objective.mean.accuracy) * size + 100 * LEAST_WIDTH
 
     @cached_property
     def error(self) -> Tensor:
@@ -100,6 +101,20 @@ class Constraints:
                 strict=True,
             )
         ]
+
+    def check_slopes(self, is_active: Tensor) -> None:
+        """Refuse to aim at a quantile that lies where a function is flat, since no gradient tells how far off it is."""
+        if not self._is_chance.any():
+            return
+        over, on = (self._objective.mean[name][1:] for name in ("over", "on"))
+        is_flat = is_active & (over > 0) & (on > 0.01) & (1 - over - on < self._probability)
+        for component in is_flat.nonzero()[:1, 0].tolist():
+            label = [own.label(k) for own in self.values() for k in range(own.value.numel())][component]
+            raise InputError(
+                f"{label} equals its `at_most` in {float(on[component]):.0%} of the samples, so it does not tell how "
+                "safe those are, and its `probability` has no gradient. Do not cut it off at the limit: constrain "
+                "the maximum itself, as with u.amax(-1) and at_most=limit."
+            )
 
     def describe(self, component: int) -> str:
         return [own.describe(k) for own in self.values() for k in range(own.value.numel())][component]

@@ -23,7 +23,7 @@ class Fit(NamedTuple):
 class Regrets(Quantity):
     """The `loss` v(Q − t) and its `adjoint` v′(Q − t) q, and what tells the effect of an error in t.
 
-    For probabilities, it counts the samples that are `beyond` t and those that are `over` their `at_most`.
+    For probabilities, it counts the samples that are `beyond` t, `over` their `at_most`, and `on` that.
 
     Attributes:
         drift: how far an error in E v′ moves the gradient, on each level. For a risk it does so through t, by
@@ -44,6 +44,7 @@ class Regrets(Quantity):
         if self._has_quantiles:
             values["beyond"] = rule.mean((excess > 0).double())
             values["over"] = rule.mean((rule.values > fit.at_most[:, None]).double())
+            values["on"] = rule.mean((rule.values == fit.at_most[:, None]).double())
         if not self.adjoints:
             return values
         slope, curvature = derivatives(fit.regret, excess)

@@ -124,7 +124,9 @@ class ProximalNewton(Optimizer[ProximalState]):
         self._proposed = None
         if not self._program.constraints:
             return Iterate(objective)
-        proposal, bars = self._proposal(state, objective), _host(Constraints(objective).error)
+        proposal, constraints = self._proposal(state, objective), Constraints(objective)
+        constraints.check_slopes(torch.from_numpy(proposal.multipliers > 0))
+        bars = _host(constraints.error)
         before, after = proposal.model.excess, proposal.excess
         # An error in a constraint's value moves J as far as one in the gradient does over the control's length.
         length = max(self._length(proposal.control), self._length(proposal.model.control)) or math.inf

@@ -9,6 +9,7 @@ from ouu_torch.risks.measures import Losses, Regret, Risk, TooFewSamples
 from ouu_torch.risks.roots import rising_root
 
 _SMOOTHING = 0.08  # The logistic's scale over the samples' standard deviation. It widens their distribution by 1 %.
+LEAST_WIDTH = 1e-150  # For samples that are all 0.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Quantile:
         low, high = losses.bounds()
         mean = losses.average(lambda q: q)
         std = losses.average(lambda q: (q - mean[:, None]) ** 2).abs().sqrt()
-        least = (1e-9 * torch.maximum(low.abs(), high.abs())).clamp(min=1e-150)
+        least = (1e-9 * torch.maximum(low.abs(), high.abs())).clamp(min=LEAST_WIDTH)
         width, tail = torch.maximum(_SMOOTHING * std, least), 1 - self.probability
 
         def shortfall(t: Tensor) -> tuple[Tensor, Tensor]:
