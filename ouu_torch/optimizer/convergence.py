@@ -32,6 +32,8 @@ def excess(optimizer: Optimizer[Any], state: TrainingState, iterate: Iterate) ->
     if by_norm > 1:
         return by_norm
     floor = float(iterate.objective.rounding) or 1e-9 * state.largest_value
+    # A loss that can reach 0, as an exact fit does, has no size of its own there.
+    floor = max(floor, iterate.objective.mean.accuracy**1.5 * state.largest_value)
     allowed_gap = _GAP * abs(iterate.value) + floor or sys.float_info.min
     return max(by_norm, math.sqrt(optimizer.gap(state.optimizer, iterate) / allowed_gap))
 

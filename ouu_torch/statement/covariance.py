@@ -169,6 +169,8 @@ class Matern(Covariance):
         **options: Any,
     ) -> None:
         super().__init__(variance, correlation_length, mean, **options)
+        if isinstance(nu, nn.Parameter):
+            raise InputError("`nu` cannot be learnt. Give a number.")
         self.nu = nu
         self._tabulated()
 

@@ -88,6 +88,8 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
     try:
         limits = np.array(bounds, dtype=float, ndmin=2)
         valid = limits.shape in {(1, 2), (2, 2), (3, 2)} and np.isfinite(limits).all()
+    except RuntimeError:
+        raise InputError("A `box` cannot be learnt. Give numbers, and put a learnt length into the terms.") from None
     except (TypeError, ValueError):
         valid = False
     if not valid or not (limits[:, 0] < limits[:, 1]).all():

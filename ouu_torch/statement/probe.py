@@ -25,29 +25,29 @@ class Probe:
     def __init__(self, points: np.ndarray, inputs: dict[str, RandomInput]) -> None:
         self.shape = (len(points), TRIAL_SAMPLES)
         self._variables = {name for name, source in inputs.items() if isinstance(source, Variables)}
-        self._arguments = {"x": torch.tensor(points[:, None], device="cpu")}
+        self.arguments = {"x": torch.tensor(points[:, None], device="cpu")}
         for phase, name in enumerate(["u", "control", *inputs, OUTFLOW]):
             source = inputs.get(name)
             if isinstance(source, Variables):
-                self._arguments[name] = trial_variables(source, phase)
+                self.arguments[name] = trial_variables(source, phase)
             else:
-                self._arguments[name] = trial_pattern(phase, *self.shape)
-        self._arguments[GRADIENT] = trial_pattern(-1, *self.shape, points.shape[1])
+                self.arguments[name] = trial_pattern(phase, *self.shape)
+        self.arguments[GRADIENT] = trial_pattern(-1, *self.shape, points.shape[1])
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._arguments[name]
+        return self.arguments[name]
 
     def replaced(self, arguments: Mapping[str, Tensor]) -> "Probe":
         probe = copy.copy(self)
-        probe._arguments = self._arguments | dict(arguments)  # noqa: SLF001
+        probe.arguments = self.arguments | dict(arguments)
         return probe
 
     def part(self, points: list[int], samples: list[int]) -> "Probe":
         """At some of its points and samples."""
-        chosen = {name: x[samples] for name, x in self._arguments.items() if name in self._variables}
+        chosen = {name: x[samples] for name, x in self.arguments.items() if name in self._variables}
         chosen["x"] = self["x"][points]
         probe = self.replaced(
-            chosen | {name: x[points][:, samples] for name, x in self._arguments.items() if name not in chosen}
+            chosen | {name: x[points][:, samples] for name, x in self.arguments.items() if name not in chosen}
         )
         probe.shape = (len(points), len(samples))
         return probe

@@ -45,7 +45,8 @@ def settle(equation: BatchEquation, solver: Solver, start: Tensor, is_timed: boo
     By the comparison principle, a state that rises or falls everywhere ends at the nearest root on that side. From then
     on, a step of any length will do that does not overshoot.
     """
-    function, states = Residual(equation), start.clone()
+    function = whole = Residual(equation)
+    states = start.clone()
     function(start)  # Names the term, if one is invalid there.
     columns, zeros = torch.arange(equation.samples, device=start.device), torch.zeros_like(start[:, :1])
     never = zeros > 0
@@ -58,6 +59,7 @@ def settle(equation: BatchEquation, solver: Solver, start: Tensor, is_timed: boo
         states[..., columns] = course.state
         left = (~course.is_settled).any(0)[0].nonzero()[:, 0]
         if not len(left):
+            diagnosis.check_no_pole(whole, start, states)
             return states
         if 2 * len(left) <= len(columns):
             function, columns = Residual(function.equation.of_samples(left)), columns[left]
@@ -121,7 +123,7 @@ def _advanced(function: Residual, solver: Solver, course: _Course) -> _Course:
     if (failed := residual / first_residual > _RUNAWAY).any():
         raise diagnosis.runaway(function.equation, u, failed)
     if (failed := idle > _MAX_IDLE).any():
-        raise diagnosis.stuck(function, u, step, failed)
+        raise diagnosis.stuck(function, u, step, failed, growth=residual / first_residual)
     return course._replace(
         state=trial.where(is_accepted, u),
         rate=rate.where(is_settled | (is_unstable & ~course.is_timed), longer.where(is_accepted, shorter)),

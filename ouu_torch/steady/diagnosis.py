@@ -13,6 +13,7 @@ from ouu_torch.statement.terms import Pointwise
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.residual import Residual, largest
 
+_ZOOMS = 7  # Each narrows the interval to a quarter.
 _NARROW = "Narrow the inputs, set `bounds` on the control, or give the equation another `initial_state`."
 _SMOOTH = "Smooth the jump over a few cells' change of u, as with torch.sigmoid((u - threshold) / width)."
 
@@ -33,21 +34,27 @@ def floating(function: Residual, u: Tensor, failed: Tensor) -> SampleFailure:
     return _failure(function.equation, what.format(*(("in", "leave") if net < 0 else ("out", "enter"))), failed, remedy)
 
 
-def stuck(function: Residual, u: Tensor, step: Tensor, failed: Tensor) -> SampleFailure:
-    """No step, however short, could be taken."""
+def stuck(function: Residual, u: Tensor, step: Tensor, failed: Tensor, growth: Tensor) -> SampleFailure:
+    """No step, however short, could be taken. The residual has had that `growth` on the way."""
     equation = function.equation
+    onward = u + 1e-3 * largest(u) * (step / largest(step)).nan_to_num(0.0).where(failed, 0.0)
     try:
-        direction = (step / largest(step)).nan_to_num(0.0).where(failed, 0.0)
-        function(u + 1e-3 * largest(u) * direction)
+        function(onward)
     except SampleFailure as invalid:
         return invalid
     if equation.level.stiffness.floating is not None and not _first(function.slopes(u), failed).any():
         return floating(function, u, failed)
     if jump := _jump_within(equation, _first(u, failed)):
         return _failure(equation, f"has no solution on this mesh, since {jump}", failed, _SMOOTH)
-    low, high = (float(x) for x in torch.aminmax(_first(u, failed)))
-    what = f"has no steady state: with u between {low:.4g} and {high:.4g}, it runs into a pole of a term"
-    return _failure(equation, what, failed, _NARROW)
+    if (is_running := failed & (growth > 1e6) & ~_has_pole(function, u, onward)).any():
+        return runaway(equation, u, is_running)
+    return _pole(equation, u, failed)
+
+
+def check_no_pole(function: Residual, start: Tensor, end: Tensor) -> None:
+    """A step can leap over a pole, which the dynamics cannot."""
+    if (failed := _has_pole(function, start, end)).any():
+        raise _pole(function.equation, torch.cat([start, end], -2), failed)
 
 
 def unsettled(equation: BatchEquation, u: Tensor, failed: Tensor, steps: int) -> SampleFailure:
@@ -82,6 +89,27 @@ def warn_of_jumps(equation: BatchEquation, u: Tensor) -> None:
     if jump := _jump_within(equation, u):
         message = f"The state crosses a threshold: {jump}. The gradient misses how that front moves. {_SMOOTH}"
         warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def _has_pole(function: Residual, start: Tensor, end: Tensor) -> Tensor:
+    """Whether a density is unbounded between a node's two values: it keeps growing as we close in on its peak."""
+    shares = torch.linspace(0, 1, 9, dtype=start.dtype, device=start.device)[:, None, None, None]
+    low, high, flanks = start, end, []
+    for _ in range(_ZOOMS):
+        places = torch.lerp(low, high, shares)
+        sizes = torch.stack([function.local(u, end).abs().nan_to_num(torch.inf, torch.inf) for u in places])
+        peak = sizes.argmax(0, keepdim=True).clamp(1, len(shares) - 2)
+        beside = torch.cat([peak - 1, peak + 1])
+        low, high = places.gather(0, beside)
+        flanks.append(sizes.gather(0, beside).amax(0))
+    is_growing = (flanks[-1] > 3 * flanks[-3]) & (flanks[-3] > 3 * flanks[-5]) & flanks[-1].isfinite()
+    return is_growing.any(-2, keepdim=True)
+
+
+def _pole(equation: BatchEquation, u: Tensor, failed: Tensor) -> SampleFailure:
+    low, high = (float(x) for x in torch.aminmax(_first(u, failed)))
+    what = f"has no steady state: with u between {low:.4g} and {high:.4g}, it runs into a pole of a term"
+    return _failure(equation, what, failed, _NARROW)
 
 
 def _jump_within(equation: BatchEquation, u: Tensor) -> str | None:

@@ -82,5 +82,6 @@ def _with_settled(
 
 
 def _root(function: Residual, solver: Solver, state: Tensor) -> Root:
+    state = state.where(largest(state) > torch.finfo(state.dtype).tiny ** 0.5, 0.0)  # Secants underflow beside 0.
     slopes = LocalModel.at(function, state, resolution_of(function, largest(state))).steepest_slopes()
     return Root(state, Factored.of(with_diagonal(function.coupling(state), slopes), function.equation, solver), slopes)

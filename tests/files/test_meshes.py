@@ -75,6 +75,7 @@ def test_bad_meshes_are_refused(mesh, cause):
         ouu.mesh_domain(mesh)
 
 
+@pytest.mark.filterwarnings("ignore:The points of a `mesh` will get no gradient")
 def test_arrays_keep_their_order_as_tensors_and_lists():
     points, cells = np.vstack([CORNERS, [0.5, 0.5]]), FAN[::-1].copy()
     for source in ((points.tolist(), cells.tolist()), (torch.tensor(points, requires_grad=True), torch.tensor(cells))):

@@ -277,6 +277,7 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("message", REFUSALS)
+@pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning")
 def test_what_is_unsupported_raises(message):
     with torch.random.fork_rng(), pytest.raises(ouu.InputError, match=message):
         REFUSALS[message]()

@@ -155,7 +155,9 @@ def test_no_tensor_is_silently_frozen(place):
     learnt = parameter(0.6)
     try:
         problem = PLACES[place](learnt)
-        ouu.ExpectedLoss(problem, samples=4)(torch.ones(len(problem.points), dtype=torch.float64).requires_grad_()).backward()
+        ouu.ExpectedLoss(problem, samples=4)(
+            torch.ones(len(problem.points), dtype=torch.float64).requires_grad_()
+        ).backward()
     except (ouu.InputError, ouu.InputWarning):
         return
     assert learnt.grad is not None

@@ -11,6 +11,8 @@ from scipy.integrate import quad
 import ouu_torch as ouu
 
 ROD = ouu.box([(0, 1)], cells=8, levels=3)
+pytestmark = pytest.mark.filterwarnings("ignore:No term takes the random input")
+
 RANDOM = {"k": ouu.Matern(nu=1.5), "v": ouu.Uniform([1, 10], [3, 30]), "f": ouu.Uniform(0.9, 1.1)}
 
 
@@ -46,9 +48,7 @@ def test_a_term_that_is_not_pointwise_is_refused(terms):
         ouu.estimate(rod_problem(terms), 1.0)
 
 
-@pytest.mark.parametrize(
-    "reaction", [lambda u: math.exp(u), lambda u: u**2 if u > 0 else 0 * u, lambda u: max(u, 0)]
-)
+@pytest.mark.parametrize("reaction", [lambda u: math.exp(u), lambda u: u**2 if u > 0 else 0 * u, lambda u: max(u, 0)])
 def test_a_term_written_for_one_number_is_named(reaction):
     with pytest.raises((RuntimeError, ValueError), match="`reaction`"):
         ouu.estimate(rod_problem({"reaction": reaction}), 1.0)

@@ -49,7 +49,9 @@ def test_an_expectation_of_the_rates_has_their_gradient():
 
 
 def test_bounds_that_may_be_pairs_keep_their_meaning_and_warn():
-    cost = lambda control: ((control - 3) ** 2).sum()
+    def cost(control):
+        return ((control - 3) ** 2).sum()
+
     with pytest.warns(ouu.InputWarning, match="`bounds` is \\(lower, upper\\)"):
         result = ouu.minimize(wells(2, cost=cost, bounds=[(0, 5), (0, 8)]))
     assert result.control.tolist() == pytest.approx([0, 5])

@@ -245,7 +245,7 @@ def test_gauss_newtons_factor_inverts_the_hessian():
     )
     own = program(task)
     model = own.curvature.sensitivity(torch.zeros(289).double(), 1e-5, is_factored_often=False)
-    factor = LeastSquares(model, 1e-5 * own.controls.weights.numpy())
+    factor = LeastSquares(model, 1e-5 * own.control_space.weights.numpy())
     w, d = random(2 * 289), random(289, seed=1)
     assert float(factor.apply(w) @ d) == pytest.approx(float((w * factor.transposed(d)).sum()))
     derivative = discretization(task).finest.mass.vector(ouu.estimate(task, 0.0).gradient)

@@ -144,6 +144,7 @@ ERRORS = {
 
 
 @pytest.mark.parametrize("message", ERRORS)
+@pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning")
 def test_errors_name_their_cause(message):
     with pytest.raises(ouu.Error, match=message):
         ouu.estimate(problem(2, **ERRORS[message]), 1.0)

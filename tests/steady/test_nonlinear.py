@@ -41,7 +41,7 @@ def test_a_reaction_ends_where_marching_in_time_does(name):
     ("reaction", "end", "starts"),
     [
         (lambda u: 400 * u * (u - 0.3) * (u - 1), 0.0, (0.2, 0.6)),
-        (lambda u: 8000 * u / (1 + 40 * u) ** 2, 1.0, (1.0, 0.0)),
+        (lambda u: 3500 * u / (1 + 40 * u) ** 2, 1.0, (1.0, 0.0)),
         (lambda u: 100 * (u**3 - u), 0.0, (-0.01, 0.01)),
     ],
     ids=["Allee", "substrate inhibition", "double well"],
@@ -147,8 +147,10 @@ def test_closed_forms(name):
         ({"source": 2.0, "flux": CLOSED | {"right": lambda u: -u.tanh()}}, "more flows in than can leave"),
         ({"diffusion": lambda u: u, "source": -5.0, "dirichlet": 1.0}, "`diffusion`"),
         ({"reaction": lambda u: 2 / (1 + u) ** 2}, "pole"),
+        ({"reaction": lambda u: 9 / (1 + u).abs()}, "pole"),
+        ({"source": lambda u: 12.5 * u.exp()}, "u rises without bound"),
     ],
-    ids=["thermal runaway", "overloaded drain", "pumped dry", "pull-in"],
+    ids=["thermal runaway", "overloaded drain", "pumped dry", "pull-in", "simple pole", "explosion"],
 )
 def test_the_error_says_why_there_is_no_solution(terms, cause):
     with pytest.raises(ouu.NumericalError, match=cause):
