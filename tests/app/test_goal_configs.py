@@ -194,3 +194,19 @@ def test_neumann_and_wells_meet_their_values():
     spreads = result("wells")["comparison"]
     assert 0.0271 < result("wells")["objective"] < 0.071  # The least mean, and the CVaR of its control.
     assert spreads["deterministic"]["mean"] == pytest.approx(0.0317, rel=0.05)
+
+
+def test_a_formula_limits_a_sum_of_rates():
+    pipe = "+problem.constraints.pipe={function:'coefficients[0] + 2*coefficients[1]',at_most:1}"
+    assert call("gradient", *DEWATERING[:2], pipe, "problem.control=0.5", "estimator.tolerance=1", "hydra.run.dir=run") == 0
+    assert result("run")["constraints"][-1]["value"] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(("start", "content"), [(0.2, 0.0), (0.9, 1.0)])
+def test_a_config_chooses_the_initial_state(start, content, tmp_path):
+    (tmp_path / "allee.yaml").write_text(
+        f"levels: 1\nrandom: {{r: 'Uniform(1, 2)'}}\ntarget: null\nloss: u\nalpha: 0\ncontrol: 0.0\nequation:\n"
+        f"  reaction: r * u * (u - 0.3) * (u - 1)\n  flux: {{x > -1: 0}}\n  initial_state: {start}\n"
+    )
+    assert call("gradient", "problem=allee.yaml", "estimator.tolerance=1", "hydra.run.dir=run") == 0
+    assert result("run")["objective"] == pytest.approx(content, abs=1e-8)

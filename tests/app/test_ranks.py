@@ -87,6 +87,30 @@ def test_ranks_meet_constraints_as_one_process_does(tmp_path):
     assert result(tmp_path / "two")["objective"] == pytest.approx(result(tmp_path / "one")["objective"], rel=1e-7)
 
 
+BRATU = """
+import ouu_torch as ouu
+
+problem = ouu.Problem(
+    ouu.box([(0, 1)], cells=8, levels=1),
+    random={"f": ouu.Uniform(0.5, 1)},
+    equation=ouu.Equation(source=lambda u, f, control: f * control * u.exp()),
+    actuator=ouu.Basis([1.0]),
+    loss=lambda u, mesh: (mesh.integrate(u) - 0.25) ** 2,
+    alpha=0,
+)
+"""
+
+
+@pytest.mark.slow
+def test_all_ranks_shorten_a_step_at_which_one_has_no_solution(tmp_path):
+    (tmp_path / "bratu.py").write_text(BRATU)
+    arguments = [f"problem={tmp_path / 'bratu.py'}", "device=cpu", "optimizer.tolerance=1e-3"]
+    process = spawn("train", *arguments, "hydra.run.dir=two", cwd=tmp_path, launcher=torchrun(2))
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 0, errors
+    assert_same_as_one_process(tmp_path / "two", arguments, tmp_path)
+
+
 class _Group:
     def __init__(self, rank, size):
         self.rank, self.size = lambda: rank, lambda: size

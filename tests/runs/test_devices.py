@@ -228,3 +228,19 @@ def test_tf32_warns_in_float32_alone():
             ouu.estimate(problem(2), 0.0, device="meta", dtype="float32")
         with pytest.warns(ouu.InputWarning, match="TF32"):
             field(torch.zeros(field.dimension, device="meta"))
+
+
+@pytest.mark.parametrize("is_on_host", [True, False])
+def test_functions_may_capture_tensors_on_either_device(device, is_on_host):
+    def objective(place, device):
+        data = torch.ones(81, dtype=torch.float64, device=place)
+        weights = torch.tensor([0.1, 0.2, 0.3], dtype=torch.float64, device=place)
+        task = ouu.Problem(
+            ouu.unit_box(2, 2),
+            random={"xi": ouu.Uniform(-1, 1, size=3)},
+            equation=ouu.Equation(diffusion=lambda xi: 1 + (xi * weights).sum(-1)),
+            loss=lambda u, mesh: mesh.squared_norm(u - mesh.restrict(data)),
+        )
+        return ouu.estimate(task, 1.0, 1.0, device=device).objective
+
+    assert objective("cpu" if is_on_host else device, device) == pytest.approx(objective("cpu", "cpu"), rel=1e-10)
