@@ -204,9 +204,10 @@ def test_a_formula_limits_a_sum_of_rates():
 
 @pytest.mark.parametrize(("start", "content"), [(0.2, 0.0), (0.9, 1.0)])
 def test_a_config_chooses_the_initial_state(start, content, tmp_path):
-    (tmp_path / "allee.yaml").write_text(
+    (tmp_path / "mine/problem").mkdir(parents=True)
+    (tmp_path / "mine/problem/allee.yaml").write_text(
         f"levels: 1\nrandom: {{r: 'Uniform(1, 2)'}}\ntarget: null\nloss: u\nalpha: 0\ncontrol: 0.0\nequation:\n"
         f"  reaction: r * u * (u - 0.3) * (u - 1)\n  flux: {{x > -1: 0}}\n  initial_state: {start}\n"
     )
-    assert call("gradient", "problem=allee.yaml", "estimator.tolerance=1", "hydra.run.dir=run") == 0
+    assert call("gradient", "--config-dir", "mine", "problem=allee", "estimator.tolerance=1", "hydra.run.dir=run") == 0
     assert result("run")["objective"] == pytest.approx(content, abs=1e-8)

@@ -66,3 +66,9 @@ def test_python_blocks_run(page, capsys):
     output = capsys.readouterr().out
     assert re.search(r"\d", output)
     assert "nan" not in output
+
+
+def test_the_page_on_checks_shows_the_message_that_is_raised(capsys):
+    block = re.search(r"```python\n(.*?)```", (ROOT / "docs/checks.md").read_text(), re.DOTALL)[1]
+    exec(block, {})
+    assert capsys.readouterr().out.startswith(re.search(r"# (.*) \.\.\.", block)[1])
