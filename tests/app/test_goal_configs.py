@@ -198,7 +198,10 @@ def test_neumann_and_wells_meet_their_values():
 
 def test_a_formula_limits_a_sum_of_rates():
     pipe = "+problem.constraints.pipe={function:'coefficients[0] + 2*coefficients[1]',at_most:1}"
-    assert call("gradient", *DEWATERING[:2], pipe, "problem.control=0.5", "estimator.tolerance=1", "hydra.run.dir=run") == 0
+    assert (
+        call("gradient", *DEWATERING[:2], pipe, "problem.control=0.5", "estimator.tolerance=1", "hydra.run.dir=run")
+        == 0
+    )
     assert result("run")["constraints"][-1]["value"] == pytest.approx(1.5)
 
 
@@ -206,7 +209,8 @@ def test_a_formula_limits_a_sum_of_rates():
 def test_a_config_chooses_the_initial_state(start, content, tmp_path):
     (tmp_path / "mine/problem").mkdir(parents=True)
     (tmp_path / "mine/problem/allee.yaml").write_text(
-        f"levels: 1\nrandom: {{r: 'Uniform(1, 2)'}}\ntarget: null\nloss: u\nalpha: 0\ncontrol: 0.0\nequation:\n"
+        "defaults: [base, _self_]\nlevels: 1\nrandom: {r: 'Uniform(1, 2)'}\n"
+        "target: null\nloss: u\nalpha: 0\ncontrol: 0.0\nequation:\n"
         f"  reaction: r * u * (u - 0.3) * (u - 1)\n  flux: {{x > -1: 0}}\n  initial_state: {start}\n"
     )
     assert call("gradient", "--config-dir", "mine", "problem=allee", "estimator.tolerance=1", "hydra.run.dir=run") == 0
