@@ -3,10 +3,8 @@
 Messages put setting names in backticks, so that the command line can show them as config keys.
 """
 
-import functools
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -87,22 +85,3 @@ def check_type(name: str, value: object, kind: Any, example: str) -> None:
 def check_choice(name: str, value: object, allowed: Collection[object]) -> None:
     if not any(value == choice for choice in allowed):
         raise InputError(f"`{name}` must be one of {', '.join(map(str, allowed))}, not {value!r}.")
-
-
-def check_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a request for `size` bytes that this machine cannot hold, before allocating it."""
-    if size > (limit := _machine_memory()):
-        raise InputError(
-            f"{what} would take about {size / 1e9:.3g} GB, and this machine has {limit / 1e9:.3g} GB. {remedy}"
-        )
-
-
-@functools.cache
-def _machine_memory() -> float:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 64e9]
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            limits.append(int(container.read()))
-    except (OSError, ValueError):
-        pass
-    return min(limits)

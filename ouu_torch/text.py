@@ -2,8 +2,12 @@
 
 import codecs
 import contextlib
+import gzip
+import io
 import itertools
 import math
+import os
+import zlib
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,6 +20,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP = b"\x1f\x8b"
+_MAX_UNPACKED = 2 * 10**9
 _READ: ContextVar[list[Path]] = ContextVar("read")
 
 
@@ -46,9 +52,9 @@ def files_read() -> Iterator[list[Path]]:
 
 
 def read_bytes(path: str | Path, limit: float = math.inf) -> bytes:
-    """A file of more than `limit` bytes is refused before it is read."""
+    """Unpacked, if it is gzipped. A file of more than `limit` bytes is refused."""
     file, shown = Path(path).expanduser(), plain(path, limit=1000)
-    _READ.get([]).append(file)
+    _READ.get([]).append(file.absolute())
     try:
         if file.is_char_device() or file.is_block_device():  # It may never end.
             raise InputError(f"Cannot read {shown}: it is a device, not a file. Check the path.")
@@ -56,9 +62,55 @@ def read_bytes(path: str | Path, limit: float = math.inf) -> bytes:
             raise InputError(
                 f"{shown} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. Crop it or thin it out."
             )
-        return file.read_bytes()
+        content = file.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {shown}: {error.strerror}. Check the path.") from None
+    return _unpacked(content, shown, int(min(limit, _MAX_UNPACKED))) if content.startswith(_GZIP) else content
+
+
+def read_start(path: Path, count: int) -> bytes:
+    """The first bytes of what `read_bytes` gives."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(count)
+        return zlib.decompressobj(wbits=31).decompress(start, count) if start.startswith(_GZIP) else start
+    except OSError as error:
+        raise InputError(f"Cannot read {plain(path, 1000)}: {error.strerror}. Check its permissions.") from None
+    except zlib.error:
+        raise _damaged(plain(path, 1000)) from None
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and without .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def split_name(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file and the name in "path" or "path:name". Both may hold colons, so what exists decides."""
+    text = os.path.expanduser(reference)
+    if not os.path.exists(text):
+        for colon in reversed([k for k, sign in enumerate(text[:5000]) if sign == ":"]):
+            if os.path.exists(text[:colon]):
+                return Path(text[:colon]), text[colon + 1 :] or None
+    return Path(text), None
+
+
+def _unpacked(content: bytes, shown: str, limit: int) -> bytes:
+    blocks, size = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
+            while size <= limit and (block := file.read(2**24)):
+                blocks.append(block)
+                size += len(block)
+    except (OSError, EOFError, zlib.error):
+        raise _damaged(shown) from None
+    if size > limit:
+        raise InputError(f"{shown} unpacks to more than the limit of {limit / 1e6:,.0f} MB. Crop it or thin it out.")
+    return b"".join(blocks)
+
+
+def _damaged(shown: str) -> InputError:
+    return InputError(f"{shown} is a gzip archive that is damaged or cut short. Copy it again.")
 
 
 def read_text(path: str | Path) -> str:

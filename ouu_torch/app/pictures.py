@@ -11,6 +11,7 @@ from torch import Tensor
 import ouu_torch as ouu
 from ouu_torch.board import Events
 from ouu_torch.drawing import figures
+from ouu_torch.files.atomic import write_atomically
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
@@ -24,7 +25,7 @@ def write_figure(folder: Path, name: str, draw: Callable[[], figures.Picture], e
     path = folder / f"{name}.png"
     try:
         path.unlink(missing_ok=True)
-        path.write_bytes(png := draw().png())
+        write_atomically(path, png := draw().png())
     except Exception as error:
         warnings.warn(f"{path.name} was not drawn: {type(error).__name__}: {error}", ouu.InputWarning, stacklevel=2)
     else:

@@ -1,20 +1,24 @@
 """Integrals, gradients and point values of P1 functions, as sparse maps on every level."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+import torch
 import scipy.sparse
 from torch import Tensor
 
 from ouu_torch.discretization.mass import lumped_measure, mass_matrices
 from ouu_torch.discretization.places import Place, face_places
 from ouu_torch.geometry.hierarchy import Hierarchy
-from ouu_torch.geometry.interpolate import interpolation
+from ouu_torch.geometry.walls import interpolation
+from ouu_torch.files.data import read_places
 from ouu_torch.geometry.locate import locate
-from ouu_torch.geometry.mesh import Mesh
+from ouu_torch.geometry.mesh import Mesh, among
 from ouu_torch.sparse import SparseMap
-from ouu_torch.statement.parts import Part, cell_mask, is_zone, simplices_of
+from ouu_torch.statement.parts import Part, Use, cell_mask, is_zone, simplices_of
 
 
 class Region(ABC):
@@ -69,10 +73,13 @@ class Faces(Region):
 class Calculus:
     """Makes those maps for the meshes of a `hierarchy`, and keeps them for one of a user's calls."""
 
-    def __init__(self, hierarchy: Hierarchy, masses: list[SparseMap] | None = None) -> None:
+    def __init__(self, hierarchy: Hierarchy, masses: list[SparseMap] | None = None, fixed: Sequence[Use] = ()) -> None:
+        """`fixed` are the zones of constant head, which take water out as a part of the boundary does."""
+        self._fixed = fixed
         self.hierarchy, self.masses = hierarchy, masses or mass_matrices(hierarchy)
         self._regions: dict[object, Region] = {}
         self._gradients: dict[int, SparseMap] = {}
+        self._tables: dict[str | Path, Tensor] = {}
         self._probes: dict[object, SparseMap] = {}
 
     def region(self, name: str, part: Part | None) -> Region:
@@ -89,24 +96,38 @@ class Calculus:
     def faces(self, name: str, part: Part) -> Faces:
         key: object = part
         if key not in self._regions:
-            simplices = simplices_of(name, part, self.hierarchy.finest)
+            simplices = self._fixed_cells(name, part)
+            simplices = simplices_of(name, part, self.hierarchy.finest) if simplices is None else simplices
             key = part if all(isinstance(member, str) for member in part) else (simplices.shape, simplices.tobytes())
             self._regions.setdefault(key, Faces(self.hierarchy, simplices))
         faces = self._regions[key]
         assert isinstance(faces, Faces)
         return faces
 
+    def _fixed_cells(self, name: str, part: Part) -> np.ndarray | None:
+        named = self.hierarchy.finest
+        if not self._fixed or not is_zone(name, part, named):
+            return None
+        cells = named.mesh.cells[cell_mask(name, part, named)]
+        return cells if among(cells, np.concatenate([use.simplices for use in self._fixed])).all() else None
+
     def gradient(self, level: int) -> SparseMap:
         if level not in self._gradients:
             self._gradients[level] = gradient_map(self.hierarchy.meshes[level])
         return self._gradients[level]
+
+    def places(self, table: str | Path) -> Tensor:
+        """The points (m, d) in a file."""
+        if table not in self._tables:
+            self._tables[table] = torch.from_numpy(read_places(table, self.hierarchy.finest.coordinates))
+        return self._tables[table]
 
     def probe(self, level: int, points: Tensor, on_cells: bool) -> SparseMap:
         """A level's values ↦ those at `points` (m, d)."""
         key = level, on_cells, points.shape, points.cpu().double().numpy().tobytes()
         if key not in self._probes:
             # Through the finest mesh, so that a coarse outline never leaves a point outside.
-            matrix = interpolation(self.hierarchy.finest.mesh, points, "The domain").matrix
+            matrix = interpolation(self.hierarchy.finest, points, "The domain").matrix
             for transfer in reversed(self.hierarchy.transfers[level:]):
                 matrix = matrix @ transfer.prolongation.matrix
             if on_cells:

@@ -1,6 +1,7 @@
 """A level's mesh, as a user's function sees it."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class LevelMesh:
         return self._calculus.gradient(self._level).vector(u).unflatten(-1, (self._mesh.dim, -1)).mT
 
     def outflow(self, u: Tensor, part: GivenPart, nodal: bool = False) -> Tensor:
-        """−∫ diffusion ∇u·n over a `part` of the boundary (...), or what an inner line takes out of the domain.
+        """−∫ diffusion ∇u·n over a `part` of the boundary (...), or what an inner line or a fixed zone takes out.
 
         It comes from the equation's residual, so that all outflows balance the sources to rounding. With `nodal` it is
         the density (..., nodes), which is 0 off the part. It needs the equation that u solves, so u must be the state
@@ -89,8 +90,9 @@ class LevelMesh:
             return by_node.sum(-1)
         return by_node * upload(reciprocal(torch.from_numpy(faces.nodal_weights[self._level])), u.device, u.dtype)
 
-    def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]]) -> Tensor:
-        """v at fixed `points` (m, d), (..., m), for v at the nodes or on the cells."""
+    def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]] | str | Path) -> Tensor:
+        """v at fixed `points` (m, d), or at those of a table: (..., m), for v at the nodes or on the cells."""
+        points = self._calculus.places(points) if isinstance(points, str | Path) else points
         points = (
             points
             if isinstance(points, Tensor)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.calculus import gradient_map
+from ouu_torch.discretization.calculus import Calculus, gradient_map
 from ouu_torch.discretization.mass import mass_matrices
 from ouu_torch.discretization.places import Place, all_node_places, cell_places, face_places, node_places
 from ouu_torch.discretization.stiffness import Stiffness, stiffness_matrices
@@ -69,6 +69,9 @@ class Discretization:
         prolongations = [transfer.prolongation for transfer in self.hierarchy.transfers]
         return Space([level.mass for level in self.levels], prolongations)
 
+    def calculus(self) -> Calculus:
+        return Calculus(self.hierarchy, self.nodal.grams, [use for use in self.boundary.uses if use.role == "fixed"])
+
     def prolongation(self, level: int) -> SparseMap:
         """Nodal values from the level below to `level`."""
         return self.hierarchy.transfers[level - 1].prolongation
@@ -96,7 +99,7 @@ class Discretization:
     def _find_places(self, key: PlaceKey) -> list[Place]:
         hierarchy, fluxes = self.hierarchy, self.boundary.flux_facets
         if not isinstance(key, int):
-            return face_places(hierarchy, simplices_of("over", key, hierarchy.finest))
+            return self.calculus().faces("over", key).places
         if key in (CELLS, NODES):
             return cell_places(hierarchy) if key == CELLS else all_node_places(hierarchy, self.nodal.grams)
         return (

@@ -75,11 +75,11 @@ def integrate(data: Data, named: NamedMesh, mass: SparseMap, inside: np.ndarray 
         load = mass.vector(values)
         return load, (values * load).sum(-1)
     sites = Sites.quadrature(named, inside)
-    values = data.at(sites).reshape(len(sites.weights), -1).cpu()
-    weighted = values * torch.from_numpy(named.mesh.volumes[sites.cells] / len(values))
-    shares = (torch.from_numpy(sites.weights).T @ weighted).flatten()
-    load = shares.new_zeros(len(named.mesh.points)).index_add(0, torch.from_numpy(sites.simplices.T.ravel()), shares)
-    return load, (weighted * values).sum()
+    values = data.at(sites).unflatten(-1, (len(sites.weights), -1)).cpu()
+    weighted = values * torch.from_numpy(named.mesh.volumes[sites.cells] / len(sites.weights))
+    shares = (torch.from_numpy(sites.weights).T @ weighted).flatten(-2)
+    load = shares.new_zeros(*shares.shape[:-1], len(named.mesh.points))
+    return load.index_add(-1, torch.from_numpy(sites.simplices.T.ravel()), shares), (weighted * values).sum((-2, -1))
 
 
 def solve_mass(mass: SparseMap, load: Tensor, dim: int) -> Tensor:

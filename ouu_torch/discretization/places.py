@@ -63,9 +63,7 @@ class Place:
     @cached_property
     def from_cells(self) -> SparseMap:
         """Cell values ↦ their mean over the cells that hold each simplex."""
-        mesh, simplices = self.sites.named.mesh, self.sites.simplices
-        own, of_cells = (SparseMap.from_rows(x, 1.0, len(mesh.points)).matrix for x in (simplices, mesh.cells))
-        return _row_means(1.0 * (own @ of_cells.T == simplices.shape[1]))
+        return self.sites.from_cells
 
     @cached_property
     def cell_corner_rule(self) -> SparseMap:

@@ -43,7 +43,7 @@ class DiscreteProblem:
 
     @cached_property
     def calculus(self) -> Calculus:
-        return Calculus(self.discretization.hierarchy, self.discretization.nodal.grams)
+        return self.discretization.calculus()
 
     @cached_property
     def fixed_loads(self) -> list[tuple[PlaceKey, Tensor]]:

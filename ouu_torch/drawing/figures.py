@@ -62,7 +62,7 @@ def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: S
 
 
 def axis_letters(named: NamedMesh) -> str:
-    return "".join("xyz"[axis] for axis in named.axes[: named.mesh.dim])
+    return "".join("xyz"[axis] for axis in named.coordinates)
 
 
 def _field(panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray) -> None:

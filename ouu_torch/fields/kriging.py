@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_memory, format_point
+from ouu_torch.errors import InputError, format_point
+from ouu_torch.memory import check_memory
 from ouu_torch.fields.correlation import Correlation
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.measurements import Measurements, digest
 
 _EPSILON = np.finfo(float).eps
 _MAX_CONDITION = 1e11  # Of S. Beyond it, rounding spoils the fifth digit.
+_MAX_POINTS = 5000  # The time grows with their cube, and is about a minute here.
 _BLOCK = 2**18  # Correlations that are computed at one time.
 _KEPT = 2**24  # Correlations that are kept for the next call.
 
@@ -35,6 +37,11 @@ class Kriging:
         self._kept: dict[str, list[Tensor]] = {}
         self._room = _KEPT
         count = len(measurements)
+        if count > _MAX_POINTS:
+            raise InputError(
+                f"Conditioning on {count:,} `measurements` would take too long: the limit is {_MAX_POINTS:,}. Average "
+                "those that lie close together. Or give such dense data as the field's `mean`, with a lower `variance`."
+            )
         check_memory(48 * count**2, f"Kriging with {count:,} points", "Thin out `measurements`.")
         with torch.inference_mode(False):
             noise = torch.from_numpy(measurements.std**2 / variance)
@@ -82,7 +89,11 @@ class Kriging:
 def _check_regular(matrix: Tensor, points: np.ndarray, variance: float) -> None:
     """Scaled to a unit diagonal, so that one very uncertain measurement does not count against the others."""
     scale = matrix.diagonal().sqrt()
-    eigenvalues, eigenvectors = torch.linalg.eigh(matrix / scale / scale[:, None])
+    scaled = matrix / scale / scale[:, None]
+    margin = float(scaled.abs().sum(1).max()) / _MAX_CONDITION  # No eigenvalue exceeds a row's sum.
+    if not torch.linalg.cholesky_ex(scaled.diagonal_scatter(scaled.diagonal() - margin)).info:
+        return
+    eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
     least = float(eigenvalues[-1]) / _MAX_CONDITION
     if eigenvalues[0] >= least:
         return

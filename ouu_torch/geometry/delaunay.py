@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ouu_torch.errors import check_memory
+from ouu_torch.memory import check_memory
 from ouu_torch.native.kernel import Kernel, helper
 
 _MANY = 100_000  # Qhull takes a second for so many in the plane, and 15 s and 1 GB for a million.

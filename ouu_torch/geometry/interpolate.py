@@ -1,7 +1,11 @@
 """Data on a mesh or grid of its own, as a function of points."""
 
+import contextlib
 import itertools
+import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,11 +14,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.geometry.locate import BoxTree, locate
-from ouu_torch.geometry.mesh import Mesh
-from ouu_torch.sparse import SparseMap
+from ouu_torch.geometry.locate import BoxTree
 
 SLACK = 1e-6  # Of the extent: files round their coordinates.
+_KEPT_CALLS, _KEPT_POINTS = 16, 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +46,10 @@ def typical_cell(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 class Interpolant(ABC):
-    """Fixed data as a function: points (m, d) ↦ values (m,). It never changes, and can be pickled."""
+    """Fixed data as a function: points (..., d) ↦ values (...) in float64. It never changes, and can be pickled."""
 
     source: str
+    may_be_blocks: bool = False  # It interpolates a grid, and the user has not said whether that is meant.
 
     @property
     @abstractmethod
@@ -57,17 +61,52 @@ class Interpolant(ABC):
         """The values (m,) at the data's nearest places to `queries` (m, d), and whether those are near enough (m,)."""
 
     def __call__(self, points: Tensor) -> Tensor:
-        what = f"The data of {self.source}"
-        queries = _queries(points, self.bounds.shape[1], what)
+        if self.may_be_blocks and (substitution := _SUBSTITUTION.get(None)):
+            substitutes, called = substitution
+            called[self] = None
+            if self in substitutes:
+                return substitutes[self](points)
+        points = torch.as_tensor(points)
+        rows = points.flatten(end_dim=-2) if points.ndim > 2 else points
+        queries = checked_points(rows, self.bounds.shape[1], f"The data of {self.source}")
+        return torch.tensor(self._kept_values(queries), device=points.device).reshape(points.shape[:-1])
+
+    def _kept_values(self, queries: np.ndarray) -> np.ndarray:
+        """A term asks for the same points in every batch."""
+        calls = _CALLS.setdefault(self, [])
+        for points, values in calls:
+            if np.array_equal(points, queries):
+                return values
+        values = self._covered_values(queries)
+        if len(queries) <= _KEPT_POINTS:
+            calls[:] = [(queries.copy(), values), *calls[: _KEPT_CALLS - 1]]
+        return values
+
+    def _covered_values(self, queries: np.ndarray) -> np.ndarray:
         values, covered = self.nearest(queries)
         if not covered.all():
             low, high = map(format_point, self.bounds)
             raise InputError(
-                f"{what} does not cover the point {format_point(queries[covered.argmin()])}. It lies between {low} "
-                f"and {high}. Check its extent and its units, or read its file with `fill`=nearest to give such "
-                "points the nearest value."
+                f"The data of {self.source} does not cover the point {format_point(queries[covered.argmin()])}. It lies "
+                f"between {low} and {high}. Check its extent and its units, or read its file with `fill`=nearest to "
+                "give such points the nearest value."
             )
-        return torch.from_numpy(values)
+        return values
+
+
+_CALLS: weakref.WeakKeyDictionary[Interpolant, list[tuple[np.ndarray, np.ndarray]]] = weakref.WeakKeyDictionary()
+_SUBSTITUTION: ContextVar[tuple[Mapping[Interpolant, Interpolant], dict[Interpolant, None]]] = ContextVar("substitution")
+
+
+@contextlib.contextmanager
+def substituted(substitutes: Mapping[Interpolant, Interpolant]) -> Iterator[dict[Interpolant, None]]:
+    """Within, interpolants that `may_be_blocks` answer through any `substitutes`. It gives those that were called."""
+    called: dict[Interpolant, None] = {}
+    token = _SUBSTITUTION.set((substitutes, called))
+    try:
+        yield called
+    finally:
+        _SUBSTITUTION.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +122,7 @@ class MeshFunction(Interpolant):
     source: str
     edge: Edge | None = None
     on_cells: bool = False
+    may_be_blocks: bool = False
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -103,13 +143,18 @@ class MeshFunction(Interpolant):
 
 @dataclass(frozen=True, eq=False)
 class GridFunction(Interpolant):
-    """The multilinear interpolant of `values` (n₁, ..., n_d) on rising `axes`. Next to a NaN, `gaps` takes over."""
+    """The multilinear interpolant of `values` (n₁, ..., n_d) on rising `axes`. Next to a NaN, `gaps` takes over.
+
+    Taken as blocks, the values hold between the `faces` of each axis, which by default lie halfway.
+    """
 
     axes: tuple[np.ndarray, ...]
     values: np.ndarray
     source: str
     edge: Edge
     gaps: Interpolant | None = None
+    faces: tuple[np.ndarray, ...] = ()
+    may_be_blocks: bool = False
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -139,20 +184,7 @@ def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.nd
     return [(right - 1, 1 - share), (right, share)]
 
 
-def interpolation(mesh: Mesh, points: Tensor, what: str) -> SparseMap:
-    """Nodal values ↦ values at `points` (m, d), which must lie in the mesh. Errors call it `what`."""
-    queries = _queries(points, mesh.dim, what)
-    found = locate(mesh, queries)
-    outside = found.distances > SLACK * np.ptp(mesh.points, axis=0).max()
-    if outside.any():
-        raise InputError(
-            f"{what} does not cover the point {format_point(queries[outside.argmax()])}. Check its extent and its "
-            "units: nothing is extrapolated."
-        )
-    return SparseMap.from_rows(mesh.cells[found.cells], found.weights, len(mesh.points))
-
-
-def _queries(points: Tensor, dim: int, what: str) -> np.ndarray:
+def checked_points(points: Tensor, dim: int, what: str) -> np.ndarray:
     if points.ndim != 2 or points.shape[1] != dim:
         raise InputError(f"{what} is {dim}-D, but is needed at points of shape {tuple(points.shape)}.")
     if not points.isfinite().all():

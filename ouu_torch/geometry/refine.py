@@ -46,7 +46,10 @@ def refine(coarse: NamedMesh) -> tuple[NamedMesh, np.ndarray]:
         fine = replace(fine, bulges=_child_bulges(mesh, mesh.bulges, fine))
     zones = {name: inside.repeat(2**mesh.dim) for name, inside in coarse.zones.items()}
     parts = {name: tuple(map(split, blocks)) for name, blocks in coarse.parts.items()}
-    return replace(coarse, mesh=fine, zones=zones, parts=parts), parents[order]
+    elements = None if coarse.elements is None else coarse.elements.repeat(2**mesh.dim)
+    grid = coarse.grid and tuple(2 * cells for cells in coarse.grid)
+    named = NamedMesh(fine, zones, parts, coarse.unusable, coarse.axes, elements, grid, coarse.unrefined or mesh)
+    return named, parents[order]
 
 
 def _child_bulges(mesh: Mesh, bulges: np.ndarray, fine: Mesh) -> np.ndarray:

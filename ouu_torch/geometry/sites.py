@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.sparse import SparseMap
@@ -56,6 +57,14 @@ class Sites:
         """Nodal values ↦ values at the sites."""
         columns = np.tile(self.simplices, (len(self.weights), 1))
         return SparseMap.from_rows(columns, self.weights.repeat(len(self.simplices), 0), len(self.named.mesh.points))
+
+    @property
+    def from_cells(self) -> SparseMap:
+        """Cell values ↦ their mean over the cells that hold each simplex."""
+        mesh = self.named.mesh
+        own, of_cells = (SparseMap.from_rows(x, 1.0, len(mesh.points)).matrix for x in (self.simplices, mesh.cells))
+        holders = 1.0 * (own @ of_cells.T == self.simplices.shape[1])
+        return SparseMap(scipy.sparse.diags_array(1 / holders.sum(axis=1).clip(min=1)) @ holders)
 
     def subset(self, chosen: np.ndarray) -> "Sites":
         """In the simplices where the mask `chosen` (m,) holds."""

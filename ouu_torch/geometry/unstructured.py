@@ -24,6 +24,7 @@ class Triangulation:
     Attributes:
         points: (n, d).
         cells: (E, d+1).
+        elements: for each cell, the rank of its element among those that are cells: (E,).
         axes: which d of the given coordinates vary.
         numbers: of the given nodes among `points`, or −1: (N,).
         in_cells: which given nodes belong to a cell, if only as the middle of an edge: (N,).
@@ -52,7 +53,9 @@ class Triangulation:
         numbers[self._used] = np.arange(len(self._used))
         self.numbers, self.points = numbers[: len(points)], self.at_nodes(self._given_points)
         self._places = row_labels(np.sort(simplices, axis=1)) if merge else np.arange(len(simplices))
-        self.cells = numbers[simplices[np.unique(self._places, return_index=True)[1]]]
+        kept = np.unique(self._places, return_index=True)[1]
+        self.cells = numbers[simplices[kept]]
+        self.elements = np.unique(self._origins[kept], return_inverse=True)[1]
 
     def checked_mesh(self) -> Mesh:
         """With the curves of second-order cells. A mesh that is not sound is refused."""

@@ -19,12 +19,14 @@ from ouu_torch.nests import mapped
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
-from ouu_torch.statement.data import as_data
+from ouu_torch.statement.data import Cellwise, as_data
+from ouu_torch.discretization.mass import integrate
 from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart
 from ouu_torch.statement.residual import PlaceKey
+from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.terms import Lognormal
@@ -61,7 +63,7 @@ class Solve(Layer):
             raise InputError("With an `equation`, give the boundary conditions as its `dirichlet` and `flux`.")
 
     def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Tensor:
-        """a (..., nodes) or (..., cells), and f (..., nodes) ↦ u (..., nodes). Each distinct a is factored once.
+        """a and f, each (..., nodes) or (..., cells), ↦ u (..., nodes). Each distinct a is factored once.
 
         For an equation, the control and any field are (..., nodes), a vector is (..., components), and a number
         is () or (..., 1). The batch axes broadcast.
@@ -99,9 +101,9 @@ class Solve(Layer):
         named, setting = self._meshes.finest, self._setting
         assert setting is not None
         a = self._cell_values(coefficient.to(dtype))
-        load = discretize(setting).finest.mass.vector(
-            as_data("source", source, named, batch=True).at_nodes(named).to(a)
-        )
+        given, mass = as_data("source", source, named, batch=True), discretize(setting).finest.mass
+        is_by_cell = isinstance(given, Cellwise)
+        load = integrate(given, named, mass, None)[0].to(a) if is_by_cell else mass.vector(given.at_nodes(named).to(a))
 
         # Axes along which a varies become the samples; the others become loads that share a factor.
         shape = broadcast(coefficient=a.shape[:-1], source=load.shape[:-1])
@@ -139,6 +141,7 @@ class Solve(Layer):
         terms, conditions = parse(equation, named, inputs)
         if self._setting is None:
             self._setting = Setting(self._meshes, conditions, coupling=terms.coupling)
+            warn_if_smoothed(terms, inputs, named)
         problem = DiscreteProblem(SteadyProblem(self._setting, inputs, terms))
         level, fixed = problem.discretization.finest, problem.discretization.boundary_values
         load = terms.gain * level.mass(control)

@@ -29,6 +29,7 @@ from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart, as_part
 from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
+from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
 
@@ -143,6 +144,7 @@ class Problem(nn.Module):
         if isinstance(statement.forward, EquationForward):
             _check_data(statement.forward, statement.target)
             _check_actuation(statement.forward)
+            warn_if_smoothed(statement.forward.terms, statement.declared, statement.forward.setting.meshes.finest)
         for name in (self.random or {}).keys() - statement.inputs.keys():
             message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ouu_torch.errors import InputError, check_integer
 from ouu_torch.estimator.constraints import Constraints, ConstraintValue
 from ouu_torch.estimator.corrections import Corrections
+from ouu_torch.memory import check_memory
 from ouu_torch.estimator.loss_samples import LossSamples
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
@@ -91,7 +92,8 @@ def compare_on(
     run = Run(statement, options)
     sampler = Sampler(run.plain_program.model, run.options)
     shifts = sampler.options.shifts
-    count = math.ceil(check_integer("samples", samples, 1) / shifts)
+    check_memory(100 * check_integer("samples", samples, 1), "A comparison on so many samples", "Ask for fewer.")
+    count = math.ceil(samples / shifts)
     if not isinstance(quantiles, Sequence) or not all(0 <= quantile <= 1 for quantile in quantiles):
         raise InputError(f"`quantiles` must be a list of numbers between 0 and 1, not {quantiles}.")
     given = run.control(run.data("control", control))

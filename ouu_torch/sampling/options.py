@@ -12,10 +12,12 @@ import torch
 from ouu_torch.devices import resolve_device
 from ouu_torch.errors import InputError, check_choice, check_integer, check_number, check_type
 from ouu_torch.fields.choice import PADDINGS, SAMPLERS
+from ouu_torch.memory import check_memory
 from ouu_torch.points.base import PointSet, named_point_sets
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector, LatticePoints
 from ouu_torch.points.random import RandomPoints
 
+_BYTES_PER_SHIFT = 10**6  # Each keeps its own sums on every level.
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -76,6 +78,7 @@ class SamplingOptions:
             check_choice(name, getattr(self, name), (True, False))
         for name, minimum in {"shifts": 4, "max_samples": 1, "seed": 0}.items():
             check_integer(name, getattr(self, name), minimum)
+        check_memory(_BYTES_PER_SHIFT * self.shifts, "So many `shifts`", "Lower `shifts`: 10 to 100 are enough.")
         check_number("memory", self.memory, 0, or_equal=True)
         if self.max_seconds is not None:
             check_number("max_seconds", self.max_seconds, 0)

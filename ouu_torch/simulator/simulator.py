@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError, check_integer, check_memory, check_number, check_type
+from ouu_torch.errors import InputError, check_integer, check_number, check_type
+from ouu_torch.memory import check_memory
 from ouu_torch.statement.domain import Domain
 
 _MAX_LEVELS = 64

@@ -1,5 +1,6 @@
 """What the m numbers of a control mean."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +12,14 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, check_type, format_point
-from ouu_torch.geometry.interpolate import interpolation
+from ouu_torch.geometry.walls import interpolation
+from ouu_torch.files.data import read_column, read_places
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.nests import as_float64
 from ouu_torch.statement.actuators import Actuator, Basis, OnBoundary, PerCell, Wells
+from ouu_torch.statement.cell_values import on_cells
 from ouu_torch.statement.data import Cellwise, Data, EarlierResult, Nodal, as_data, real_tensor
 from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, cell_mask, faces, label, zone_uses
 
@@ -92,7 +95,8 @@ class Field(MeshActuation):
             values = values[..., 0] if values.shape[-2:] == (count, 1) else values  # As a network returns them.
             if values.shape[-1:] == (count,) and (batch or values.ndim == 1):
                 return self._from_numbers(name, values)
-            if values.ndim and len(self.named.mesh.points) not in values.shape[-2:]:
+            is_nodal = len(self.named.mesh.points) in values.shape[-2:]
+            if values.ndim and not is_nodal and on_cells(name, values, self.named, is_tensor=True, batch=batch) is None:
                 raise InputError(
                     f"`{name}` must be a number, a function of points, or one value for each of the problem's "
                     f"{count} points, not a tensor of shape {tuple(values.shape)}."
@@ -246,8 +250,10 @@ def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, na
 
 def _bumps(wells: Wells, named: NamedMesh) -> OfBumps:
     dim = named.mesh.dim
+    points = read_places(wells.points, named.coordinates) if isinstance(wells.points, str | os.PathLike) else wells.points
+    radius = read_column(wells.radius, named.coordinates) if isinstance(wells.radius, str) else wells.radius
     try:
-        centres, radii = as_float64(wells.points), as_float64(wells.radius)
+        centres, radii = as_float64(points), as_float64(radius)
     except (TypeError, ValueError, RuntimeError):
         centres = radii = torch.empty(0)
     if centres.requires_grad or radii.requires_grad:
@@ -257,5 +263,5 @@ def _bumps(wells: Wells, named: NamedMesh) -> OfBumps:
         raise InputError(f"Wells need a list of points with {dim} coordinates each, and a `radius`.")
     if radii.shape not in ((), (len(centres),)) or not ((radii > 0) & radii.isfinite()).all():
         raise InputError(f"`radius` must be a positive number, or one for each of the {len(centres)} wells.")
-    interpolation(named.mesh, centres, "The domain of the wells")
+    interpolation(named, centres, "The domain of the wells")
     return OfBumps(named, None, centres.numpy().copy(), radii.expand(len(centres)).numpy().copy())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from torch import Tensor
 
@@ -38,10 +39,11 @@ class Wells:
     """A `Basis` of bumps ψ_j ∝ (1 − |x − x_j|² / radius²)², each with the integral 1 on every mesh.
 
     So z_j is the rate of the well at `points[j]`. The `radius` is one number, or one a well.
+    The `points` may be a table's path, and the `radius` its "path:column".
     """
 
-    points: Sequence[Sequence[float]] | Sequence[float] | Tensor
-    radius: float | Sequence[float] | Tensor
+    points: Sequence[Sequence[float]] | Sequence[float] | Tensor | str | Path
+    radius: float | Sequence[float] | Tensor | str
 
 
 Actuator = PerCell | OnBoundary | Basis | Wells

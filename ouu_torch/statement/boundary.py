@@ -1,5 +1,6 @@
 """Boundary conditions: which nodes of the finest mesh are fixed, and to what."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,13 +10,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError
-from ouu_torch.geometry.mesh import Mesh, among
+from ouu_torch.errors import InputError, InputWarning, format_point
+from ouu_torch.geometry.mesh import Mesh, among, measures, sub_simplices
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.statement.data import Data, as_data
-from ouu_torch.statement.parts import GivenPart, Part, Use, as_part, faces, joined, label, simplices_of
+from ouu_torch.statement.parts import GivenPart, Member, Part, Use, as_part, faces, held_cells, holds_on_boundary, joined, label, simplices_of, zone_uses, is_zone
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +47,30 @@ class FluxPart(NamedTuple):
     is_zero: bool
 
 
+class Prescribed(NamedTuple):
+    """Values of u on a `part`, which is None for the whole boundary. The `data` is None if they vary or are learnt.
+
+    A zone means the boundary along it if the argument's `name` is dirichlet, and all of it if that is fixed.
+    """
+
+    name: str
+    part: Part | None
+    data: Data | None
+
+
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Dirichlet conditions on the boundary but for the `fluxes`, and on any inner part that `dirichlet` names.
+    """Dirichlet conditions on the boundary but for the `fluxes`, and on any inner part or fixed zone.
 
     Where parts meet or overlap, the later holds.
 
     Attributes:
-        dirichlet: parts, of which None is the whole boundary, and their values, or None for any but fixed data.
         fluxes: the parts of `flux`, and then the lines of sources and reactions.
         flux_name: the argument that gave the first.
         needs_dirichlet: whether nothing else makes the state unique.
     """
 
-    dirichlet: tuple[tuple[Part | None, Data | None], ...]
+    dirichlet: tuple[Prescribed, ...]
     fluxes: tuple[FluxPart, ...]
     flux_name: str
     needs_dirichlet: bool = True
@@ -68,11 +79,11 @@ class Conditions:
     def parse(cls, dirichlet: object, no_flux: GivenPart | None, named: NamedMesh) -> "Conditions":
         """From the arguments of the short form."""
         by_part = dirichlet.items() if isinstance(dirichlet, Mapping) else [(None, dirichlet)]
-        values = tuple((None if part is None else as_part(part), as_data("dirichlet", x, named)) for part, x in by_part)
+        values = tuple(Prescribed("dirichlet", None if part is None else as_part(part), as_data("dirichlet", x, named)) for part, x in by_part)
         return cls(values, () if no_flux is None else (FluxPart("no_flux", as_part(no_flux), True),), "no_flux")
 
     def refined(self, transfer: Transfer) -> "Conditions":
-        values = tuple((part, None if data is None else data.refined(transfer)) for part, data in self.dirichlet)
+        values = tuple(own._replace(data=own.data and own.data.refined(transfer)) for own in self.dirichlet)
         return replace(self, dirichlet=values)
 
     def on(self, named: NamedMesh) -> Boundary:
@@ -83,11 +94,16 @@ class Conditions:
         fixed[mesh.facets[is_dirichlet]] = True
         values = torch.zeros(len(fixed), dtype=torch.float64, device="cpu")
         unnamed, remark = is_dirichlet.copy(), ", at 0"
-        for number, (part, data) in enumerate(self.dirichlet, 1):
+        for number, (name, part, data) in enumerate(self.dirichlet, 1):
             if part is None:
                 blocks, remark = [mesh.facets[is_dirichlet]], ""
             else:
-                own = self._dirichlet_uses(part, named, is_dirichlet, unnamed)
+                if name == "fixed" and is_zone(name, part, named):
+                    own = zone_uses(name, part, named)
+                    for use in own:
+                        unnamed &= ~among(mesh.facets, sub_simplices(use.simplices, mesh.dim))
+                else:
+                    own = self._dirichlet_uses(name, part, named, is_dirichlet, unnamed)
                 blocks, uses = [use.simplices for use in own], uses + own
             nodes = np.unique(np.concatenate([block.ravel() for block in blocks]))
             fixed[nodes], varying[nodes] = True, number if data is None else 0
@@ -99,8 +115,10 @@ class Conditions:
         if values.requires_grad:
             raise InputError("`dirichlet` values have no gradient. Detach them, or give an Equation a module for them.")
         if self.needs_dirichlet and (pieces := _floating_pieces(mesh, fixed)):
-            what = "The domain" if len(pieces[0]) == len(fixed) else "A piece of the domain"
-            remedy = f"Leave a part out of `{self.flux_name}`."
+            what, remedy = "The domain", f"Leave a part out of `{self.flux_name}`."
+            if len(pieces[0]) < len(fixed):
+                what = "A piece of the domain"
+                remedy += f" Or remove the piece, which lies at {format_point(mesh.points[pieces[0][0]])}."
             raise InputError(f"{what} has no Dirichlet boundary, so the state is not unique. {remedy}")
         for (name, part, is_zero), simplices in zip(self.fluxes, flux_facets, strict=True):
             is_flux = name == self.flux_name and simplices.shape[1] == mesh.dim and among(simplices, mesh.facets).any()
@@ -142,18 +160,38 @@ class Conditions:
             simplices.append(joined(name, [facets] * bool(len(facets)) + blocks) if blocks else facets)
         return numbers, simplices, uses
 
-    def _dirichlet_uses(self, part: Part, named: NamedMesh, is_dirichlet: np.ndarray, unnamed: np.ndarray) -> list[Use]:
+    def _dirichlet_uses(self, name: str, part: Part, named: NamedMesh, is_dirichlet: np.ndarray, unnamed: np.ndarray) -> list[Use]:
         """The part's simplices that no flux covers. Its facets are taken out of `unnamed`."""
         uses = []
         for member in part:
-            facets, inner = faces("dirichlet", member, named)
+            _check_reaches_boundary(member, named)
+            facets, inner = faces(name, member, named)
             unnamed &= ~facets
             blocks = (named.mesh.facets[facets & is_dirichlet], *inner)
             uses += [Use("dirichlet", label(member), block) for block in blocks if len(block)]
         if not uses:
             names = ", ".join(repr(label(member)) for member in part)
-            raise InputError(f"`dirichlet` gives values on {names}, which `{self.flux_name}` covers. Drop one of them.")
+            raise InputError(f"`{name}` gives values on {names}, which `{self.flux_name}` covers. Drop one of them.")
         return uses
+
+
+def _check_reaches_boundary(member: Member, named: NamedMesh) -> None:
+    """A zone in `dirichlet` means the boundary along it. If little of its rim is boundary, all of it may be meant."""
+    mesh, cells = named.mesh, held_cells(member, named)
+    if not cells.any():
+        return
+    rim = Mesh.from_cells(mesh.points, mesh.cells[cells]).facets
+    sizes = measures(mesh.points, rim)
+    share = sizes[among(rim, mesh.facets)].sum() / sizes.sum()
+    remedy = "To hold u throughout it, name it in the equation's `fixed`."
+    if share == 0 and not (callable(member) and holds_on_boundary(member, named)):
+        raise InputError(f"`dirichlet` names the zone {label(member)!r}, which does not touch the boundary. {remedy}")
+    if share < (0.2 if isinstance(member, str) else 0.1):  # A predicate often leaves the other coordinate free.
+        message = (
+            f"`dirichlet` holds u only where the zone {label(member)!r} meets the boundary, which is {share:.0%} of its "
+            f"rim. {remedy} If the boundary is meant, name just that."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _without(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -6,17 +6,25 @@ import numpy as np
 from torch import Tensor
 
 from ouu_torch.errors import InputError
+from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.statement.cell_values import fills_box
 
 
-def components(name: str, given: object, dim: int) -> list[object]:
+def components(name: str, given: object, named: NamedMesh) -> list[object]:
     """Each is data or a function, and a function may still give several. Values by zone become zones by component."""
+    dim = named.mesh.dim
     if isinstance(given, Mapping):
-        by_zone = {zone: components(name, value, dim) for zone, value in given.items()}
+        by_zone = {zone: components(name, value, named) for zone, value in given.items()}
         count = max(map(len, by_zone.values()), default=1)
         if count == 1:
             return [{zone: own[0] for zone, own in by_zone.items()}]
         widened = {zone: _widened(name, own, count, dim) for zone, own in by_zone.items()}
         return [{zone: own[k] for zone, own in widened.items()} for k in range(count)]
+    if isinstance(given, Tensor | np.ndarray) and given.ndim > 1 and len(given) != dim:
+        if fills_box(given.shape, named):
+            return [given]
+        if len(given) > 3 and given.shape[1:] in ((dim,), (dim, dim)):  # A vector or a tensor at each place.
+            return list(given.reshape(len(given), -1).T)
     if isinstance(given, Tensor | np.ndarray) and given.ndim == 2 and dim != len(given) == given.shape[1]:
         raise InputError(f"A tensor `{name}` must have the shape {(dim, dim)}, not {tuple(given.shape)}.")
     if not _is_row(given, dim):
@@ -24,11 +32,11 @@ def components(name: str, given: object, dim: int) -> list[object]:
     rows = list(given)  # type: ignore[call-overload]
     if any(_is_row(row, dim) for row in rows) and any(_is_row(row, dim) and len(row) != dim for row in rows):
         raise InputError(f"Each row of `{name}` must have {dim} entries, one for each axis.")
-    return [entry for row in rows for entry in components(name, row, dim)]
+    return [entry for row in rows for entry in components(name, row, named)]
 
 
 def _is_row(given: object, dim: int) -> bool:
-    """A list or an array of any other length holds nodal values."""
+    """A list or an array of any other length holds values at nodes or on cells."""
     if isinstance(given, Tensor | np.ndarray):
         return given.shape[:1] == (dim,)
     return isinstance(given, tuple) or (isinstance(given, list) and len(given) == dim)

@@ -128,11 +128,7 @@ class Covariance(nn.Module, ABC):
 
     def _mean(self, named: NamedMesh) -> Data:
         prior = as_data("mean", self.mean, named, rest=None)
-        if self._measured is None:
-            return prior
-        kriging = distribution_of(self, named).kriging
-        assert kriging is not None
-        return KrigedMean("mean", prior, kriging, self._measured.sites(named), measured_prior=prior)
+        return prior if self._measured is None else self._measured.mean(prior, distribution_of(self, named), named)
 
     def _distribution(self, axes: tuple[int, ...]) -> FieldDistribution:
         dim = len(axes)
@@ -204,7 +200,7 @@ class Stationary(Covariance):
 def distribution_of(field: Covariance, where: NamedMesh | int) -> FieldDistribution:
     """The field as it is now, checked: an optimizer may have moved its parameters. `where` is a mesh or a dimension."""
     check_type("field", field, Covariance, "Matern()")
-    axes = tuple(range(where)) if isinstance(where, int) else where.axes[: where.mesh.dim]
+    axes = tuple(range(where)) if isinstance(where, int) else where.coordinates
     return field._distribution(axes)  # noqa: SLF001
 
 

@@ -16,6 +16,7 @@ from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.model.calling import call
 from ouu_torch.nests import as_float64, tensors_in
+from ouu_torch.statement import cell_values
 from ouu_torch.statement.parts import Part, as_part, cell_mask
 
 
@@ -26,7 +27,7 @@ class Data(ABC):
     name: str
 
     def at(self, sites: Sites, finite: bool = True) -> Tensor:
-        """The values (..., sites) in float64. Only nodal values may have batch axes."""
+        """The values (..., sites) in float64. Only arrays may have batch axes."""
         values = self.unchecked(sites)
         bad = ~values.isfinite() if finite else values.isnan()
         if bad.any():
@@ -83,12 +84,13 @@ class Nodal(Data):
 
 @dataclass(frozen=True, eq=False)
 class Cellwise(Data):
-    """It can be taken inside cells only."""
+    """At a node or on a face, it is the mean of the cells that hold that."""
 
     values: Tensor  # (..., cells)
 
     def unchecked(self, sites: Sites) -> Tensor:
-        assert sites.cells is not None
+        if sites.cells is None:
+            return sites.from_cells.vector(self.values).tile(len(sites.weights))
         return self.values[..., torch.from_numpy(np.tile(sites.cells, len(sites.weights)))]
 
     def refined(self, transfer: Transfer) -> Data:
@@ -173,7 +175,7 @@ class EarlierResult(Protocol):
 def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, rest: float | None = 0.0) -> Data:
     """Whatever a user gives as the argument `name`, for the finest mesh `named`.
 
-    With `batch`, nodal values may have leading axes. `rest` is as for `ByZone`.
+    With `batch`, arrays may have leading axes. `rest` is as for `ByZone`.
     """
     given = from_result(name, given)
     if isinstance(given, Mapping | nn.ParameterDict | nn.ModuleDict):
@@ -185,12 +187,17 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
         values = values[..., 0]
     if values.ndim == 0:
         return Constant(name, values, not isinstance(given, Tensor | np.ndarray))
-    if values.shape[-1] != count or (values.ndim > 1 and not batch):
+    if values.shape[-1] == count and (values.ndim == 1 or batch):
+        return Nodal(name, values)
+    if values.shape[-2:] == (len(named.mesh.cells), 1):
+        values = values[..., 0]
+    by_cell = cell_values.on_cells(name, values, named, is_tensor=isinstance(given, Tensor), batch=batch)
+    if by_cell is None:
         raise InputError(
-            f"`{name}` must be a number, a function of points, or one value for each of the finest "
-            f"mesh's {count} nodes, not a tensor of shape {tuple(values.shape)}."
+            f"`{name}` must be a number, a function of points, or one value for each of "
+            f"{cell_values.counts(named)}, not a tensor of shape {tuple(values.shape)}."
         )
-    return Nodal(name, values)
+    return Cellwise(name, by_cell)
 
 
 def from_result(name: str, given: object) -> object:

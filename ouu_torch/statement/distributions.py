@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.memory import check_memory
 from ouu_torch.model.calling import call
 from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.nests import as_float64
@@ -20,6 +21,7 @@ from ouu_torch.statement.data import Data
 
 Numbers = float | Sequence[float] | Tensor
 RESERVED = ("x", "u", "control")
+_BYTES_PER_VARIABLE = 1000  # Its parameters, and its points under all shifts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Distribution(nn.Module, ABC):
     def __init__(self, size: int | None, **parameters: Numbers) -> None:
         super().__init__()
         self.size = None if size is None else check_integer("size", size, 1)
+        check_memory(_BYTES_PER_VARIABLE * (self.size or 1), "A random vector of this `size`", "Lower `size`.")
         for name, value in parameters.items():
             register(self, name, value)
 

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_integer, check_memory, check_type
+from ouu_torch.errors import InputError, check_integer, check_type
+from ouu_torch.memory import check_memory
 from ouu_torch.files.meshes import read_mesh
+from ouu_torch.files.raster_mesh import raster_mesh
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
-from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.named import NamedMesh, with_sides
 
-_SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"]}
-_SIDES[3] = ["left", "right", "front", "back", "bottom", "top"]
 _BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² nodes, 1100 at 65³.
 
 
@@ -109,11 +109,7 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
     paths = np.array([np.cumsum([0, *steps]) for steps in itertools.permutations(strides)])
     corners = nodes[(slice(-1),) * dim].reshape(-1, 1, 1)
     mesh = Mesh.from_cells(points.reshape(-1, dim), (corners + paths).reshape(-1, dim + 1))
-    sides = {
-        name: (mesh.facets[(mesh.points[mesh.facets, index // 2] == limits.flat[index]).all(axis=1)],)
-        for index, name in enumerate(_SIDES[dim])
-    }
-    coarsest = Hierarchy(named=(NamedMesh(mesh, parts=sides),), transfers=(), resolutions=(counts,))
+    coarsest = Hierarchy(named=(with_sides(NamedMesh(mesh, grid=counts)),), transfers=(), resolutions=(counts,))
     return Domain(Meshes(coarsest, given=1, is_box=True).refined(levels - 1))
 
 
@@ -130,11 +126,12 @@ def _check_size(cells: int, dim: int, levels: int) -> None:
 def mesh_domain(mesh: object, levels: int = 1) -> Domain:
     """The domain of `mesh`, with its named parts, refined `levels` − 1 times.
 
-    `mesh` is a file, a meshio or scikit-fem mesh, or arrays (points, cells). It may be a list of those: meshes
-    of one region that need not be nested. The finest then gives the names, and is the one refined.
+    `mesh` is a mesh file, a raster whose valid cells are the domain, a meshio or scikit-fem mesh, or arrays
+    (points, cells). It may be a list of those: meshes of one region that need not be nested. The finest then gives the
+    names, and is the one refined.
     """
     sources = mesh if isinstance(mesh, list) and mesh else [mesh]
-    meshes = sorted(map(read_mesh, sources), key=lambda named: len(named.mesh.cells))
+    meshes = sorted((raster_mesh(source) or read_mesh(source) for source in sources), key=lambda named: len(named.mesh.cells))
     for coarse, fine in itertools.pairwise(named.mesh for named in meshes):
         _check_successive(coarse, fine)
     return Domain(Meshes(Hierarchy.of(meshes), len(meshes)).refined(check_integer("levels", levels, 1) - 1))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_type
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.inputs import Variables
-from ouu_torch.statement.boundary import Conditions, FluxPart
+from ouu_torch.statement.boundary import Conditions, FluxPart, Prescribed
 from ouu_torch.statement.components import components
 from ouu_torch.statement.data import Constant, Data, Function, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
@@ -33,12 +33,13 @@ class Equation(nn.Module):
     """−∇·(diffusion ∇u) + velocity·∇u + reaction = source, with diffusion ∇u·n = flux on the parts that `flux` names.
 
     On the rest of the boundary u = `dirichlet`, which may be a mapping from parts too; other parts then get 0.
+    `fixed` maps zones to values that u has throughout them, such as a lake's level.
 
     A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `grad_u`, `control`, or a
     random input. These broadcast against each other; `x`, `grad_u` and a random vector have their components last.
     `velocity` is a tuple with one entry an axis. `diffusion` may be one too, or a symmetric tensor, as a tuple of rows
     or an array. `flux`, `source` and `reaction` may name inner lines, and then count per length of the line.
-    Dirichlet values cannot take the state.
+    Dirichlet and fixed values cannot take the state.
 
     The solution of a nonlinear equation is the stable one that its dynamics reach from the `initial_state`, which is
     data or a function of x and the random inputs. By default that is the mean of the Dirichlet values, or 0.
@@ -55,10 +56,13 @@ class Equation(nn.Module):
         dirichlet: object = 0.0,
         flux: Mapping[object, object] | None = None,
         initial_state: object = None,
+        fixed: Mapping[object, object] | None = None,
     ) -> None:
         super().__init__()
         check_type("flux", flux, Mapping | None, '{"top": 0.0, "right": lambda u: 3 * (0.5 - u)}')
-        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, dict(flux or {}), initial_state)
+        check_type("fixed", fixed, Mapping | None, '{"lake": 10.0}')
+        flux, fixed = dict(flux or {}), dict(fixed or {})
+        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, flux, initial_state, fixed)
         for name, value in self._given._asdict().items():
             self._adopt(name, value)
 
@@ -84,6 +88,7 @@ class _Given(NamedTuple):
     dirichlet: object
     flux: dict[object, object]
     initial_state: object = None
+    fixed: Mapping[object, object] = {}
 
 
 _Findings = dict[object, list[Pointwise]]
@@ -138,10 +143,12 @@ class _Parser:
 
         values, varying = [], []
         by_part = given.dirichlet.items() if isinstance(given.dirichlet, Mapping) else [(None, given.dirichlet)]
-        for place, (part, value) in enumerate(by_part, 1 + len(fluxes)):
-            term = self._scalar("dirichlet", value, [name for name in self._known if name not in ("u", GRADIENT)])
+        prescribed = [("dirichlet", *item) for item in by_part] + [("fixed", *item) for item in given.fixed.items()]
+        for place, (name, part, value) in enumerate(prescribed, 1 + len(fluxes)):
+            term = self._scalar(name, value, [key for key in self._known if key not in ("u", GRADIENT)])
             is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(value)
-            values.append((None if part is None else as_part(part), term.data if is_fixed else None))  # type: ignore[attr-defined]
+            data = term.data if is_fixed else None  # type: ignore[attr-defined]
+            values.append(Prescribed(name, None if part is None else as_part(part), data))  # type: ignore[arg-type]
             if not is_fixed:
                 varying.append((place, term))
 
@@ -173,8 +180,8 @@ class _Parser:
 
     def _by_axis(self, name: str, given: object, rest: float | None) -> tuple[tuple[Term, ...], int]:
         """The terms, and how many components they give in all."""
-        named, dim = self._named, self._named.mesh.dim
-        terms = [self._examined(as_term(name, x, named, self._known, rest)) for x in components(name, given, dim)]
+        named = self._named
+        terms = [self._examined(as_term(name, x, named, self._known, rest)) for x in components(name, given, named)]
         if len(terms) == 1 and isinstance(terms[0], DataTerm) and isinstance(terms[0].data, Function):
             terms = [DataTerm(name, component) for component in terms[0].data.components(named)]
         return tuple(terms), sum(map(_count, terms))

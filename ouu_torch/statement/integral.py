@@ -13,7 +13,7 @@ from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Zoned, as_po
 class Integral:
     """Stands for a loss or a constraint's function: ∫ `function` over the domain, or `over` a part.
 
-    The function is written as a term is, and is integrated by the same rule. Over faces it may take `outflow` too.
+    The function is written as a term is, and is integrated by the same rule. With `over` it may take `outflow` too.
     """
 
     function: Callable[..., object]
@@ -33,11 +33,11 @@ class IntegralGoal:
     @classmethod
     def parse(cls, name: str, given: Integral, named: NamedMesh, inputs: Collection[str]) -> "IntegralGoal":
         over, known = None if given.over is None else as_part(given.over), ["x", "u", GRADIENT, "control", *inputs]
-        if over is not None and not is_zone("over", over, named):
-            simplices_of("over", over, named)
-            integrand = as_pointwise(name, given.function, [*known, OUTFLOW])
+        integrand = as_pointwise(name, given.function, known if over is None else [*known, OUTFLOW])
+        if over is not None and (OUTFLOW in integrand.depends or not is_zone("over", over, named)):
+            if not is_zone("over", over, named):
+                simplices_of("over", over, named)
             return cls(name, integrand, over, Density(integrand, over, 1.0))
-        integrand = as_pointwise(name, given.function, known)
         term = integrand if over is None else Zoned(name, ((zone_shares("over", [over], named, 0.0)[0], integrand),))
         return cls(name, integrand, over, Density(term, CELLS, 1.0))
 

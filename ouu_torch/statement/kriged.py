@@ -22,9 +22,11 @@ class KrigedMean(Data):
 
     def unchecked(self, sites: Sites) -> Tensor:
         prior = self.prior.unchecked(sites)
-        values = torch.from_numpy(self.kriging.measurements.values)
-        residuals = values - self.measured_prior.at(self.measured_sites).cpu()
-        return prior + self.kriging.shift(sites.points, residuals).to(prior.device)
+        return prior + self.kriging.shift(sites.points, self.residuals()).to(prior.device)
+
+    def residuals(self) -> Tensor:
+        """The measured values less the prior mean, (m,)."""
+        return torch.from_numpy(self.kriging.measurements.values) - self.measured_prior.at(self.measured_sites).cpu()
 
     @property
     def identity(self) -> object:

@@ -1,5 +1,6 @@
 """A field's `measurements` and `measurement_std`, checked and put into one form."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,10 @@ from ouu_torch.fields.measurements import Measurements
 from ouu_torch.files.data import read_points
 from ouu_torch.geometry.located import LocatedSites
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.fields.distribution import FieldDistribution
+from ouu_torch.statement.data import Data
+from ouu_torch.statement.kriged import KrigedMean
+from ouu_torch.statement.plausibility import warn_if_off_site, warn_if_overshooting
 
 
 class GivenMeasurements:
@@ -28,10 +33,11 @@ class GivenMeasurements:
         self._std = _numbers("measurement_std", 0.0 if std is None else std)
         if self._std.ndim > 1 or not (np.isfinite(self._std) & (self._std >= 0)).all():
             raise InputError(f"`measurement_std` must be a finite number >= 0, or one for each point, not {std!r:.60}.")
-        self._source = Path(given) if isinstance(given, str | os.PathLike) else _as_pair(given)
+        self._source = os.fspath(given) if isinstance(given, str | os.PathLike) else _as_pair(given)
         self._by_axes: dict[tuple[int, ...], Measurements] = {}
         self._kriging: tuple[object, Kriging] | None = None
         self._sites: LocatedSites | None = None
+        self._checked: Kriging | None = None
 
     def kriging(
         self, axes: tuple[int, ...], correlation: Correlation, lengths: list[float], variance: float
@@ -43,18 +49,25 @@ class GivenMeasurements:
             self._kriging = key, Kriging(measurements, correlation, lengths, variance)
         return self._kriging[1]
 
-    def sites(self, named: NamedMesh) -> LocatedSites:
-        """Where the measurements lie on the mesh."""
+    def mean(self, prior: Data, distribution: FieldDistribution, named: NamedMesh) -> KrigedMean:
+        """On the mesh `named`. The first time, measurements that can hardly be meant get a warning."""
+        kriging = distribution.kriging
+        assert kriging is not None
         if self._sites is None or self._sites.named is not named:
-            self._sites = LocatedSites.find(named, self._along(named.axes[: named.mesh.dim]).points)
-        return self._sites
+            warn_if_off_site(kriging.measurements.points, named.mesh, distribution.lengths.tolist())
+            self._sites, self._checked = LocatedSites.find(named, kriging.measurements.points), None
+        mean = KrigedMean("mean", prior, kriging, self._sites, measured_prior=prior)
+        if self._checked is not kriging:
+            warn_if_overshooting(mean, named.mesh, math.sqrt(distribution.variance))
+            self._checked = kriging
+        return mean
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_kriging": None, "_sites": None}
+        return {**vars(self), "_kriging": None, "_sites": None, "_checked": None}
 
     def _along(self, axes: tuple[int, ...]) -> Measurements:
         if axes not in self._by_axes:
-            points, values = _read(self._source, axes) if isinstance(self._source, Path) else self._source
+            points, values = read_points(self._source, axes) if isinstance(self._source, str | Path) else self._source
             if points.shape[1] != len(axes):
                 raise InputError(
                     f"The points of `measurements` must have the shape (m, {len(axes)}) on this domain, "
@@ -90,16 +103,6 @@ def _numbers(name: str, given: Any) -> np.ndarray:
         return np.asarray(given).astype(float, casting="same_kind")
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"`{name}` must hold real numbers, not {given!r:.60}.") from None
-
-
-def _read(path: Path, axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """From "path" or "path:column". A column's name may have slashes and colons, and so may a path."""
-    text = str(path.expanduser())
-    if not os.path.exists(text):
-        for colon in (k for k, sign in enumerate(text) if sign == ":"):
-            if os.path.isfile(text[:colon]):
-                return read_points(text[:colon], axes, text[colon + 1 :] or None)
-    return read_points(text, axes, None)
 
 
 def _without_gaps(points: np.ndarray, values: np.ndarray, std: np.ndarray) -> Measurements:

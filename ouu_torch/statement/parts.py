@@ -63,6 +63,18 @@ def cell_mask(name: str, part: Part, named: NamedMesh) -> np.ndarray:
     return mask
 
 
+def held_cells(member: Member, named: NamedMesh) -> np.ndarray:
+    """The cells (E,) of a zone, or of a predicate that holds in them. None of them for a part or a line."""
+    none = np.zeros(len(named.mesh.cells), bool)
+    if isinstance(member, str):
+        return none if member in named.parts else named.zones.get(member, none)
+    return _mask("dirichlet", member, named.mesh.centroids)
+
+
+def holds_on_boundary(predicate: Predicate, named: NamedMesh) -> bool:
+    return bool(_mask("dirichlet", predicate, named.mesh.points[named.mesh.facets].mean(axis=1)).any())
+
+
 def zone_uses(name: str, part: Part, named: NamedMesh) -> list[Use]:
     return [Use(name, label(member), named.mesh.cells[cell_mask(name, (member,), named)]) for member in part]
 

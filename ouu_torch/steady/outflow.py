@@ -26,7 +26,7 @@ class Outlet:
 
     def __init__(self, discretization: Discretization, faces: Faces) -> None:
         self._discretization, hierarchy, boundary = discretization, discretization.hierarchy, discretization.boundary
-        fixed_blocks = [use.simplices for use in boundary.uses if use.role == "dirichlet"]
+        fixed_blocks = [use.simplices for use in boundary.uses if use.role in ("dirichlet", "fixed")]
         dirichlet = [
             distinct(np.concatenate([block for block in fixed_blocks if block.shape[1] == vertices]))
             for vertices in sorted({block.shape[1] for block in fixed_blocks})

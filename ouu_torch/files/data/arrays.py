@@ -20,8 +20,10 @@ def read_grid(content: bytes, source: str, mesh: Mesh) -> Grid:
         raise InputError(f"{source} must hold one array of real numbers.")
     if values.ndim != mesh.dim or min(values.shape) < 2:
         raise InputError(f"{source} must be a grid with {mesh.dim} axes of two values or more, not {values.shape}.")
-    axes = tuple(map(np.linspace, mesh.points.min(axis=0), mesh.points.max(axis=0), values.shape))
-    return Grid(axes, values.astype(float))
+    spans = list(zip(mesh.points.min(axis=0), mesh.points.max(axis=0), values.shape, strict=True))
+    axes = tuple(np.linspace(low, high, count) for low, high, count in spans)
+    faces = tuple(np.linspace(low, high, count + 1)[1:-1] for low, high, count in spans)
+    return Grid(axes, values.astype(float), faces=faces)
 
 
 def read_result(content: bytes, source: str, name: str, edge: Edge) -> MeshFunction:

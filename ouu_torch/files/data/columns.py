@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ouu_torch.errors import InputError
 from ouu_torch.text import listed, plain
@@ -18,6 +19,19 @@ _NO_VALUES = re.compile(
     r"(.* )?(id|name)|(well|borehole|bore|hole|station|site|sample|gauge|point) ?(id|no|nr|number)?"
     r"|no|nr|number|index|fid|objectid|unnamed \d+|date|notes?|comments?|remarks?"
 )
+
+
+class Wanted(NamedTuple):
+    """What to take from a table: the coordinates along the domain's `axes`, and any column `name` of values."""
+
+    axes: tuple[int, ...]
+    name: str | None = None
+    has_values: bool = True
+
+    @property
+    def width(self) -> int:
+        """The numbers that a row needs."""
+        return len(self.axes) + self.has_values
 
 
 def label(cell: str) -> str:

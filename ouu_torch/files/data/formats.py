@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from ouu_torch.errors import InputError
+from ouu_torch.files.meshes import exodus
+from ouu_torch.text import suffix_of
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".asc", ".gslib")
 _WORKBOOKS = (".xlsx", ".xlsm")
-_RASTER = "Convert it to .asc (gdal_translate -of AAIGrid), or to a .csv table or an .npy grid."
+_RASTER = "Convert it to GeoTIFF or .asc (gdal_translate -of AAIGrid), or to a .csv table or an .npy grid."
 _ARRAY = "Save the values as an .npy grid, or as a .csv table of coordinates and values."
 _POINTS = "Export its points as .csv (ogr2ogr -f CSV -lco GEOMETRY=AS_XY)."
 _SHEET = "Save it as .xlsx without a password, or as .csv."
@@ -15,7 +17,6 @@ _PACKED = "Unpack it to a .csv, .asc or .npy file."
 
 # What it is, the remedy, its suffixes, and how its content begins.
 _FOREIGN: list[tuple[str, str, str, tuple[bytes, ...]]] = [
-    ("a TIFF or GeoTIFF image", _RASTER, ".tif .tiff .geotiff", (b"II*\0", b"MM\0*", b"II+\0")),
     ("a picture", _RASTER, ".png .jpg .jpeg .bmp .jp2", (b"\x89PNG", b"\xff\xd8\xff")),
     ("a binary raster", _RASTER, ".img .adf .flt .bil .hgt .sdat .grib .grib2 .grb", ()),
     ("a Surfer grid", _RASTER, "", (b"DSAA", b"DSBB", b"DSRB")),
@@ -32,17 +33,17 @@ _FOREIGN: list[tuple[str, str, str, tuple[bytes, ...]]] = [
     ("a database", _TABLE, ".sqlite .db .mdb .accdb", (b"SQLite format",)),
     ("a JSON or XML document", _TABLE, ".json .jsonl", (b"<?xml",)),
     ("a LAS file", _TABLE, ".las .laz", (b"LASF",)),
-    ("an archive", _PACKED, ".zip .gz .bz2 .xz .7z .tar .zst", (b"PK\x03\x04", b"\x1f\x8b")),
+    ("an archive", _PACKED, ".zip .bz2 .xz .7z .tar .tgz .zst", (b"PK\x03\x04",)),
     ("a NumPy array under another suffix", "Rename it to end in .npy.", "", (b"\x93NUMPY",)),
 ]
 
 
 def is_mesh(path: Path) -> bool:
-    if path.suffix.lower() in (*_TEXT, *_WORKBOOKS, ".npy", ".npz"):
+    if suffix_of(path) in (*_TEXT, *_WORKBOOKS, ".npy", ".npz"):
         return False
     import meshio
 
-    return path.name.lower().endswith(tuple(meshio.extension_to_filetypes))
+    return suffix_of(path).partition("-")[0] in (*meshio.extension_to_filetypes, *exodus.SUFFIXES)
 
 
 def is_workbook(suffix: str, content: bytes) -> bool:
@@ -52,7 +53,7 @@ def is_workbook(suffix: str, content: bytes) -> bool:
 
 def refuse_by_suffix(path: Path, source: str) -> None:
     for kind, remedy, suffixes, _ in _FOREIGN:
-        if path.suffix.lower() in suffixes.split() and path.exists():
+        if suffix_of(path) in suffixes.split() and path.exists():
             raise InputError(f"{source} is {kind}, which is not read. {remedy}")
 
 

@@ -39,9 +39,13 @@ def find_gaps(values: np.ndarray, declared: float | None) -> Gaps:
 
 
 def with_gaps(
-    values: np.ndarray, source: str, unit: str, place: Callable[[int], str], declared: float | None = None
+    values: np.ndarray, source: str, unit: str, place: Callable[[int], str], declared: float | None = None,
+    unexpected: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
-    """`values` (n,) with NaN for every gap, after one warning about them. Each is a `unit`, such as a row."""
+    """`values` (n,) with NaN for every gap, after one warning about them. Each is a `unit`, such as a row.
+
+    `unexpected` narrows the mask of the gaps to those that deserve the warning.
+    """
     mask, skipped, kept = find_gaps(values, declared)
     if (infinite := np.isinf(values) & ~mask).any():
         raise InputError(f"{source} has an infinite value at {place(int(infinite.argmax()))}. Correct it.")
@@ -49,8 +53,8 @@ def with_gaps(
     if mask.all():
         raise InputError(f"{source} has no {unit} with a value{taken}. Check the file, and which column is taken.")
     notes = []
-    if mask.any():
-        notes.append(f"Skipped {mask.sum():,} of {len(mask):,} {unit}s without a value{taken}: {_places(mask, place)}.")
+    if mask.any() and (told := unexpected(mask)).any():
+        notes.append(f"Skipped {told.sum():,} of {len(mask):,} {unit}s without a value{taken}: {_places(told, place)}.")
     for mark, where in kept.items():
         notes.append(f"{mark:g} is used as a value, at {_places(where, place)}. If it marks a gap, write NaN instead.")
     if notes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.data.columns import axis_columns, value_column
+from ouu_torch.files.data.columns import Wanted, axis_columns, value_column
 from ouu_torch.files.data.header import Layout
 from ouu_torch.files.data.numbers import count_numbers
 from ouu_torch.files.data.raster import Grid, check_cells, read_values
@@ -49,17 +49,25 @@ def _cells(row: str) -> list[str]:
     return re.split(r"[\s,;|]+", row.strip())
 
 
-def read_gslib(text: str, header: Header, source: str, axes: tuple[int, ...], name: str | None) -> Grid | Table:
-    if not axis_columns(header.labels) and count_numbers(header.geometry[:9]) == 9:
-        return _grid(text, header, source, axes, name)
-    if len(header.labels) <= len(axes) and not axis_columns(header.labels):
+def grid_axes(header: Header) -> tuple[int, ...]:
+    """The first axes, as many as a grid needs; none for a table."""
+    if axis_columns(header.labels) or count_numbers(header.geometry[:9]) < 9:
+        return ()
+    counts = read_values(" ".join(header.geometry[:3]), 0, "")
+    return (0, 1, 2) if counts[2] > 1 else (0, 1)
+
+
+def read_gslib(text: str, header: Header, source: str, wanted: Wanted) -> Grid | Table:
+    if grid_axes(header):
+        return _grid(text, header, source, wanted.axes, wanted.name)
+    if len(header.labels) < wanted.width and not axis_columns(header.labels):
         raise InputError(
             f"{source} is a GSLIB grid of {listed(header.labels)} that does not say where its cells lie. Add "
             "nx ny nz xmn ymn zmn xsiz ysiz zsiz to its second line, add columns x, y, z, or save it as .npy."
         )
     blank_header = "\n" * text.count("\n", 0, header.end)  # It keeps the lines' numbers.
-    rows = split_rows(blank_header + text[header.end :], source, len(axes))
-    return read_body(Layout(header.labels, rows), source, axes, name)
+    rows = split_rows(blank_header + text[header.end :], source, wanted)
+    return read_body(Layout(header.labels, rows), source, wanted)
 
 
 def _grid(text: str, header: Header, source: str, axes: tuple[int, ...], name: str | None) -> Grid:

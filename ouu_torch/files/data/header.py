@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.data.columns import axis_columns, is_geographic
-from ouu_torch.files.data.numbers import count_numbers, is_gap
+from ouu_torch.files.data.columns import Wanted, axis_columns, is_geographic
+from ouu_torch.files.data.numbers import WITH_UNIT, count_numbers, has_unit, is_gap
 from ouu_torch.files.data.rows import HEAD, Row, Rows, is_comment, words
-from ouu_torch.text import listed
+from ouu_torch.text import listed, plain
 
 _LEAD_IN = re.compile(r"^[#%\s]*((columns?|fields|variables|format)\s*[:=])?", re.IGNORECASE)
 _NO_DATA = re.compile(r"(?:no.?data|missing)(?:.value)?[\s:=]+([+-]?[0-9]+(?:\.[0-9]*)?(?:e[+-]?[0-9]+)?)\s*$", re.I)
@@ -23,12 +23,13 @@ class Layout(NamedTuple):
     no_data: float | None = None
 
 
-def find_layout(rows: Rows, source: str, dim: int) -> Layout:
-    """Columns without a header are `dim` coordinates and then the value."""
+def find_layout(rows: Rows, source: str, wanted: Wanted) -> Layout:
+    """Columns without a header are the coordinates and then the value."""
+    dim = len(wanted.axes)
     above: list[Row] = []
     numbers: list[Row] = []
     for row in itertools.islice(rows.each, HEAD):
-        if _is_data(row[1], dim):
+        if _is_data(row[1], wanted):
             numbers.append(row)
             break
         above.append(row)
@@ -37,15 +38,15 @@ def find_layout(rows: Rows, source: str, dim: int) -> Layout:
         (_merit(labels, width, dim), position, labels)
         for position, (_, cells) in enumerate(above)
         for labels in _readings(cells, rows.delimiter, width)
-        if _is_header(labels, dim) and not (is_comment(cells) and _is_remark(labels))
+        if (_is_header(labels, dim) or (wanted.width == 1 and axis_columns(labels))) and not (is_comment(cells) and _is_remark(labels))
     ]
     if headers:
         _, position, labels = max(headers, key=lambda header: header[:2])
-        below = [row for row in above[position + 1 :] if not is_comment(row[1])]
-        has_units = bool(below) and not count_numbers(below[0][1])
-        numbers = (below[1:] if has_units else below) + numbers
+        below = above[position + 1 :]
+        units = [row for row in below if not is_comment(row[1])][:1]
+        numbers = [row for row in below if row not in units or count_numbers(row[1])] + numbers
     else:
-        labels = _assumed_labels(above, numbers, source, dim)
+        labels = _assumed_labels(above, numbers, source, wanted)
     declared = [_NO_DATA.search(" ".join(cells)[:200]) for _, cells in above]
     no_data = next((float(match[1]) for match in declared if match), None)
     return Layout(labels, Rows(itertools.chain(numbers, rows.each), rows.delimiter), no_data)
@@ -56,11 +57,12 @@ def _width(cells: Sequence[str]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def _is_data(cells: Sequence[str], dim: int) -> bool:
+def _is_data(cells: Sequence[str], wanted: Wanted) -> bool:
+    dim = len(wanted.axes)
     if is_comment(cells):
         return False
     ends_in_gap = count_numbers(cells[:dim]) == dim and len(cells) > dim and all(map(is_gap, cells[dim:]))
-    return (ends_in_gap or count_numbers(cells) > dim) and not _is_header(cells, dim)
+    return (ends_in_gap or count_numbers(cells) >= wanted.width) and not _is_header(cells, dim)
 
 
 def _is_header(labels: Sequence[str], dim: int) -> bool:
@@ -109,18 +111,22 @@ def _with_units(parts: Sequence[str]) -> list[str]:
     return labels
 
 
-def _assumed_labels(above: list[Row], numbers: list[Row], source: str, dim: int) -> list[str]:
-    expected = [*"xyz"[:dim], "value"]
+def _assumed_labels(above: list[Row], numbers: list[Row], source: str, wanted: Wanted) -> list[str]:
+    dim = len(wanted.axes)
+    expected = [*"xyz"[:dim], "value"][: wanted.width]
+    for line, cells in above if not numbers else ():
+        for cell in (cell for cell in cells if has_unit(cell) and not is_comment(cells)):
+            raise InputError(f"{source}, line {line}: '{plain(cell)}' is {WITH_UNIT}")
     matrix = "If it is a matrix of values, nothing tells which way it lies: save it as .npy, with x as the first index."
     if not numbers and not above:
         raise InputError(f"{source} is empty, and so is no table. Check that it was saved.")
     if not numbers:
         raise InputError(
-            f"{source} is no table of {dim} coordinates and a value, separated by , ; tabs or spaces. "
+            f"{source} is no table of {dim} coordinates{' and a value' * wanted.has_values}, separated by , ; tabs or spaces. "
             f"Give it the columns {', '.join(expected)}. {matrix}"
         )
     line, cells = numbers[0]
-    is_plain = _width(cells) <= dim + 1 and count_numbers(cells[:dim]) == dim
+    is_plain = _width(cells) <= wanted.width and count_numbers(cells[:dim]) == dim
     suspects = [] if is_plain else numbers
     suspects += [row for row in above[-1:] if not is_comment(row[1]) and _may_be_columns(row[1], dim)]
     suspects += _out_of_order(above)

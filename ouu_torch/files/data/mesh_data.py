@@ -1,5 +1,6 @@
 """Values on the points or the cells of a mesh file."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,16 @@ from ouu_torch.files.data.gaps import with_gaps
 from ouu_torch.files.meshes import MeshValues, read_mesh_values
 from ouu_torch.geometry.interpolate import Edge, MeshFunction, typical_cell
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.text import listed
+from ouu_torch.text import listed, plain
 
 
-def mesh_function(path: Path, source: str, site: NamedMesh, name: str | None, edge: Edge) -> MeshFunction:
+def mesh_function(path: Path, source: str, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool) -> MeshFunction:
     """Linear between values on points, and constant on each cell for values on cells. Cells with a gap are left out."""
     found = read_mesh_values(path)
     points, cells = found.points, found.cells
     _check_axes(found, site, source)
+    if per_cell and (name in found.cell_data or (name is None and found.cell_data)):
+        found = replace(found, point_data={})
     name = _array_name(found, name, source)
     on_cells = name not in found.point_data
     if on_cells:
@@ -50,7 +53,9 @@ def _array_name(found: MeshValues, name: str | None, source: str) -> str:
         own = list(found.point_data) or [key for key in found.cell_data if ":" not in key]
         name = own[0] if len(own) == 1 else None
     if name is None or name not in names:
+        absent = f"{source} has no scalar array '{plain(name)}'. " if name else ""
         raise InputError(
-            f"Name the array to take from {source}, as in {source}:name. Its scalars are: {listed(names) or 'none'}."
+            f"{absent}Name the array to take from {source}, as in {source}:name. Its scalars are: "
+            f"{listed(names) or 'none'}. Vectors, tensors and Gmsh's $ElementNodeData are not read."
         )
     return name

@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ouu_torch.errors import InputError
-from ouu_torch.text import plain
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"  # Fortran writes D.
 _NUMBER = re.compile(rf"[+-]?(?:\d[\d.,]*|[.,]\d+){_EXPONENT}")
 _MAYBE_GROUPED = r"[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _SHOWS_MARK = re.compile(rf"^(?!{_MAYBE_GROUPED}|[.,]$)[+-]?(?:[\d,]*(\.)|[\d.]*(,))\d*{_EXPONENT}$", re.MULTILINE)
 _GAP = re.compile(r"|n/?a|n\.[ad]\.|nd|#n/a|#nv|<na>|-?nan|null|none|no ?data|missing|[-–—]+|[.?*]", re.IGNORECASE)
+_UNIT = r"(?: +[^\d\s].*|[kcm]?m|ft|%|°.*|[^\d\s]+/.+)"
+_WITH_UNIT = re.compile(rf"[<>≤≥~≈]=? *{_NUMBER.pattern}{_UNIT}?|{_NUMBER.pattern}{_UNIT}")
+WITH_UNIT = "a number with a unit or a sign such as <. Keep the bare number in the cell, and the unit in the heading."
 _SIGNS = str.maketrans("−－＋．，’\xa0\u202f\u2009\u3000", "--+.,'    ", "\u200b\u200e\u200f\ufeff")
 
 
@@ -30,6 +32,10 @@ def clean(column: str) -> str:
 
 def count_numbers(cells: Iterable[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(clean(cell))) for cell in cells)
+
+
+def has_unit(cell: str) -> bool:
+    return bool(_WITH_UNIT.fullmatch(clean(cell[:100])))
 
 
 def is_gap(cell: str) -> bool:
@@ -78,11 +84,6 @@ def _general(column: str, decimal: str) -> np.ndarray:
     marked = re.sub(rf"(?m)^(?!{valid}$).*", lambda cell: "nan" if is_gap(cell[0]) else "inf", column)
     plain_numbers = marked.translate(str.maketrans(f"{decimal}dD", ".ee", group))
     return np.array(plain_numbers.split("\n"), float)
-
-
-def quote(column: str, row: int) -> str:
-    cell = column.split("\n", row + 1)[row]
-    return f"'{plain(cell)}'"
 
 
 def _row(match: re.Match[str]) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, format_point
 from ouu_torch.files.data.numbers import is_gap
 from ouu_torch.text import plain
 
@@ -17,23 +17,36 @@ _CHUNK = re.compile(r".{1,1000000}\S*", re.DOTALL)
 
 
 class Grid(NamedTuple):
-    """`values` (n₁, ..., n_d) on rising `axes`. In a raster those are the centres of cells of the size `cell` (d,)."""
+    """`values` (n₁, ..., n_d) on rising `axes`. In a raster those are the centres of cells of the size `cell` (d,).
+
+    Attributes:
+        from_north: whether the file lists its rows against the y-axis.
+        faces: along each axis, where one cell ends and the next begins, if not halfway between the values.
+    """
 
     axes: tuple[np.ndarray, ...]
     values: np.ndarray
     cell: np.ndarray | float = 0.0
     no_data: float | None = None
+    from_north: bool = False
+    faces: tuple[np.ndarray, ...] = ()
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        """(m, d), of the values with these flat `numbers` (m,)."""
+        index = np.unravel_index(numbers, self.values.shape)
+        return np.column_stack([axis[k] for axis, k in zip(self.axes, index, strict=True)])
+
+    def place(self, number: int) -> str:
+        return format_point(self.points(np.array([number]))[0])
 
 
 def is_esri_grid(text: str) -> bool:
     return {"ncols", "nrows"} <= _header(text)[0].keys()
 
 
-def read_esri_grid(text: str, source: str, dim: int) -> Grid:
+def read_esri_grid(text: str, source: str) -> Grid:
     """Its rows run from north to south."""
     header, end = _header(text)
-    if dim != 2:
-        raise InputError(f"{source} is a 2-D raster, but the domain is {dim}-D. Give a .csv table or an .npy grid.")
 
     def entry(*keys: str, above: float = -math.inf) -> float:
         key = next((key for key in keys if key in header), None)
@@ -59,7 +72,7 @@ def read_esri_grid(text: str, source: str, dim: int) -> Grid:
             "Correct the header, or export it again."
         )
     no_data = _number(header.get("nodata_value", header.get("nodata", "nan")))
-    return Grid(tuple(axes), values.reshape(rows, columns)[::-1].T, cell, no_data)
+    return Grid(tuple(axes), values.reshape(rows, columns)[::-1].T, cell, no_data, from_north=True)
 
 
 def check_cells(count: int, source: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.data.columns import axis_columns
+from ouu_torch.files.data.columns import Wanted, axis_columns
 from ouu_torch.files.data.numbers import count_numbers
 
 MAX_LINES = 5_000_000
@@ -16,6 +16,7 @@ HEAD = 1_000  # Rows from which the layout is judged.
 
 Row = tuple[int, Sequence[str]]  # The line's number, and its cells, which hold no line breaks.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|NV$|[A-Z/0]+[!?]$|#+$))")  # But not a spreadsheet's error value.
+_QUOTED_NAME = re.compile(r'[ \t]*"[#%]')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -30,13 +31,18 @@ def is_comment(cells: Sequence[str]) -> bool:
     return bool(_COMMENT.match(cells[0]))
 
 
+def as_data(cells: Sequence[str]) -> Sequence[str]:
+    """A row that cannot be a comment, though its first cell is a name such as #5. An invisible mark says so."""
+    return [f"\u200b{cells[0]}", *cells[1:]] if is_comment(cells) and count_numbers(cells[1:]) > 1 else cells
+
+
 def words(line: str) -> list[str]:
     """Split at white space, but not within quotes."""
     return [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
 
 
-def split_rows(text: str, source: str, dim: int) -> Rows:
-    """For a table of `dim` coordinates and a value. Lines end in \\n."""
+def split_rows(text: str, source: str, wanted: Wanted) -> Rows:
+    """Lines end in \\n."""
     if (count := text.count("\n")) > MAX_LINES:
         raise InputError(
             f"{source} has {count:,} lines, and the limit is {MAX_LINES:,}. Thin it out, or save a grid as .npy."
@@ -44,17 +50,21 @@ def split_rows(text: str, source: str, dim: int) -> Rows:
     filled = (line for line in _lines(text[: 2 * MAX_LINE_LENGTH], source) if line.strip(" \t\n,;|"))
     head = [line[:2_000] for line in itertools.islice(filled, HEAD)]
     # A comma may be a decimal mark, so it loses a tie with the first three.
-    delimiter = max(";\t|, ", key=lambda delimiter: _score(head, delimiter, dim))
-    return Rows(_split(_lines(text, source), delimiter, source), delimiter)
+    delimiter = max(";\t|, ", key=lambda delimiter: _score(head, delimiter, wanted))
+    rows = _split(_lines(text, source), delimiter, source)
+    if '"#' in text or '"%' in text:
+        quoted = {number for number, line in enumerate(_lines(text, source), 1) if _QUOTED_NAME.match(line)}
+        rows = ((number, as_data(cells) if number in quoted else cells) for number, cells in rows)
+    return Rows(rows, delimiter)
 
 
-def _score(lines: list[str], delimiter: str, dim: int) -> tuple[bool, int, bool]:
+def _score(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[bool, int, bool]:
     """Whether it splits both a header and numbers, how many rows of enough numbers it gives, and if a header."""
     rows = [words(line) if delimiter == " " else next(csv.reader([line], delimiter=delimiter)) for line in lines]
     numbers = [count_numbers(cell.strip(' "') for cell in cells[:50]) for cells in rows]
-    full = [count > dim and not is_comment(cells) for cells, count in zip(rows, numbers, strict=True)]
+    full = [count >= wanted.width and not is_comment(cells) for cells, count in zip(rows, numbers, strict=True)]
     above = rows[: full.index(True)] if any(full) else rows[:20]
-    headed = any(len(cells) > 1 and len(axis_columns(cells[:200])) >= dim for cells in above)
+    headed = any(len(cells) > 1 and len(axis_columns(cells[:200])) >= len(wanted.axes) for cells in above)
     return headed and any(full) and delimiter != " ", sum(full), headed
 
 

@@ -2,18 +2,19 @@
 
 import itertools
 import operator
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.data import numbers
-from ouu_torch.files.data.columns import coordinate_columns, is_exact_axis, label, value_column
+from ouu_torch.files.data.columns import Wanted, coordinate_columns, is_exact_axis, label, value_column
 from ouu_torch.files.data.gaps import far_marks, find_gaps
 from ouu_torch.files.data.header import Layout, find_layout
 from ouu_torch.files.data.rows import HEAD, Row, Rows, is_comment
-from ouu_torch.text import plain
+from ouu_torch.text import listed, plain
 
 _BLOCK = 50_000  # Rows whose cells are separate strings at one time.
 
@@ -31,20 +32,20 @@ class Table:
         return f"line {self.lines[row]}"
 
 
-def read_table(rows: Rows, source: str, axes: tuple[int, ...], name: str | None) -> Table:
-    """The coordinates along the domain's `axes`, and the column `name` or the only one that is left."""
-    return read_body(find_layout(rows, source, len(axes)), source, axes, name)
+def read_table(rows: Rows, source: str, wanted: Wanted) -> Table:
+    """Without a name, the values are the only column that is left. If none are wanted, they are 0."""
+    return read_body(find_layout(rows, source, wanted), source, wanted)
 
 
-def read_body(layout: Layout, source: str, axes: tuple[int, ...], name: str | None) -> Table:
-    labels, dim = layout.labels, len(axes)
-    coordinates = coordinate_columns(labels, axes, source)
+def read_body(layout: Layout, source: str, wanted: Wanted) -> Table:
+    labels, dim = layout.labels, len(wanted.axes)
+    coordinates = coordinate_columns(labels, wanted.axes, source)
     rows = _full_rows(layout, coordinates, source)
     head = list(itertools.islice(rows, HEAD))
     if not head:
         raise InputError(f"{source} has no rows of numbers. Lines that begin with # or % are comments.")
     numeric = [_may_be_numbers([cells[k] for _, cells in head]) for k in range(len(labels))]
-    value = value_column(labels, coordinates, numeric, source, name)
+    value = value_column(labels, coordinates, numeric, source, wanted.name) if wanted.has_values else coordinates[0]
     beyond = [k for k, cell in enumerate(labels) if is_exact_axis(cell) and k not in (*coordinates, value)]
     chosen = [*coordinates, value, *beyond]
     lines, columns = _gather(itertools.chain(head, rows), chosen)
@@ -54,7 +55,7 @@ def read_body(layout: Layout, source: str, axes: tuple[int, ...], name: str | No
 
     decimal = numbers.decimal_mark(columns, layout.body.delimiter, place)
     parsed, is_text = map(np.array, zip(*(numbers.parse(column, decimal) for column in columns), strict=True))
-    points, values = parsed[:dim].T, parsed[dim]
+    points, values = parsed[:dim].T, parsed[dim] if wanted.has_values else np.zeros(len(lines))
     misplaced = np.array([np.isnan(x) | far_marks(x) for x in points.T])
     faults = np.vstack([misplaced & ~find_gaps(values, layout.no_data).mask, is_text[dim]])
     if faults.any():
@@ -62,10 +63,9 @@ def read_body(layout: Layout, source: str, axes: tuple[int, ...], name: str | No
         is_mark = np.isfinite(parsed[k, row])
         fault = "a mark for no data" if is_mark else f"not a finite number with the decimal mark '{decimal}'"
         remedy = "Correct it, or write NA for no value." if k == dim else "Correct or delete the row."
-        raise InputError(
-            f"{place(row)}: {plain(label(labels[chosen[k]]))} is {numbers.quote(columns[k], row)}, which is {fault}. "
-            f"{remedy}"
-        )
+        cell = columns[k].split("\n", row + 1)[row]
+        cause = numbers.WITH_UNIT if numbers.has_unit(cell) else f"{fault}. {remedy}"
+        raise InputError(f"{place(row)}: {plain(label(labels[chosen[k]]))} is '{plain(cell)}', which is {cause}")
     for k, further in zip(beyond, parsed[dim + 1 :], strict=True):
         if np.fmax.reduce(further) > np.fmin.reduce(further):
             raise InputError(
@@ -76,7 +76,7 @@ def read_body(layout: Layout, source: str, axes: tuple[int, ...], name: str | No
 
 
 def _may_be_numbers(cells: list[str]) -> bool:
-    return any(numbers.count_numbers([cell]) for cell in cells) or all(map(numbers.is_gap, cells))
+    return any(numbers.count_numbers([cell]) or numbers.has_unit(cell) for cell in cells) or all(map(numbers.is_gap, cells))
 
 
 def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[Row]:
@@ -85,12 +85,18 @@ def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[
     heading = label(layout.labels[first])
     # Between spaces an empty cell leaves no trace, so it can be told only if the value alone can be missing.
     may_be_short = layout.body.delimiter != " " or (width == len(coordinates) + 1 and width - 1 not in coordinates)
+    doubtful = []
     for line, cells in layout.body.each:
         if not cells[0][:1].isdigit() and is_comment(cells):  # The first test is for speed, here and below.
+            if first and len(cells) == width and numbers.count_numbers(cells[k] for k in coordinates) == len(coordinates):
+                doubtful.append(line)
             continue
         if len(cells) > first and not cells[first][-1:].isdigit() and label(cells[first]) == heading:
             continue
         if len(cells) > width and layout.body.delimiter and "".join(cells[width:]).strip():
+            for cell in map(" ".join, itertools.pairwise(cells)) if layout.body.delimiter == " " else ():
+                if numbers.has_unit(cell):
+                    raise InputError(f"{source}, line {line}: '{plain(cell)}' seems to be {numbers.WITH_UNIT}")
             raise InputError(
                 f"{source}, line {line}: more cells than the {width} columns. With decimal commas, separate the "
                 "columns by semicolons, and put text with separators in quotes."
@@ -103,6 +109,12 @@ def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[
                 )
             cells = [*cells, *[""] * (width - len(cells))]
         yield line, cells
+    if doubtful:
+        message = (
+            f"{source}: a row that begins with # or % is a comment, so line {listed(doubtful, 5)} is skipped although "
+            "it has all its cells. If that is a name, put it in quotes. Otherwise delete the row."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _gather(rows: Iterator[Row], chosen: Sequence[int]) -> tuple[np.ndarray, list[str]]:

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.data.columns import coordinate_columns
+from ouu_torch.files.data.columns import Wanted, coordinate_columns
 from ouu_torch.files.data.header import Layout, find_layout
-from ouu_torch.files.data.rows import Row, Rows
+from ouu_torch.files.data.rows import Row, Rows, as_data
 from ouu_torch.files.data.table import Table, read_body
 from ouu_torch.text import listed, plain
 
@@ -19,8 +19,8 @@ _MAX_ROWS = 1_048_576  # Excel's own.
 _MAX_COLUMNS = 1_000
 
 
-def read_workbook(content: bytes, source: str, axes: tuple[int, ...], name: str | None) -> Table:
-    """`name` is a column, a sheet, or sheet!column. Without a sheet, one visible sheet must have the table."""
+def read_workbook(content: bytes, source: str, wanted: Wanted) -> Table:
+    """The name is a column, a sheet, or sheet!column. Without a sheet, one visible sheet must have the table."""
     import openpyxl  # Slow to import, and rarely needed.
 
     try:
@@ -34,9 +34,9 @@ def read_workbook(content: bytes, source: str, axes: tuple[int, ...], name: str 
                 sheets[sheet.title] = Rows(_rows(sheet.iter_rows(values_only=True)), "")
                 if sheet.sheet_state == "visible":
                     visible.append(sheet.title)
-            titles, column = _select(list(sheets), visible, name)
-            title, layout = _only_table({title: sheets[title] for title in titles}, source, axes)
-            return read_body(layout, _sheet_source(source, title), axes, column)
+            titles, column = _select(list(sheets), visible, wanted.name)
+            title, layout = _only_table({title: sheets[title] for title in titles}, source, wanted)
+            return read_body(layout, _sheet_source(source, title), wanted._replace(name=column))
     except InputError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have errors of their own.
@@ -64,12 +64,12 @@ def _select(titles: list[str], visible: list[str], name: str | None) -> tuple[li
     return visible, name
 
 
-def _only_table(sheets: dict[str, Rows], source: str, axes: tuple[int, ...]) -> tuple[str, Layout]:
+def _only_table(sheets: dict[str, Rows], source: str, wanted: Wanted) -> tuple[str, Layout]:
     layouts, refusals = {}, []
     for title, rows in sheets.items():
         try:
-            layout = find_layout(rows, _sheet_source(source, title), len(axes))
-            coordinate_columns(layout.labels, axes, _sheet_source(source, title))
+            layout = find_layout(rows, _sheet_source(source, title), wanted)
+            coordinate_columns(layout.labels, wanted.axes, _sheet_source(source, title))
             layouts[title] = layout
         except InputError as refusal:
             refusals.append(str(refusal))
@@ -91,7 +91,7 @@ def _rows(sheet: Iterable[tuple[object, ...]]) -> Iterator[Row]:
     for number, values in enumerate(itertools.islice(sheet, _MAX_ROWS), 1):
         cells = [_text(value) for value in values[:_MAX_COLUMNS]]
         if any(cells):
-            yield number, cells
+            yield number, as_data(cells)
 
 
 def _text(value: object) -> str:

@@ -4,19 +4,20 @@ meshio knows no heat transfer elements, keeps only the last block of nodes, and 
 """
 
 import re
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.meshes.abaqus_deck import Card, read_cards
 from ouu_torch.files.meshes.abaqus_elements import abaqus_shape
 from ouu_torch.files.meshes.contents import Contents, Labels
 from ouu_torch.files.meshes.raw import whole
 from ouu_torch.geometry.shapes import Block, side_block
-from ouu_torch.text import plain
+from ouu_torch.text import listed, plain
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system", "import")
 _NONE = np.zeros(0, np.int64)
@@ -49,6 +50,9 @@ def read_abaqus(path: Path) -> Contents:
         contents.points[first:] = _placed(contents.points[first:], head)
     model.read(outside)
     model.publish()
+    if omitted := [what for scope in (model, *model.instances.values()) for what in scope.omitted]:
+        message = f"{path} has {listed(dict.fromkeys(omitted), 10)}. The mesh is read without them."
+        warnings.warn(message, InputWarning, stacklevel=2)
     return contents
 
 
@@ -91,6 +95,7 @@ class _Scope:
     labels: dict[str, np.ndarray] = field(default_factory=dict)  # By kind.
     lookups: dict[str, Labels] = field(default_factory=dict)
     firsts: dict[str, int] = field(default_factory=dict)  # The numbers of its first node and element in `contents`.
+    omitted: list[str] = field(default_factory=list)
 
     def read(self, cards: list[Card]) -> None:
         self.firsts = {_NODES: len(self.contents.points), _ELEMENTS: self.contents.count}
@@ -155,6 +160,9 @@ class _Scope:
 
     def _find(self, kind: str, labels: np.ndarray) -> np.ndarray:
         places = self.lookups[kind].find(labels)
+        if (places < 0).any():
+            what = "nodes" if kind == _NODES else "elements"
+            self.omitted.append(f"a set with {what} that are not in the mesh, such as {labels[places.argmin()]}")
         return self.firsts[kind] + places[places >= 0]
 
     def _extend(self, kind: str, name: str, members: np.ndarray) -> None:
@@ -171,7 +179,9 @@ class _Scope:
 
     def _read_elements(self, card: Card) -> np.ndarray:
         shape, labels, elements = abaqus_shape(card.option("type")), _NONE, _NONE
-        if shape is not None:
+        if shape is None:
+            self.omitted.append(f"{card.option('type')} elements, which have no extent")
+        else:
             numbers = card.integers()
             if len(numbers) % (1 + shape.nodes):
                 raise ValueError(f"its {card.option('type')} elements do not all have {shape.nodes} nodes")

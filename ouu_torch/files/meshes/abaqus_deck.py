@@ -1,21 +1,37 @@
 """The syntax of an Abaqus input file: keywords with their options and data, through all included files."""
 
+import difflib
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ouu_torch.errors import InputError
+from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.meshes.raw import check_size, load, parse_numbers
-from ouu_torch.text import decode, plain
+from ouu_torch.text import decode, listed, plain
 
 _MAX_FILES = 1000
 _COMMENT = re.compile(r"^[ \t]*\*\*.*\n?", re.MULTILINE)
-_INCLUDE = re.compile(r"^[ \t]*\*include[ \t]*,[ \t]*input[ \t]*=(.*)", re.MULTILINE | re.IGNORECASE)
+_INCLUDE = re.compile(r"^[ \t]*\*inc[lude]*[ \t]*,[ \t]*in[put]*[ \t]*=(.*)", re.MULTILINE | re.IGNORECASE)
 # A keyword's line goes on after a final comma, if options follow.
-_KEYWORD = re.compile(r"^[ \t]*\*(.*(?:(?<=,)\n(?=.*=|[ \t]*generate)(?![ \t]*\*).*)*)", re.MULTILINE | re.IGNORECASE)
+_KEYWORD = re.compile(r"^[ \t]*\*(.*(?:(?<=,)\n(?=.*=|[ \t]*gen[erat]*\b)(?![ \t]*\*).*)*)", re.MULTILINE | re.IGNORECASE)
+# The keywords that are read, each with the options that it may have.
+_READ = {
+    "node": "nset input system",
+    "element": "type elset input",
+    "nset": "nset elset generate instance internal unsorted",
+    "elset": "elset generate instance internal unsorted",
+    "surface": "name type internal trim property",
+    "part": "name",
+    "instance": "name part",
+    "endpart": "",
+    "endinstance": "",
+}
+# These join, move or remove parts of the mesh.
+_NOT_APPLIED = ("tie", "mpc", "equation", "embeddedelement", "modelchange", "imperfection", "symmetricmodelgeneration")
 
 
 @dataclass(frozen=True)
@@ -40,15 +56,31 @@ class Card:
 
 
 def read_cards(path: Path) -> Iterator[Card]:
-    files = _Files(path)
+    """With keywords and options spelled out. Those that could matter and are not understood get a warning."""
+    files, ignored = _Files(path), []
     _, *pieces = _KEYWORD.split(files.text(path))
     for line, data in zip(pieces[::2], pieces[1::2], strict=True):
-        keyword, *settings = line.split(",")
-        pairs = (setting.partition("=") for setting in settings)
-        options = {_key(key): value.strip().strip('"') for key, _, value in pairs}
-        if _key(keyword) in ("node", "element") and "input" in options:
+        word, *settings = line.split(",")
+        keyword, options = _spelled_out(_key(word), _READ, least=3), {}
+        known = _READ.get(keyword, "").split()
+        for key, _, value in (setting.partition("=") for setting in settings if setting.strip()):
+            options[_spelled_out(_key(key), known)] = value.strip().strip('"')
+        if keyword in _READ:
+            ignored += [f"{key.upper()} of *{keyword.upper()}" for key in options if key not in known]
+        elif keyword in _NOT_APPLIED or difflib.get_close_matches(keyword, [*_READ, "include"], 1, 0.8):
+            ignored.append(f"*{word.strip().upper()}")
+        if keyword in ("node", "element") and "input" in options:
             data = files.included(options["input"])
-        yield Card(_key(keyword), options, data)
+        yield Card(keyword, options, data)
+    if ignored:
+        message = f"{path} has {listed(dict.fromkeys(ignored))}, which is ignored. Correct it, or delete it."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _spelled_out(word: str, known: Collection[str], least: int = 1) -> str:
+    """Abaqus lets a word be cut short while it stays unambiguous."""
+    matches = [name for name in known if name.startswith(word)]
+    return matches[0] if len(matches) == 1 and len(word) >= least else word
 
 
 def _key(text: str) -> str:

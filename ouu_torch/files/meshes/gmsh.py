@@ -3,6 +3,7 @@
 meshio keeps only an entity's first group and the sign of its tag, and reads neither SaveAll nor partitions.
 """
 
+import re
 import warnings
 from array import array
 from collections import defaultdict
@@ -11,10 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from ouu_torch.errors import InputError, InputWarning
-from ouu_torch.files.meshes.contents import Contents, Labels, Tag, rows_by_value, unknown_cells
+from ouu_torch.files.meshes.contents import CellArray, Contents, Labels, Tag, rows_by_value, unknown_cells
 from ouu_torch.files.meshes.gmsh_stream import Stream
 from ouu_torch.files.meshes.raw import check_count, load
 from ouu_torch.geometry.shapes import HEXAHEDRON, PYRAMID, SHAPES, TETRA, WEDGE, Block, Shape
+from ouu_torch.text import listed
 
 _SHAPES = {
     1: SHAPES["line"],
@@ -37,6 +39,7 @@ _SHAPES = {
     18: WEDGE.with_middles("01 02 03 12 14 25 34 35 45"),
     19: PYRAMID.with_middles("01 03 04 12 14 23 24 34"),
 }
+_HARMLESS = re.compile("GhostElements|Parametrizations|InterpolationScheme|ElementNodeData|.*Comments?", re.IGNORECASE)
 
 
 def read_gmsh(path: Path) -> Contents:
@@ -53,12 +56,15 @@ class _Reader:
     def __init__(self, path: Path) -> None:
         self._path, self._stream, self._version = path, Stream(load(path)), 0.0
         self._contents = Contents(np.zeros((0, 3)))
-        self._nodes = Labels(np.zeros(0, np.int64), "node")
+        self._node_labels = np.zeros(0, np.int64)
+        self._nodes = Labels(self._node_labels, "node")
+        self._data: dict[tuple[bool, str], dict[tuple[float, int], list[CellArray]]] = defaultdict(dict)
         self._element_labels = [np.zeros(0, np.int64)]
         self._entity_groups: dict[Tag, set[int]] = {}
         self._members: dict[Tag, list[np.ndarray]] = defaultdict(list)
 
     def read(self) -> Contents:
+        skipped = []
         for section in self._stream.sections():
             match section:
                 case "MeshFormat":
@@ -79,6 +85,12 @@ class _Reader:
                     self._read_element_blocks()
                 case "NodeData" | "ElementData":
                     self._read_data(on_nodes=section == "NodeData")
+                case _ if not _HARMLESS.fullmatch(section):
+                    skipped.append(f"${section}")
+        if skipped:
+            message = f"{self._path} has {listed(dict.fromkeys(skipped))}, which is not read. Delete it if it does not matter."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        self._add_data()
         self._contents.groups = {tag: np.concatenate(members) for tag, members in self._members.items()}
         self._warn_of_missing_cells()
         return self._contents
@@ -132,9 +144,10 @@ class _Reader:
         else:
             blocks = [self._read_node_block() for _ in range(self._read_block_count())]
         if blocks:
-            self._nodes = Labels(np.concatenate([labels.ravel() for labels, _ in blocks]), "node")
+            self._node_labels = np.concatenate([self._node_labels, *(labels.ravel() for labels, _ in blocks)])
+            self._nodes = Labels(self._node_labels, "node")
             self._nodes.check_distinct()
-            self._contents.points = np.concatenate([points[:, :3] for _, points in blocks])
+            self._contents.points = np.concatenate([self._contents.points, *(points[:, :3] for _, points in blocks)])
 
     def _read_block_count(self) -> int:
         return int(self._stream.take("size", 4 if self._version > 4 else 2)[0])
@@ -180,21 +193,29 @@ class _Reader:
         return self._contents.add(Block(shape, self._nodes.positions(nodes)))
 
     def _read_data(self, on_nodes: bool) -> None:
-        """Of several time steps under one name, the last stays."""
-        stream, contents = self._stream, self._contents
-        strings, _, integers = ([stream.line() for _ in range(int(stream.line()))] for _ in range(3))
+        """One time step of an array may come in several sections, one for each partition."""
+        stream = self._stream
+        strings, times, integers = ([stream.line() for _ in range(int(stream.line()))] for _ in range(3))
         components, count = int(integers[1]), int(integers[2])
         labels, values = stream.records(count, ("int", 1), ("double", components))
         if components != 1 or not strings:
             return
         known = self._nodes if on_nodes else Labels(np.concatenate(self._element_labels), "element")
         places = known.find(labels.ravel())
-        name, found = strings[0].strip('"'), places >= 0
-        if on_nodes:
-            contents.point_data[name] = np.full(len(contents.points), np.nan)
-            contents.point_data[name][places[found]] = values[found, 0]
-        else:
-            contents.add_cell_data(name, places[found], values[found])
+        steps, found = self._data[on_nodes, strings[0].strip('"')], places >= 0
+        step = float(times[0]) if times else 0.0, int(integers[0])
+        steps.setdefault(step, []).append(CellArray(places[found], values[found, 0]))
+
+    def _add_data(self) -> None:
+        """Of several time steps under one name, the last stays."""
+        contents = self._contents
+        for (on_nodes, name), steps in self._data.items():
+            places, values = map(np.concatenate, zip(*steps[max(steps)], strict=True))
+            if on_nodes:
+                contents.point_data[name] = np.full(len(contents.points), np.nan)
+                contents.point_data[name][places] = values
+            else:
+                contents.add_cell_data(name, places, values)
 
 
 def _walk_text(numbers: memoryview, count: int) -> array:

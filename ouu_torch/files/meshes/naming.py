@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ouu_torch.errors import check_memory, format_point
+from ouu_torch.errors import format_point
+from ouu_torch.memory import check_memory
 from ouu_torch.files.meshes.contents import Contents
 from ouu_torch.files.meshes.numbered import numbered_sets
 from ouu_torch.geometry.named import NamedMesh
@@ -51,7 +52,7 @@ class _Naming:
         for name in [*sets, *map(clean, self._contents.node_sets)]:
             if name not in self._zones and name not in self._parts:
                 self._unusable.setdefault(name, _EMPTY)
-        return NamedMesh(self._mesh, self._zones, self._parts, self._unusable, self._split.axes)
+        return NamedMesh(self._mesh, self._zones, self._parts, self._unusable, self._split.axes, self._split.elements)
 
     def _add_part(self, name: str, elements: np.ndarray) -> None:
         blocks = []

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ouu_torch.errors import InputError, InputWarning
+from ouu_torch.files.meshes import exodus
 from ouu_torch.files.meshes.contents import Contents
 from ouu_torch.files.meshes.objects import from_meshio
 from ouu_torch.files.meshes.raw import BYTE_ORDER_MARKS, load
-from ouu_torch.text import plain
+from ouu_torch.text import plain, suffix_of
 
 # meshio's parsers of these formats wait for ever at the end of a file that is cut short. True if they want text.
 _WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
@@ -42,8 +43,8 @@ def read_other_format(path: Path, start: bytes) -> Contents:
             tempfile.TemporaryDirectory() as folder,
         ):
             source = path
-            if start.startswith(BYTE_ORDER_MARKS):
-                source = Path(folder, path.name)
+            if start.startswith(BYTE_ORDER_MARKS) or path.suffix.lower() == ".gz":
+                source = Path(folder, f"mesh{suffix_of(path)}")
                 source.write_bytes(load(path))
             contents = _parse(source, name)
     except InputError:
@@ -68,8 +69,10 @@ def _format(path: Path, start: bytes) -> str:
     if b"#FEM_MSH" in start:
         raise InputError(f"{path} is an OpenGeoSys 5 mesh. Convert it to .vtu with its tool OGS2VTK.")
     formats = meshio.extension_to_filetypes | {".msh": ["ansys"], ".inp": ["avsucd"], ".svg": []}
-    suffix = path.suffix.lower()
-    for name in formats.get(suffix) or formats.get("".join(path.suffixes[-2:]).lower(), []):
+    suffix = suffix_of(path)
+    if suffix in exodus.SUFFIXES:
+        raise InputError(f"{path} is no Exodus file, since it is neither netCDF nor HDF5. {_EXPORT}")
+    for name in formats.get(suffix, []):
         return name
     raise InputError(f"{path} is {_OTHERS.get(suffix, f'in no mesh format that is known here. {_EXPORT}')}")
 

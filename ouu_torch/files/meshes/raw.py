@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ouu_torch.errors import InputError
-from ouu_torch.text import decode, plain, read_bytes
+from ouu_torch.text import decode, plain, read_bytes, read_start
 
 MAX_BYTES = 2 * 10**9  # A million tetrahedra take 50 MB as text.
 BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -39,17 +39,13 @@ def _check_file(path: Path) -> None:
 def first_bytes(path: Path) -> bytes:
     """Enough to tell the format."""
     _check_file(path)
-    try:
-        with path.open("rb") as file:
-            return file.read(2**16)
-    except OSError as error:
-        raise InputError(f"Cannot read {plain(path, 1000)}: {error.strerror}. Check its permissions.") from None
+    return read_start(path, 2**16)
 
 
 def load(path: Path) -> bytes:
     """The content of a text or binary file. Text in another form of Unicode becomes UTF-8, with line feeds."""
     _check_file(path)
-    content = read_bytes(path)
+    content = read_bytes(path, MAX_BYTES)
     if content.startswith(BYTE_ORDER_MARKS) or b"\0" in content[:2]:
         content = decode(content).encode()
     if b"\0" in content:  # It is binary.

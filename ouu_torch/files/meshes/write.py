@@ -1,5 +1,6 @@
 """Values on a mesh as a VTU file."""
 
+import errno
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ouu_torch.errors import InputError
+from ouu_torch.files.atomic import replacing
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
 
@@ -36,6 +38,9 @@ def write_vtu(
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     try:
-        meshio.vtu.write(str(path), mesh, compression=None)
+        with replacing(path) as partial:
+            meshio.vtu.write(str(partial), mesh, compression=None)
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):  # No fault of the path.
+            raise
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None

@@ -4,6 +4,7 @@ meshio reads only files of one grid, but FEniCS writes its tags and its time ste
 """
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -148,13 +149,18 @@ class _Arrays:
         form = item.get("Format", "XML")
         if form not in ("XML", "HDF") or item.find("DataItem") is not None:
             raise InputError(f"{self._path} has arrays that are neither text nor whole HDF5 data sets. {_CONVERT}")
+        dimensions = [int(size) for size in item.get("Dimensions", "-1").split()]
         if form == "HDF":
-            return self._read_hdf(_text(item))
+            address, is_slice, selection = _text(item).rpartition("|")
+            if not is_slice or not re.fullmatch(r"[\d\s]+(:[\d\s]+){3}", selection):
+                return self._read_hdf(_text(item))
+            return self._read_hdf(address, selection).reshape(dimensions)
         is_float = (item.get("DataType") or item.get("NumberType", "Float")) == "Float"
         values = parse_numbers(_text(item), float if is_float else np.int64)
-        return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
+        return values.reshape(dimensions)
 
-    def _read_hdf(self, address: str) -> np.ndarray:
+    def _read_hdf(self, address: str, selection: str = "") -> np.ndarray:
+        """OpenGeoSys takes a `selection` from a data set, as starts:strides:counts:shape."""
         import h5py
 
         name, _, key = address.rpartition(":")
@@ -163,6 +169,8 @@ class _Arrays:
             raise InputError(f"{self._path} keeps its arrays in {plain(name)}, which is missing. Put it beside it.")
         with h5py.File(path, "r") as file:
             dataset = file[key]
-            self._size += math.prod(dataset.shape) * dataset.dtype.itemsize
+            starts, strides, counts = (list(map(int, part.split())) for part in (selection or "::").split(":")[:3])
+            self._size += math.prod(counts or dataset.shape) * dataset.dtype.itemsize
             check_size(self._size, f"Unpacked, {self._path}")
-            return np.asarray(dataset).astype(dataset.dtype.newbyteorder("="))
+            slices = (slice(a, a + step * n, step) for a, step, n in zip(starts, strides, counts, strict=True))
+            return np.asarray(dataset[tuple(slices)]).astype(dataset.dtype.newbyteorder("="))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
-from ouu_torch.errors import check_memory
+from ouu_torch.memory import check_memory
 from ouu_torch.native import lanes
 from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, Unsolvable
 from ouu_torch.solvers.cholesky.factorization import factorize_cholesky, factorize_lu

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from ouu_torch.devices import upload
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
-from ouu_torch.errors import check_memory
+from ouu_torch.memory import check_memory
 from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, raise_for_first
 from ouu_torch.solvers.frontal.tree import CHILDREN, Stage, stages
 from ouu_torch.solvers.refinement import Refined

@@ -1,0 +1,55 @@
+"""GeoTIFF, through rasterio, which is an extra."""
+
+import warnings
+
+import numpy as np
+
+from ouu_torch.errors import InputError, InputWarning
+from ouu_torch.files.data.raster import Grid, check_cells
+from ouu_torch.text import listed, plain
+
+_BEGINNINGS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_tiff(content: bytes) -> bool:
+    return content.startswith(_BEGINNINGS)
+
+
+def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
+    """`name` is a band's description, or its number from 1."""
+    try:
+        import rasterio
+    except ImportError:
+        raise InputError(f"{source} is a GeoTIFF image, which needs: pip install 'ouu_torch[geotiff]'") from None
+    try:
+        with (
+            warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+            rasterio.MemoryFile(content) as file,
+            file.open(driver="GTiff") as image,
+        ):
+            check_cells(image.width * image.height, source)
+            band, transform = _band(image.descriptions, source, name), image.transform
+            values = image.read(band + 1, masked=True).astype(float).filled(np.nan)
+            values = values * image.scales[band] + image.offsets[band]
+            is_in_degrees = bool(image.crs and image.crs.is_geographic)
+    except rasterio.errors.RasterioError as error:
+        raise InputError(f"{source} cannot be read as a GeoTIFF image ({plain(error)}). Export it again.") from None
+    if transform.is_identity:
+        raise InputError(f"{source} does not say where it lies. Write that into the file: gdal_translate -of GTiff.")
+    if transform.b or transform.d:
+        raise InputError(f"{source} is turned against the axes. Resample it with gdalwarp.")
+    if is_in_degrees:
+        message = f"{source} is in degrees, which are taken for lengths. Project it with gdalwarp -t_srs."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    values, steps, corner = values.T, (transform.a, transform.e), (transform.c, transform.f)
+    axes = [start + step * (np.arange(n) + 0.5) for start, step, n in zip(corner, steps, values.shape, strict=True)]
+    falling = [axis for axis, step in enumerate(steps) if step < 0]
+    return Grid(tuple(map(np.sort, axes)), np.flip(values, falling), np.abs(steps), from_north=steps[1] < 0)
+
+
+def _band(descriptions: tuple[str | None, ...], source: str, name: str | None) -> int:
+    names = [description or str(number) for number, description in enumerate(descriptions, 1)]
+    for band, own in enumerate(names):
+        if name in (own, str(band + 1)) or (name is None and len(names) == 1):
+            return band
+    raise InputError(f"Name the band to take from {source}, as in {source}:name. Its bands are: {listed(names)}.")
