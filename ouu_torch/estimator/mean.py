@@ -89,9 +89,10 @@ class MultilevelMean:
         if tolerance >= (noise := self.noise):
             return None
         dtype = str(self.sampler.options.dtype).removeprefix("torch.")
+        wider = "" if dtype == "float64" else "`dtype`=float64, and "
         return (
             f"The tolerance needs an RMSE beneath the accuracy of the solver in {dtype}, about {noise:.1g}. "
-            "Raise `tolerance`, or use `dtype`=float64, and for a PDE `solver`=cholesky."
+            f"Raise `tolerance`, or use {wider}for a PDE `solver`=cholesky."
         )
 
     def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:

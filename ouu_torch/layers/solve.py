@@ -24,7 +24,7 @@ from ouu_torch.statement.distributions import GivenField, RandomInput, variables
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart
-from ouu_torch.statement.residual import PlaceKey
+from ouu_torch.statement.residual import Coupling, PlaceKey
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.terms import Lognormal
@@ -125,6 +125,17 @@ class Solve(Layer):
             raise InputError("`coefficient` must be positive and finite. Pass exp or softplus of a network's output.")
         return self._average.vector(coefficient) if coefficient.shape[-1] == nodes else coefficient
 
+    def _setting_for(self, conditions: Conditions, coupling: Coupling) -> Setting:
+        """That of the last call, with its matrices, unless a function or a tensor now gives other Dirichlet values."""
+        last = self._setting
+        if last is not None and all(data is None or data.identity is not None for _, data in conditions.dirichlet):
+            return last
+        setting = Setting(self._meshes, conditions, coupling=coupling)
+        if last is not None and torch.equal(setting.boundary.values, last.boundary.values):
+            return last
+        self._setting, self._solvers = setting, {}
+        return setting
+
     def _solve_equation(self, equation: Equation, given: dict[str, Tensor]) -> Tensor:
         named = self._meshes.finest
         nodes = len(named.mesh.points)
@@ -137,9 +148,8 @@ class Solve(Layer):
 
         inputs = {name: _input_like(values, nodes) for name, values in columns.items()}
         terms, conditions = parse(equation, named, inputs)
-        if self._setting is None:
-            self._setting = Setting(self._meshes, conditions, coupling=terms.coupling)
-        problem = DiscreteProblem(SteadyProblem(self._setting, inputs, terms))
+        setting = self._setting_for(conditions, terms.coupling)
+        problem = DiscreteProblem(SteadyProblem(setting, inputs, terms))
         level, fixed = problem.discretization.finest, problem.discretization.boundary_values
         load = terms.gain * level.mass(control)
         if problem.fixed_load is not None:
@@ -147,7 +157,7 @@ class Solve(Layer):
         forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control, {})
         tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
         batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
-        solver = self._solver(self._setting, like.device)
+        solver = self._solver(setting, like.device)
         state = solve(batch_equation, solver, SolveCache()).state
         state = state[0].T.reshape(*shape, nodes)
         return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")

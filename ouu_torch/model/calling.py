@@ -7,10 +7,23 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ouu_torch.errors import Error
+from ouu_torch.errors import Error, InputError
 from ouu_torch.nests import mapped, tensors_in
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__iand__", "__ior__")
+
+_FOR_ONE_NUMBER = (
+    "is written for one number, but gets whole tensors. Use torch's functions: torch.exp for math.exp, torch.where for "
+    "an if, and clamp for max and min."
+)
+_KNOWN_FAILURES = {  # By torch's words.
+    "can be converted to Python scalars": _FOR_ONE_NUMBER,
+    "cannot be converted to Scalar": _FOR_ONE_NUMBER,
+    "Boolean value of Tensor with more than one": _FOR_ONE_NUMBER,
+    "Can't call numpy() on Tensor that requires grad": (
+        "hands a tensor to NumPy, where autograd cannot follow. Write it in torch operations."
+    ),
+}
 
 
 def call(
@@ -33,6 +46,9 @@ def call(
         return _with_constants_placed(plain, list(given.values()))
     except (RuntimeError, IndexError, ValueError) as error:
         if given and not isinstance(error, Error):
+            for words, cause in _KNOWN_FAILURES.items():
+                if words in str(error):
+                    raise InputError(f"`{name}` {cause}") from error
             shapes = ", ".join(f"{key} {tuple(x.shape)}" for key, x in given.items())
             error.add_note(f"`{name}` was called with the shapes {shapes}. {advice}".strip())
         raise

@@ -11,35 +11,44 @@ from torch import Tensor
 from ouu_torch.errors import InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
 from ouu_torch.model.binding import COEFFICIENTS
-from ouu_torch.model.checks import OFFSETS, hides_slope
+from ouu_torch.model.checks import OFFSETS, depends_on_batch, has_jump, hides_slope
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.user_functional import UserFunctional
 
+_VARIABLES = frozenset({"u", "control", COEFFICIENTS})
 _SIZES = (1.0, 1e-4, 30.0, 500.0, 1e6)  # Of the made-up arguments.
+_FIELD_SIZES = (1e4, -1e4)  # Of smooth fields, to pass any threshold.
 _GROWTH = 1.3  # From each level to the next. A norm of nodal values in 1-D has √2.
 _LEVELS = 4
 
 
 def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], variable: str) -> None:
     """Warn unless autograd sees how the values `evaluate(factor, size)` change, where both multiply the `variable`."""
-    has_graph, has_slope, is_constant = False, False, True
+
+    def value_and_slope(size: float) -> tuple[Tensor, Tensor | None]:
+        """The slope is by the factor."""
+        with torch.enable_grad():
+            factor = torch.ones((), dtype=torch.float64, device="cpu", requires_grad=True)
+            total = evaluate(factor, size).double().nansum()
+            slope = torch.autograd.grad(total, factor, allow_unused=True)[0] if total.requires_grad else None
+        return total.detach().cpu(), slope
+
+    def tangent(size: float) -> tuple[float, float]:
+        value, slope = value_and_slope(size)
+        return float(value), 0.0 if slope is None else float(slope) / size
+
+    has_graph, is_hidden, values = False, False, []
     with torch.inference_mode(False), contextlib.suppress(Exception):  # The made-up arguments may not suit it.
         factors = [torch.tensor(1 + offset, dtype=torch.float64, device="cpu") for offset in OFFSETS]
-        first = None
         for size in _SIZES:
             with torch.no_grad():
                 line = torch.stack([evaluate(factor, size).double().cpu().nansum() for factor in factors])
-            with torch.enable_grad():
-                factor = torch.ones((), dtype=torch.float64, device="cpu", requires_grad=True)
-                total = evaluate(factor, size).double().nansum()
-                slope = torch.autograd.grad(total, factor, allow_unused=True)[0] if total.requires_grad else None
-            first = line[0] if first is None else first
-            has_graph, is_constant = has_graph or slope is not None, is_constant and bool((line == first).all())
-            has_slope = has_slope or hides_slope(line, 0 * first if slope is None else slope)
-        if not has_slope and (has_graph or is_constant):
-            return
-        has_slope = True
-    if has_slope:
+            value, slope = value_and_slope(size)
+            values += line.tolist()
+            has_graph = has_graph or slope is not None
+            is_hidden = is_hidden or hides_slope(line, 0 * value if slope is None else slope)
+        is_hidden = is_hidden or (has_jump(tangent) if has_graph else len(set(values)) > 1)
+    if is_hidden:
         warnings.warn(
             f"`{name}` changes with `{variable}` in a way that autograd does not see, so its gradient is wrong. Write "
             "it in torch operations, without .detach(), .item(), NumPy or torch.tensor(...). Smooth a count or a "
@@ -51,7 +60,16 @@ def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], va
 
 def check_goal(functional: UserFunctional, model: Model, wants_gradient: bool) -> None:
     level = model.description.first_level
-    for variable in sorted(functional.depends & {"u", "control", COEFFICIENTS}) if wants_gradient else ():
+    if functional.depends_on_order or _depends_on_others(functional, model, level):
+        warnings.warn(
+            f"`{functional.name}` gives a sample another value in another batch, so results depend on the batch size. "
+            "Take no mean, maximum or index along the samples' axis, and draw no random numbers. "
+            "For a variance or a tail, use a `risk`.",
+            InputWarning,
+            stacklevel=2,
+        )
+        return
+    for variable in sorted(functional.depends & _VARIABLES) if wants_gradient else ():
 
         def evaluate(factor: Tensor, size: float, variable: str = variable) -> Tensor:
             def scale(given: dict[str, Any]) -> None:
@@ -60,6 +78,27 @@ def check_goal(functional: UserFunctional, model: Model, wants_gradient: bool) -
             return functional.tried(model, level, scale)
 
         check_derivatives(functional.name, evaluate, "coefficients" if variable == COEFFICIENTS else variable)
+
+
+def _depends_on_others(functional: UserFunctional, model: Model, level: int) -> bool:
+    """Whether the first samples' values change when the last takes the batch's highest or lowest values."""
+
+    def first_values(size: float, last: float) -> Tensor:
+        def scale(given: dict[str, Any]) -> None:
+            axis = functional.samples_axis
+            for name in functional.depends & given.keys() - {"mesh"}:
+                if isinstance(given[name], Tensor):
+                    given[name].mul_(size if name in _VARIABLES else 1.0).select(axis, -1).mul_(last)
+
+        return functional.tried(model, level, scale)[:-1]
+
+    with torch.inference_mode(False), torch.no_grad():
+        for size in (1.0, 1e3, 1e6):
+            with contextlib.suppress(Exception):  # The made-up arguments may not suit it.
+                plain = first_values(size, 1.0)
+                if any(depends_on_batch(plain, first_values(size, last), share=0.05) for last in (3.0, 0.1)):
+                    return True
+    return False
 
 
 class _Trial(NamedTuple):
@@ -72,13 +111,10 @@ class _Trial(NamedTuple):
 
 def check_mesh_independence(functional: UserFunctional, model: Model, coefficients: int | None) -> None:
     """For a model on meshes, whose control is a field, perhaps of that many `coefficients`."""
-    description, trials = model.description, []
-    with torch.inference_mode(False), contextlib.suppress(Exception):
-        for level in range(description.first_level, description.finest + 1)[-_LEVELS:]:
-            trials.append(_at_smooth_fields(functional, model, level))
-    if not trials:
+    if not (trials := _on_the_finest_levels(functional, model, 1.0)):
         return
-    grows, last = _grows(trials), trials[-1]
+    last = trials[-1]
+    grows = _grows(trials) or any(_grows(_on_the_finest_levels(functional, model, size)) for size in _FIELD_SIZES)
     if coefficients and "control" in last.weights and (grows or _is_at_the_ends(last.weights["control"], coefficients)):
         message = (
             f"In `{functional.name}`, `control` is the field at the mesh's nodes, and not the {coefficients} numbers "
@@ -99,7 +135,16 @@ def check_mesh_independence(functional: UserFunctional, model: Model, coefficien
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def _at_smooth_fields(functional: UserFunctional, model: Model, level: int) -> _Trial:
+def _on_the_finest_levels(functional: UserFunctional, model: Model, size: float) -> list[_Trial]:
+    """As far as the made-up arguments suit it."""
+    description, trials = model.description, []
+    with torch.inference_mode(False), contextlib.suppress(Exception):
+        for level in range(description.first_level, description.finest + 1)[-_LEVELS:]:
+            trials.append(_at_smooth_fields(functional, model, level, size))
+    return trials
+
+
+def _at_smooth_fields(functional: UserFunctional, model: Model, level: int, size: float) -> _Trial:
     """Each sample has another wave, whose highest and lowest points lie inside the domain."""
     inputs, changes, points = model.description.inputs, dict[str, Tensor](), list[Tensor]()
     fields = {"u", "control", *(name for name, source in inputs.items() if not isinstance(source, Variables))}
@@ -112,7 +157,7 @@ def _at_smooth_fields(functional: UserFunctional, model: Model, level: int) -> _
         heights = torch.arange(TRIAL_SAMPLES, device=x.device).to(x.dtype)[:, None] / 2 - 1.1
         for name in fields & given.keys():
             changes[name] = torch.zeros_like(given[name], requires_grad=True)
-            given[name].copy_(0.6 + heights * wave + changes[name])
+            given[name].copy_((size if name in _VARIABLES else 1.0) * (0.6 + heights * wave) + changes[name])
 
     with torch.enable_grad():
         values = functional.tried(model, level, smooth).double().abs().reshape(TRIAL_SAMPLES, -1).sum(-1)
@@ -125,9 +170,11 @@ def _at_smooth_fields(functional: UserFunctional, model: Model, level: int) -> _
 
 def _grows(trials: list[_Trial]) -> bool:
     """Or shrinks, from each level to the next and in all samples."""
+    if len(trials) < 2:
+        return False
     values = torch.stack([trial.values for trial in trials])
     ratios = values[1:] / values[:-1]
-    is_regular = len(ratios) > 0 and bool((ratios.isfinite() & (ratios > 0)).all())
+    is_regular = bool((ratios.isfinite() & (ratios > 0)).all())
     return is_regular and bool((ratios > _GROWTH).all() or ((ratios < 1 / 1.7) & (ratios > 1 / 4.5)).all())
 
 

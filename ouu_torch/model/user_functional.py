@@ -1,6 +1,5 @@
 """A user's function of the state, as a functional."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import placed
-from ouu_torch.errors import InputError, InputWarning
+from ouu_torch.errors import InputError
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.calling import version_of
@@ -43,6 +42,7 @@ class UserFunctional(AutogradFunctional):
         depends: the names that it takes of the model.
         trial: its values for those samples. They have a graph if it uses a parameter that is not its own.
         trial_arguments: what it was given for them.
+        depends_on_order: whether their values change with their order or their number.
     """
 
     def __init__(self, function: UserFunction, model: Model, call: Call = Call()) -> None:
@@ -71,6 +71,11 @@ class UserFunctional(AutogradFunctional):
         """If it is nodal, on the level of its trial."""
         return self.trial.shape[len(self._leading(1, 1)) :]
 
+    @property
+    def samples_axis(self) -> int:
+        """Of its arguments."""
+        return len(self._leading(1, 1)) - 1
+
     def tensors(self, level: int) -> _Tensors:
         return self._tensors
 
@@ -90,7 +95,7 @@ class UserFunctional(AutogradFunctional):
         leading = self._leading(1, TRIAL_SAMPLES)
         given = model.trial_arguments(self.depends | {"u"}, level, leading)
         change(given)
-        return self._values(given, mapped(Tensor.detach, self._tensors)).movedim(len(leading) - 1, 0)
+        return self._values(given, mapped(Tensor.detach, self._tensors)).movedim(self.samples_axis, 0)
 
     def _leading(self, controls: int, samples: int) -> torch.Size:
         return torch.Size([controls * samples] if self._call.batch is None else [*self._call.batch, samples])
@@ -122,11 +127,4 @@ class UserFunctional(AutogradFunctional):
                 )
         if self._call.batch is None and not self.trial.is_floating_point():
             raise InputError(f"`{self.name}` must return a quantity to keep low, not a condition or a count.")
-        if depends_on_batch(trials[0].flip(0)[:-1], trials[1], share=0.05):
-            warnings.warn(
-                f"`{self.name}` gives a sample another value in another batch, so results depend on the batch size. "
-                "Take no mean, maximum or index along the samples' axis, and draw no random numbers. "
-                "For a variance or a tail, use a `risk`.",
-                InputWarning,
-                stacklevel=2,
-            )
+        self.depends_on_order = depends_on_batch(trials[0].flip(0)[:-1], trials[1], share=0.05)

@@ -76,13 +76,16 @@ def _within(shares: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 def _depends_on_others(simulate: Simulate, controls: Tensor) -> tuple[bool, bool]:
     """Whether a result changes from call to call, and whether it does from batch to batch."""
     whole, again = (simulate(controls, [0, 1, 2], False).state for _ in range(2))
-    apart = simulate(controls[[2, 1]], [2, 1], False).state
 
     def by_sample(states: Tensor) -> Tensor:
         return states.cpu().mT.flatten(0, 1)
 
+    def differs(part: list[int]) -> bool:
+        apart = simulate(controls[part], part, False).state
+        return depends_on_batch(by_sample(whole.cpu()[part][..., part]), by_sample(apart), _SOLVER_SHARE)
+
     is_random = depends_on_batch(by_sample(whole), by_sample(again), 1e-3)
-    return is_random, depends_on_batch(by_sample(whole.cpu()[[2, 1]][..., [2, 1]]), by_sample(apart), _SOLVER_SHARE)
+    return is_random, any(map(differs, ([2, 1], [0, 2], [1, 0])))  # One of them lacks any maximum.
 
 
 def _has_wrong_gradient(simulate: Simulate, control: Tensor, lower: Tensor, upper: Tensor, accuracy: float) -> bool:

@@ -1,5 +1,6 @@
 """Data in its forms: a number, values at nodes or on cells, a function of points, or data by zone."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError, format_point
+from ouu_torch.errors import InputError, InputWarning, format_point
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.model.calling import call
+from ouu_torch.model.checks import depends_on_batch, not_pointwise
 from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.parts import Part, as_part, cell_mask
+
+_TRIED_ROWS = ([0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 2, 2, 2, 2], [3, 3, 3, 3, 4, 5, 6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +106,24 @@ class Function(Data):
     component: int | None = None  # Which one to take, if it returns tuples, or values (n, d) or (n, d, d).
 
     def unchecked(self, sites: Sites) -> Tensor:
-        points = sites.points
+        values = self._values(sites.points)
+        if not isinstance(self.function, Interpolant) and (fault := self._fault(sites.points)):
+            warnings.warn(fault, InputWarning, stacklevel=2)
+        return values
+
+    def _fault(self, points: np.ndarray) -> str | None:
+        """Why its values cannot be trusted. All trials have one shape, and so round alike."""
+        few = points[np.linspace(0, len(points) - 1, 7).astype(int)] if len(points) else points
+        try:
+            first, again, lower, upper = (self._values(few[rows]) for rows in _TRIED_ROWS)
+        except Exception:  # It may be made for one set of points.
+            return None
+        if depends_on_batch(first, again, share=0.0):
+            return f"`{self.name}` gives two values at the same point. Draw random data once, outside of the function."
+        is_mixing = depends_on_batch(first[:3], lower[:3], 0.0) or depends_on_batch(first[3:], upper[3:], 0.0)
+        return not_pointwise(self.name) if is_mixing else None
+
+    def _values(self, points: np.ndarray) -> Tensor:
         result = self._call(points)
         if self.component is not None:
             is_nested = isinstance(result, tuple | list)

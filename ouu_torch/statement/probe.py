@@ -1,5 +1,6 @@
 """Made-up arguments at a few points, on which the terms are tried before any run."""
 
+import contextlib
 import copy
 import warnings
 from collections.abc import Collection, Mapping
@@ -12,11 +13,14 @@ from ouu_torch.devices import HOST, placed
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, trial_pattern, trial_variables
 from ouu_torch.model.binding import captures_gradient, module_tensors
-from ouu_torch.model.checks import depends_on_batch, wide_range
+from ouu_torch.model.checks import depends_on_batch, not_pointwise, wide_range
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Term, TermTensors
+
+_PARTS = (([5, 4, 2, 1], [4, 3, 2, 1]), ([6, 3, 0, 0], [0, 0, 0, 0]))
+"""Of a probe's points and samples. They have none in common."""
 
 
 class Probe:
@@ -89,25 +93,40 @@ def check_pointwise(term: Pointwise, values: list[Tensor], probe: Probe) -> None
                 f"to {probe.shape}. Take components as x[..., 0], and return axes as a tuple."
             )
 
-    def differs(points: list[int], samples: list[int]) -> bool:
-        part = probe.part(points, samples)
-        within = torch.stack([x.double().cpu().expand(probe.shape)[points][:, samples] for x in values], -1)
-        apart = torch.stack([x.double().cpu().expand(part.shape) for x in term.values(part)], -1)
-        return depends_on_batch(within, apart, share=0.0)
-
-    if not differs([5, 4, 2, 1], [4, 3, 2, 1]):
+    if not _differs(term, probe, *_PARTS[0]):
+        _warn_unless_pointwise_at_extremes(term, probe)
         return
-    if differs(*(list(range(count)) for count in probe.shape)):
+    if _differs(term, probe, *(list(range(count)) for count in probe.shape)):
         message = (
             f"`{term.name}` gives two values for the same arguments, so its gradient and error bar may be wrong. "
             "Take random numbers as inputs, from `random`. If it is a network, call .eval() on it."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
         return
-    raise InputError(
-        f"`{term.name}` must be pointwise, but its value at one point and sample changes with the others. "
-        "Reduce and index along the last axis alone, as in x.norm(dim=-1) and x[..., 0]."
-    )
+    raise InputError(not_pointwise(term.name))
+
+
+def _warn_unless_pointwise_at_extremes(term: Pointwise, probe: Probe) -> None:
+    """A maximum over all points may lie in the part that was tried, or count only beyond a threshold.
+
+    Real states may never pass that, so this is no error.
+    """
+    for size in (1.0, 1e3, 1e6) if term.depends & {"u", "control", GRADIENT} else (1.0,):
+        scaled = probe.replaced({name: size * probe[name] for name in ("u", "control", GRADIENT)})
+        is_mixing = False
+        with contextlib.suppress(Exception):  # The made-up arguments may not suit it.
+            is_mixing = any(_differs(term, scaled, *part) for part in _PARTS)
+        if is_mixing:
+            warnings.warn(not_pointwise(term.name), InputWarning, stacklevel=2)
+            return
+
+
+def _differs(term: Pointwise, probe: Probe, points: list[int], samples: list[int]) -> bool:
+    """Whether it has other values at some `points` and `samples` without the rest."""
+    part = probe.part(points, samples)
+    within = torch.stack([x.double().cpu().expand(probe.shape)[points][:, samples] for x in term.values(probe)], -1)
+    apart = torch.stack([x.double().cpu().expand(part.shape) for x in term.values(part)], -1)
+    return depends_on_batch(within, apart, share=0.0)
 
 
 def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.errors import InputError
 from ouu_torch.model.calling import version_of
 from ouu_torch.model.checks import OFFSETS, hides_slope
 from ouu_torch.model.inputs import Variables
@@ -34,14 +35,15 @@ def examined(term: Pointwise, points: np.ndarray, inputs: dict[str, RandomInput]
 
 
 def _quirks(term: Pointwise, points: np.ndarray, inputs: dict[str, RandomInput]) -> Quirks:
-    differenced, jumps = set[str](), tuple[float, ...]()
+    differenced, quirks = set[str](), term.quirks
     probes = wide_probes(term.depends & {"u", GRADIENT, "control"}, points, inputs)
     for varied, probe in [(None, Probe(points, inputs)), *probes.items()]:
         with contextlib.suppress(Exception):  # The made-up arguments may not suit it. Real ones will say why they fail.
             differenced |= {name for name in term.depends - {"x"} if _needs_quotients(term, probe, name)}
-            jumps = _jumps(term, probe) if varied == "u" else jumps
+            if varied == "u":
+                quirks = _with_course(quirks._replace(jumps=_jumps(term, probe)), term, probe)
     with_components = {GRADIENT, *(name for name, x in inputs.items() if isinstance(x, Variables) and x.is_vector)}
-    return term.quirks._replace(differenced={x: x in with_components for x in sorted(differenced)}, jumps=jumps)
+    return quirks._replace(differenced={x: x in with_components for x in sorted(differenced)})
 
 
 def _needs_quotients(term: Pointwise, probe: Probe, name: str) -> bool:
@@ -52,7 +54,7 @@ def _needs_quotients(term: Pointwise, probe: Probe, name: str) -> bool:
         factors = torch.ones_like(x, requires_grad=True)
         try:
             total = total_of(term, probe.replaced({name: x * factors}))
-        except RuntimeError:  # As .numpy() does.
+        except (InputError, RuntimeError):  # As .numpy() does.
             return True
         slopes = torch.autograd.grad(total.sum(), factors, materialize_grads=True)[0] if total.requires_grad else 0 * x
     is_by_sample = name != GRADIENT and x.shape != probe.shape
@@ -62,6 +64,16 @@ def _needs_quotients(term: Pointwise, probe: Probe, name: str) -> bool:
         slopes = slopes.sum(-1)
     is_singular = (line.abs().amax(0) < 1e100) & ~slopes.isfinite()
     return (term.takes_state and bool(is_singular.any())) or hides_slope(line, slopes)
+
+
+def _with_course(quirks: Quirks, term: Pointwise, probe: Probe) -> Quirks:
+    """With how it rises and falls at one point, as u takes all sizes."""
+    sizes = probe["u"][:, :1]
+    values = total_of(term, probe.part([len(sizes) // 2] * len(sizes), [0]).replaced({"u": sizes}))[:, 0]
+    slopes = (values.diff() / sizes[:, 0].diff())[values.diff().abs() > 1e-6 * values[1:].abs()]
+    bends = slopes.diff()[slopes.diff().abs() > 1e-3 * slopes[1:].abs()]
+    has_humps = int(slopes.sign().diff().count_nonzero()) > 1
+    return quirks._replace(has_humps=has_humps, has_inflection=bool(bends.sign().diff().any()))
 
 
 def _jumps(term: Pointwise, probe: Probe) -> tuple[float, ...]:

@@ -80,6 +80,8 @@ class Quirks(NamedTuple):
     changes_arguments: bool = False
     differenced: Mapping[str, bool] = {}  # Where autograd fails: the arguments, and whether each has components.
     jumps: tuple[float, ...] = ()  # The u at which it does.
+    has_humps: bool = False  # Whether it turns more than once as u grows.
+    has_inflection: bool = False  # Whether its slope does so at all.
 
 
 @dataclass(frozen=True, eq=False)

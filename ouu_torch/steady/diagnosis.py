@@ -6,22 +6,31 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
-from ouu_torch.errors import InputWarning
+from ouu_torch.errors import InputWarning, format_point
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.solvers.base import Unsolvable
+from ouu_torch.statement.residual import CELLS
 from ouu_torch.statement.terms import Pointwise
+from ouu_torch.steady.dry_cells import depends_on_dry_cells, dry_cells, sealed_cells
 from ouu_torch.steady.equation import BatchEquation
-from ouu_torch.steady.residual import Residual, largest
+from ouu_torch.steady.residual import Residual, Root, largest
 
 _ZOOMS = 7  # Each narrows the interval to a quarter.
 _NARROW = "Narrow the inputs, set `bounds` on the control, or give the equation another `initial_state`."
 _SMOOTH = "Smooth the jump over a few cells' change of u, as with torch.sigmoid((u - threshold) / width)."
+_UNSEAL = (
+    "Keep Dirichlet values where the diffusion still counts, as at an aquifer's base, or solve for the potential "
+    "∫ diffusion du."
+)
 
 
 def runaway(equation: BatchEquation, u: Tensor, failed: Tensor) -> SampleFailure:
     state = _first(u, failed)
+    if (is_dry := failed & dry_cells(equation, u).any(-2, keepdim=True)).any():
+        return _dry(equation, is_dry)
     way = "rises" if state.max() > -state.min() else "falls"
-    return _failure(equation, f"has no stable steady state: u {way} without bound", failed, _NARROW)
+    within = "" if equation.terms.initial_state is None else " within reach of its `initial_state`"
+    return _failure(equation, f"has no stable steady state{within}: u {way} without bound", failed, _NARROW)
 
 
 def floating(function: Residual, u: Tensor, failed: Tensor) -> SampleFailure:
@@ -46,6 +55,8 @@ def stuck(function: Residual, u: Tensor, step: Tensor, failed: Tensor, growth: T
         return floating(function, u, failed)
     if jump := _jump_within(equation, _first(u, failed)):
         return _failure(equation, f"has no solution on this mesh, since {jump}", failed, _SMOOTH)
+    if (is_dry := failed & dry_cells(equation, u).any(-2, keepdim=True)).any():
+        return _dry(equation, is_dry)
     if (is_running := failed & (growth > 1e6) & ~_has_pole(function, u, onward)).any():
         return runaway(equation, u, is_running)
     return _pole(equation, u, failed)
@@ -60,6 +71,9 @@ def check_no_pole(function: Residual, start: Tensor, end: Tensor) -> None:
 def unsettled(equation: BatchEquation, u: Tensor, failed: Tensor, steps: int) -> SampleFailure:
     if jump := _jump_within(equation, _first(u, failed)):
         return _failure(equation, f"has no solution on this mesh, since {jump}", failed, _SMOOTH)
+    if (is_sealed := failed & sealed_cells(equation, u)).any():
+        what = f"did not come to rest, since {_sealed(equation, is_sealed)}"
+        return _failure(equation, what, is_sealed, _UNSEAL)
     remedy = "Give the equation an `initial_state` nearer to the solution, or refine the mesh where u has a front."
     return _failure(equation, f"did not come to rest in {steps} steps", failed, remedy)
 
@@ -75,14 +89,23 @@ def check_derivatives(equation: BatchEquation, coupling: Matrices) -> None:
             raise _failure(equation, "has a derivative that is not finite", ~is_finite, remedy)
 
 
-def check_not_dry(function: Residual, u: Tensor) -> None:
-    """With no diffusion anywhere, the state has an infinite derivative."""
-    equation = function.equation
-    if not equation.terms.diffusion[0].takes_state or not (u.amax(-2) == u.amin(-2)).any():
+def check_not_dry(equation: BatchEquation, root: Root) -> None:
+    """With no diffusion anywhere, the state has an infinite derivative. Under a sink in dry cells, it has no value."""
+    if not (is_dry := dry_cells(equation, root.state)).any():
         return
-    if (failed := largest(function.transport(u).weights).expand_as(u[:, :1]) == 0).any():
+    if (failed := is_dry.all(-2, keepdim=True) & (root.state == root.state[:, :1]).all(-2, keepdim=True)).any():
         remedy = "Start from a control that makes u vary, or give the `diffusion` a small positive floor."
         raise _failure(equation, "has no diffusion anywhere", failed, remedy)
+    if (failed := depends_on_dry_cells(equation, root, is_dry)).any():
+        raise _dry(equation, failed)
+
+
+def warn_of_sealed_cells(equation: BatchEquation, u: Tensor) -> None:
+    """On the finest mesh, whose differences from the others make up for their errors."""
+    is_finest = equation.level is equation.problem.discretization.finest
+    if is_finest and (is_sealed := sealed_cells(equation, u)).any():
+        message = f"The state may be far off, since {_sealed(equation, is_sealed)}. {_UNSEAL}"
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def warn_of_jumps(equation: BatchEquation, u: Tensor) -> None:
@@ -110,6 +133,16 @@ def _pole(equation: BatchEquation, u: Tensor, failed: Tensor) -> SampleFailure:
     low, high = (float(x) for x in torch.aminmax(_first(u, failed)))
     what = f"has no steady state: with u between {low:.4g} and {high:.4g}, it runs into a pole of a term"
     return _failure(equation, what, failed, _NARROW)
+
+
+def _dry(equation: BatchEquation, failed: Tensor) -> SampleFailure:
+    remedy = "Take less out, as with `bounds` on the control, or let the sink fade where u runs dry."
+    return _failure(equation, "has no steady state: it runs dry where a sink still draws on it", failed, remedy)
+
+
+def _sealed(equation: BatchEquation, is_sealed: Tensor) -> str:
+    where = format_point(equation.place(CELLS).points[int(is_sealed.nonzero()[0, -2])])
+    return f"`diffusion` all but vanishes within the cell at {where}, which then blocks the flow"
 
 
 def _jump_within(equation: BatchEquation, u: Tensor) -> str | None:

@@ -1,13 +1,20 @@
 """A linear model of the densities around a state, which holds at kinks and jumps too, and how far it holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ouu_torch.steady.residual import Residual
+from ouu_torch.steady.secants import may_have_humps
 
 _MAX_HALVINGS = 80
+_SCANNED = 48  # Points along a step.
+_MAX_SCANS = 4
+
+_Holds = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""States ↦ the nodes at which a model holds, and those at which the densities are finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +63,28 @@ class LocalModel:
             is_finite = change.isfinite()
             return is_finite & ((is_short & is_onward) | (step.abs() <= self.resolution)), is_finite
 
-        far = _up_to_zero(u, step)
+        end = self._where_it_fails(holds, _up_to_zero(u, step))
+        scans = _MAX_SCANS if may_have_humps(self.function.equation, u, end) else 0
+        for _ in range(scans):  # The model may hold again beyond a hump.
+            nearer = self._first_failure(holds, end)
+            if torch.equal(nearer, end):
+                break
+            end = self._where_it_fails(holds, nearer)
+        return end
+
+    def _first_failure(self, holds: _Holds, end: Tensor) -> Tensor:
+        """Among points on the way to the `end`, which lie closer at its start. Without a failure, it is the end."""
+        first = end
+        for number in reversed(range(1, _SCANNED)):
+            point = torch.lerp(self.state, end, (number / _SCANNED) ** 2)
+            is_negligible = torch.minimum((point - self.state).abs(), (end - point).abs()) <= self.resolution
+            first = first.where(holds(point)[0] | is_negligible, point)
+        return first
+
+    def _where_it_fails(self, holds: _Holds, far: Tensor) -> Tensor:
+        """By bisection between the state and `far`, unless it holds there."""
         is_reached, is_far_finite = holds(far)
-        near = far.where(is_reached, u)
+        near = far.where(is_reached, self.state)
         for _ in range(_MAX_HALVINGS):
             if not ((far - near).abs() > self.resolution / 2).any():
                 break

@@ -35,7 +35,8 @@ def steady_state(equation: BatchEquation, solver: Solver, guess: Tensor | None) 
         root = _root(function, solver, state)
     if (is_doubtful := ~is_judged & ~is_only_root(equation, root, start)).any():
         root = _judged(function, solver, root, is_doubtful, start)
-    diagnosis.check_not_dry(function, root.state)
+    diagnosis.check_not_dry(equation, root)
+    diagnosis.warn_of_sealed_cells(equation, root.state)
     diagnosis.warn_of_jumps(equation, root.state)
     return root
 

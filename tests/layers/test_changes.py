@@ -31,3 +31,10 @@ def test_measurements_may_come_and_go(first, then, copied):
     layer = copy.deepcopy(layer) if copied else layer
     layer.problem.field.measurements = then
     assert layer(control) == ouu.ExpectedLoss(layer.problem, samples=4)(control)
+
+
+def test_solve_follows_dirichlet_values_that_change_between_calls():
+    rod, level = ouu.box([(0, 1)], cells=4, levels=1), [1.0]
+    solve = ouu.Solve(rod, equation=ouu.Equation(source=0.0, dirichlet=lambda x: level[0] + x[..., 0]))
+    for level[0] in (1.0, 1.0, 3.0):
+        assert solve().cpu().numpy() == pytest.approx(level[0] + rod.points[:, 0].numpy())

@@ -50,8 +50,36 @@ def test_a_term_that_is_not_pointwise_is_refused(terms):
 
 @pytest.mark.parametrize("reaction", [lambda u: math.exp(u), lambda u: u**2 if u > 0 else 0 * u, lambda u: max(u, 0)])
 def test_a_term_written_for_one_number_is_named(reaction):
-    with pytest.raises((RuntimeError, ValueError), match="`reaction`"):
+    with pytest.raises(ouu.InputError, match="`reaction` is written for one number"):
         ouu.estimate(rod_problem({"reaction": reaction}), 1.0)
+
+
+def test_numpy_in_a_loss_is_named():
+    with pytest.raises(ouu.InputError, match="`loss` hands a tensor to NumPy"):
+        ouu.estimate(rod_problem(loss=lambda u, mesh: u.new_tensor(u.cpu().numpy().max(-1))), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("terms", "goals"),
+    [
+        ({"source": lambda x: (-(x - 0.5).norm()).exp()}, {}),
+        ({"diffusion": lambda x: 1 + x[:, 0] / x.max()}, {}),
+        ({"dirichlet": lambda x: x[:, 0] - x.mean()}, {}),
+        ({}, {"target": lambda x: x[:, 0] - x.min()}),
+        ({"reaction": lambda u: (u.max() - 350).relu() + u}, {}),
+        ({"reaction": lambda u: (u.min() - 1e4).relu() + u}, {}),
+    ],
+    ids=["norm", "max", "mean", "min", "beyond a threshold", "beyond a high one"],
+)
+def test_data_or_a_threshold_that_is_not_pointwise_warns(terms, goals):
+    with pytest.raises(ouu.InputWarning, match=f"`{next(iter(terms | goals))}` must be pointwise"):
+        ouu.estimate(rod_problem(terms, **goals), 1.0)
+
+
+def test_noise_in_data_warns():
+    noise = torch.Generator().manual_seed(0)
+    with pytest.raises(ouu.InputWarning, match="`source` gives two values"):
+        ouu.estimate(rod_problem({"source": lambda x: torch.rand(len(x), generator=noise, device="cpu")}), 1.0)
 
 
 def test_noise_in_a_term_warns():
@@ -72,12 +100,40 @@ def test_noise_in_a_term_warns():
         ({"loss": lambda u, mesh: mesh.integrate((u > 0.1).to(u))}, "`loss` changes with `u`"),
         ({"cost": lambda control: torch.tensor(control.sum().item() ** 2)}, "`cost` changes with `control`"),
         ({"constraints": ouu.Constraint(lambda u, mesh: u.amax(-1).detach(), 9)}, r"`constraints\[0\]` changes"),
+        ({"loss": lambda u, mesh: mesh.integrate(u) + u.max()}, "`loss` gives a sample another value"),
+        ({"loss": lambda u, mesh: mesh.integrate(u - u.min())}, "`loss` gives a sample another value"),
+        ({"loss": lambda u, mesh: mesh.integrate(u) / u.max().item()}, "`loss` gives a sample another value"),
+        ({"loss": lambda u, mesh: content(u, mesh) + (u.max() - 350).relu()}, "`loss` gives a sample another value"),
+        ({"loss": lambda u, mesh, f: f.max() * mesh.integrate(u)}, "`loss` gives a sample another value"),
+        ({"loss": lambda u, mesh: mesh.integrate(u + (u > 1).to(u))}, "`loss` changes with `u`"),
+        ({"cost": lambda control: (control + 5 * (control > 100)).sum()}, "`cost` changes with `control`"),
+        ({"loss": lambda u, mesh: (u - 1).relu().sum(-1)}, "`loss` depends on the mesh"),
+        ({"loss": lambda u, mesh: content(u, mesh) + (-u).relu().sum(-1)}, "`loss` depends on the mesh"),
     ],
-    ids=["sum", "norm", "node", "batch mean", "list", "detach", "count", "item", "constraint"],
 )
 def test_a_goal_that_would_mislead_warns(goals, message):
     with pytest.raises(ouu.InputWarning, match=message):
         ouu.estimate(rod_problem({"source": lambda control, f: f * control}, **goals), 1.0)
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda u: torch.sigmoid((u - 1) / 1e-4),
+        lambda u: torch.where(u < 1, u**2 / 2, u - 0.5),
+        lambda u: 1 / (2 - u),
+        lambda u: -(2 - u).log(),
+        lambda u: (u - 1).abs().clamp(min=1e-30).sqrt(),
+        lambda u: (10 * u).sin(),
+        lambda u: torch.nn.functional.softplus(u - 3),
+    ],
+    ids=["steep sigmoid", "Huber", "pole", "barrier", "cusp", "wave", "softplus"],
+)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_continuous_loss_is_not_taken_for_a_jump(density, dtype):
+    x = ROD.points[:, 0]
+    found = ouu.estimate(rod_problem(loss=lambda u, mesh: mesh.integrate(density(u))), 1.0, 1e-3, dtype=dtype)
+    assert found.objective == pytest.approx(float(torch.trapezoid(density(x * (1 - x) / 2), x)), rel=5e-3, abs=1e-9)
 
 
 def _in_place(u):

@@ -20,6 +20,8 @@ MIXING = {
     "a number against a column": lambda control, rate: control[:, :1] * rate,
     "the same, summed": lambda control, rate: (control[:, :1] * rate).mean(-1),
     "a mean of the input": lambda control, rate: control * rate.mean(),
+    "a maximum of the input": lambda control, rate: rate.max() * control.sum(-1),
+    "a minimum of the input": lambda control, rate: rate.min() * control.sum(-1),
     "a norm of the control": lambda control, rate: control.norm() * rate,
 }
 

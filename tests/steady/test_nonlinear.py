@@ -53,6 +53,62 @@ def test_the_initial_state_chooses_among_stable_solutions(reaction, end, starts)
         assert solved(reaction=reaction, dirichlet=end, initial_state=start)[1] == pytest.approx(own, abs=5e-3)
 
 
+def _boiling(u):
+    return 1e4 * u * (-u / 10).exp() * u / 10 + 50 * u
+
+
+def _absorbed(u):
+    return 342 * (0.5 + 0.2 * torch.tanh((u - 265) / 5))
+
+
+def _hump(u):
+    return 1 - u - 3 * (-(((u - 0.4) / 0.05) ** 2)).exp()
+
+
+INSULATED = CLOSED | {"right": 0.0}
+HUMPS = {  # The terms, what heats a uniform state, the start, and a state between the first two roots.
+    "boiling": (
+        {"diffusion": 1e7, "flux": {"left": 5e4, "right": lambda u: -_boiling(u)}},
+        lambda u: 5e4 - _boiling(u),
+        0,
+        20,
+    ),
+    "ice and albedo": (
+        {"source": _absorbed, "reaction": lambda u: 0.6 * SIGMA * u**4},
+        lambda u: _absorbed(u) - 0.6 * SIGMA * u**4,
+        50,
+        250,
+    ),
+    "narrow": ({"source": _hump}, _hump, 0, 0.4),
+    "narrow, by cell": ({"source": lambda u, x: _hump(u) + 0 * x[..., 0]}, _hump, 0, 0.4),
+}
+
+
+@pytest.mark.parametrize("name", HUMPS)
+def test_the_state_stops_at_the_first_root_before_a_hump(name):
+    terms, heating, start, beyond = HUMPS[name]
+    right = brentq(lambda u: float(heating(torch.tensor(u, dtype=torch.float64))), start, beyond)
+    assert solved(levels=1, initial_state=start, **{"flux": INSULATED} | terms)[1] == pytest.approx(right, rel=1e-3)
+
+
+def test_an_aquifer_that_is_pumped_dry_is_refused():
+    """h² = 100 + q x (1000 − x) / K reaches 0 at q = −4e-8."""
+    aquifer = {"length": 1e3, "diffusion": lambda u: 1e-4 * u.clamp(min=0), "dirichlet": 10.0}
+    assert solved(source=-3e-8, **aquifer)[1].min() == pytest.approx(5, rel=1e-3)
+    for rate in (-4.5e-8, -1e-7):
+        with pytest.raises(ouu.NumericalError, match="runs dry"):
+            solved(source=rate, **aquifer)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "left", "right"), [(lambda u: (5 * u).exp(), 0.0, -10.0), (lambda u: u.clamp(min=0), 10.0, -20.0)]
+)
+@pytest.mark.parametrize("has_start", [False, True])
+def test_a_boundary_value_that_seals_its_cell_is_named(diffusion, left, right, has_start):
+    with pytest.raises((ouu.InputWarning, ouu.NumericalError), match="blocks the flow"):
+        solved(diffusion=diffusion, dirichlet={"left": left, "right": right}, initial_state=left if has_start else None)
+
+
 def test_the_initial_state_may_be_random():
     equation = ouu.Equation(
         reaction=lambda u: u**3 - u, flux=CLOSED | {"right": 0.0}, initial_state=lambda x, s: s + 0 * x[..., 0]
