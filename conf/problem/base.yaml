@@ -21,6 +21,7 @@ field: # Z = log a
   measurements: null # a table of Z at points, file.csv or file.csv:name, on which to condition the field
   measurement_std: null # their noise; null is exact
 
+data: {} # files by name, for use in any formula, such as {base: base.asc, K: {file: k.tif, per_cell: true}}
 random: {} # inputs by name for `equation`, in place of `field`, such as {k: "Matern(nu=1.5)", wind: "Uniform(5, 10)"}
 equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, grad_u[0], control and the inputs
   diffusion: null # or a list, one an axis, or a list of rows; null is 1
@@ -29,19 +30,21 @@ equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; form
   source: null # null is the control
   dirichlet: null # a formula, or {part: formula}; null is 0
   flux: null # {part: formula} for diffusion grad u . n, or for the inflow along an inner line
+  fixed: null # {zone: formula} for a u that is held throughout a zone, such as a lake
   initial_state: null # a nonlinear equation comes to rest from here; null is the mean Dirichlet value
-python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and `fill`
+python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and how its file is read
+directory: null # in which that program runs; null is the working directory
 
 actuator: # what the control consists of
   name: nodal # nodal | per_cell | boundary | basis | wells
   part: null # boundary: the part whose flux or Dirichlet value takes the control
   functions: null # basis: a list of data
-  points: null # wells: their places, such as [[0.2, 0.5], [0.8, 0.5]]
-  radius: null # wells: one number, or one a well
+  points: null # wells: their places, such as [[0.2, 0.5], [0.8, 0.5]], or a table
+  radius: null # wells: one number, one a well, or table.csv:column
 
 target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g, or null for none
 loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, and over: part or points: [...]}
-cost: null # a formula in control, x, y, z, integrated or summed over the coefficients; or a list of their prices
+cost: null # a formula in control, x, y, z, integrated or summed over the coefficients; or their prices, as a list or table.csv:column
 sparsity: 0.0 # weight of the control's L1 norm
 constraints: {} # by name, each {function: formula, over or points as for the loss, at_most: 0, and a probability or a risk}
 control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y)) # data: where the gradient command evaluates
@@ -50,8 +53,9 @@ dirichlet: 0.0 # data, or {part: data}
 no_flux: null # part of the boundary
 control_region: null # part of the domain; null is all
 observed_region: null # part of the domain; null is all
-bounds: [null, null] # data: the control's lower and upper bound, or a list of one a coefficient
+bounds: [null, null] # data: the control's lower and upper bound, or one a coefficient, as a list or table.csv:column
 fill: null # nearest: where a data file does not reach, take its nearest value
+per_cell: null # true: the values of a grid hold on its whole cells; false: they are interpolated; null: so too, but with a warning at a high contrast
 coefficient_bounds: [null, null] # numbers to which a is clamped
 
 risk: # of the tracking error plus the loss

@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 import ouu_torch as ouu
-from ouu_torch.app import messages
+from ouu_torch.app.keys import Keys
 from ouu_torch.app.torchrun import RANK
 from ouu_torch.errors import format_point
 from ouu_torch.problems.statement import Statement
@@ -36,7 +36,7 @@ class Console:
 
 
 @contextlib.contextmanager
-def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
+def warnings_as_lines(keys: Keys) -> Iterator[None]:
     """Print each of the library's warnings once, in terms of config keys."""
     shown: set[str] = set()
     with warnings.catch_warnings():
@@ -47,7 +47,7 @@ def warnings_as_lines(schema: type, command: str) -> Iterator[None]:
                 show_others(message, category, *place, **more)
             elif RANK == 0 and str(message) not in shown:
                 shown.add(str(message))
-                tqdm.write(f"warning: {messages.with_keys(str(message), schema, command)}", sys.stderr)
+                tqdm.write(f"warning: {keys(str(message))}", sys.stderr)
 
         warnings.showwarning = show
         warnings.simplefilter("always", ouu.InputWarning)

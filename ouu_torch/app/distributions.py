@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import Formula
+from ouu_torch.app.formula import Formula, check_name
 from ouu_torch.errors import InputError
 
 _DISTRIBUTIONS = {
@@ -21,10 +21,11 @@ Read = Callable[[str, object], object]
 
 
 def random_input(name: str, given: object, read: Read) -> Any:
-    if name in ("y", "z", "r", "pi", "inf"):
-        raise InputError(f"problem.random.{name} has a name that formulas use. Choose another.")
+    check_name(f"problem.random.{name}", name)
     try:
         return _distribution(given, read)
+    except (RecursionError, MemoryError):  # As Python's parser gives up.
+        raise InputError(f"problem.random.{name} is nested too deeply. Give one distribution.") from None
     except (SyntaxError, TypeError, ValueError) as error:
         cause = error if isinstance(error, InputError | TypeError) else "It is no such call."
         raise InputError(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import filelock
 
+from ouu_torch.app.messages import shown
 from ouu_torch.errors import InputError
 
 FIELD_KINDS = ("nodes", "cells")
@@ -27,7 +28,7 @@ def claim(folder: Path, overwrite: bool, resume: bool = False) -> Iterator[None]
     try:
         if not (overwrite or resume) and any(_files(folder, _WRITTEN)):
             raise InputError(
-                f"{folder} holds another run. Choose a new hydra.run.dir, continue it with `resume`={folder}, "
+                f"{folder} holds another run. Choose a new hydra.run.dir, continue it with `resume`={shown(folder)}, "
                 "or replace it with `overwrite`=true."
             )
         yield

@@ -1,19 +1,24 @@
 """Formulas in config values, such as "sin(pi*x) * (y < 0.5)". They are interpreted, never executed."""
 
 import inspect
+import keyword
 import math
+import os
 import re
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import torch
 from torch import Tensor
 
 from ouu_torch.app.postfix import COMPARISONS, FormulaError, Step, postfix
 from ouu_torch.errors import InputError
-from ouu_torch.text import plain
+from ouu_torch.text import plain, split_name
+
+Data = Mapping[str, Callable[[Tensor], Tensor]]
+"""Functions of points, by the names that formulas know them by."""
 
 _COMPONENT = "__at"
+_OWN_WORDS = ("x", "y", "z", "r", "pi", "inf", "True", "False", "and", "or", "not")
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "True": 1.0, "False": 0.0}
 _FUNCTIONS: dict[tuple[str, int], Callable[..., Tensor]] = {
     **{(name, 1): getattr(torch, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "abs")},
@@ -44,23 +49,34 @@ _LOGIC: dict[str, Callable[..., Tensor]] = {
 class Formula:
     """Points (..., d) ↦ values (...). x, y, z are their coordinates, r their norm; true is 1, false 0.
 
+    The names of `data` stand for its values there.
+
     Two sides are equal if they differ by no more than a slight shift of the point changes. That holds in any units.
     So each value has a first axis: the point itself and then, if the formula needs it, its shift along each axis.
     """
 
-    def __init__(self, name: str, text: str) -> None:
+    def __init__(self, name: str, text: str, data: Data | None = None) -> None:
         self._name, self._text = name, text
         try:
             self._steps = postfix(text)
         except FormulaError as error:
             raise self._error(str(error)) from None
         self._symbols = {symbol for step in self._steps for symbol in step.symbols}
+        self._names = {step.symbols[0] for step in self._steps if not step.operands and step.symbols[0].isidentifier()}
+        self._data = {symbol: function for symbol, function in (data or {}).items() if symbol in self._names}
+
+    def checked(self) -> "Formula":
+        """Itself, unless it has a name that it does not know."""
+        for unknown in sorted(self._names - {*_OWN_WORDS, *self._data}):
+            raise self._error(f"cannot use '{plain(unknown)}'")
+        return self
 
     def __call__(self, points: Tensor) -> Tensor:
         shifted = _with_shifts(points) if self._symbols & {"==", "!="} else points[None]
         names = dict(zip("xyz", shifted.unbind(-1), strict=False))
         if "r" in self._symbols:
             names["r"] = shifted.norm(dim=-1)
+        names |= {name: function(points).to(points)[None] for name, function in self._data.items()}
         return self._evaluate(names)[0].expand(points.shape[:-1])
 
     def _evaluate(self, names: dict[str, Tensor]) -> Tensor:
@@ -97,8 +113,9 @@ class Formula:
 
     def _error(self, what: str) -> InputError:
         return InputError(
-            f"`{self._name}` = '{plain(self._text)}' {what}. Give a file, a run's folder, or a formula of numbers, "
-            f"x, y, z, r, pi, + - * / **, comparisons, and, or, not, {', '.join(name for name, _ in _FUNCTIONS)}."
+            f"`{self._name}` = '{plain(self._text)}' {what}. {_no_file(self._text)}Give a file, a run's folder, or a "
+            "formula of numbers, x, y, z, r, pi, the names in problem.data, + - * / **, comparisons, and, or, not, "
+            f"{', '.join(name for name, _ in _FUNCTIONS)}."
         )
 
 
@@ -108,25 +125,28 @@ class TermFormula(Formula):
     With u comes its gradient, as grad_u[0] and so on, unless that name is known as something else.
     """
 
-    def __init__(self, name: str, text: str, known: Collection[str]) -> None:
-        super().__init__(name, re.sub(r"\[\s*(\d+)\s*\]", rf"{_COMPONENT}\1", text))
+    def __init__(self, name: str, text: str, known: Collection[str], data: Data | None = None) -> None:
+        super().__init__(name, _with_plain_components(text), data)
         self._text = text
-        values = {step.symbols[0] for step in self._steps if not step.operands}
-        names = {symbol.partition(_COMPONENT)[0] for symbol in values if symbol.isidentifier()} - _CONSTANTS.keys()
+        values = self._names
+        names = {symbol.partition(_COMPONENT)[0] for symbol in values} - _CONSTANTS.keys()
         self._vectors = {"grad_u"} - set(known) if "u" in known else set()
-        known = [*known, *self._vectors]
-        for unknown in sorted(names - {*"xyzr", *known}):
+        known = [*"xyzr", *known, *self._vectors, *(data or {})]
+        for unknown in sorted(names - {*known}):
             raise InputError(
-                f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join([*'xyzr', *known])}."
+                f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join(known)}. "
+                f"{_no_file(text) if len(self._steps) == 1 else ''}".strip()
             )
         for vector in sorted(values & self._vectors):
             raise InputError(f"`{name}` uses {vector}, which is a vector. Take its components, as in {vector}[0].")
-        self.arguments = sorted({"x" if symbol in ("x", "y", "z", "r") else symbol for symbol in names})
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        self.__signature__ = inspect.Signature([inspect.Parameter(name, keyword) for name in self.arguments])
+        self._arguments = {parameter_name(symbol): symbol for symbol in names - {*"xyzr", *self._data}}
+        self.arguments = sorted({*self._arguments, *(["x"] if names & {*"xyzr", *self._data} else [])})
+        kind = inspect.Parameter.KEYWORD_ONLY
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in self.arguments])
 
-    def __call__(self, **arguments: Tensor) -> Tensor:  # type: ignore[override]
-        names = dict(arguments)
+    def __call__(self, /, **given: Tensor) -> Tensor:  # type: ignore[override]
+        arguments = {self._arguments.get(name, name): values for name, values in given.items()}
+        names = arguments | {name: function(given["x"]).to(given["x"]) for name, function in self._data.items()}
         if "x" in arguments:
             names |= dict(zip("xyz", arguments["x"].unbind(-1), strict=False))
         if "r" in self._symbols:
@@ -134,9 +154,8 @@ class TermFormula(Formula):
         for symbol in self._symbols:
             vector, is_component, index = symbol.partition(_COMPONENT)
             if is_component:
-                has_components = vector in self._vectors or (
-                    vector not in ("u", "control") and arguments[vector].ndim == 2
-                )
+                is_field = vector in ("u", "control") or vector not in arguments
+                has_components = vector in self._vectors or (not is_field and arguments[vector].ndim == 2)
                 if not has_components or int(index) >= arguments[vector].shape[-1]:
                     raise self._error(f"cannot use {vector}[{index}]")
                 names[symbol] = arguments[vector][..., int(index)]
@@ -152,19 +171,36 @@ class TermFormula(Formula):
         return (_LOGIC | {"==": torch.eq, "!=": torch.ne})[symbol](left, right)
 
 
-def as_part(name: str, value: Any) -> Any:
-    """A string with a comparison in it is a predicate; any other is a name."""
-    if isinstance(value, list):
-        return [as_part(name, one) for one in value]
-    if value is None or not set(str(value)) & set("<=>"):
-        return value if value is None else str(value)
-    formula = Formula(name, value)
+def names_in(text: str) -> set[str] | None:
+    """Those that the formulas' own words do not explain; None if it is no formula."""
+    try:
+        steps = postfix(_with_plain_components(text))
+    except FormulaError:
+        return None
+    calls = {step.symbols[0] for step in steps if step.operands} - {name for name, _ in _FUNCTIONS}
+    values = {step.symbols[0].partition(_COMPONENT)[0] for step in steps if not step.operands}
+    return {name for name in calls | values if name.isidentifier()} - {*_OWN_WORDS}
 
-    def predicate(points: Tensor) -> Tensor:
-        return formula(points) != 0
 
-    predicate.__name__ = value
-    return predicate
+def check_name(key: str, name: object, taken: Collection[str] = ()) -> None:
+    """For one that formulas are to use."""
+    if not isinstance(name, str) or not name.isidentifier():
+        raise InputError(f"{plain(key)} must have a name of letters, digits and _, so that formulas can use it.")
+    if name in _OWN_WORDS or name in taken:
+        raise InputError(f"{key} has a name that formulas use. Choose another.")
+
+
+def parameter_name(name: str) -> str:
+    """What the library calls a random input. It binds them to Python's parameters."""
+    return f"{name}_" if keyword.iskeyword(name) or name in ("self", "mesh") else name
+
+
+def _with_plain_components(text: str) -> str:
+    return re.sub(r"\[\s*(\d+)\s*\]", rf"{_COMPONENT}\1", text)
+
+
+def _no_file(text: str) -> str:
+    return "" if os.path.exists(split_name(text)[0]) else "There is no such file either. "
 
 
 def _with_shifts(points: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import TermFormula, as_part
+from ouu_torch.app.formula import TermFormula, parameter_name
 from ouu_torch.app.schema import RiskConfig
+from ouu_torch.app.values import Reader
 from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.statement.integral import Integral
 
@@ -22,6 +23,7 @@ class PointValues:
         self, name: str, formula: TermFormula, points: Tensor, random: Mapping[str, object], total: bool
     ) -> None:
         self.__name__, self._formula, self._points, self._total = name, formula, points, total
+        random = {parameter_name(name): given for name, given in random.items()}
         self._variables = {name for name, given in random.items() if isinstance(given, ouu.Normal | ouu.Uniform)}
         self._takes_gradient = "grad_u" in formula.arguments and "grad_u" not in random
         taken = [name for name in formula.arguments if name == "control" or name in random]
@@ -40,14 +42,16 @@ class PointValues:
         return values.sum(-1) if self._total else values
 
 
-def state_function(key: str, given: Mapping[str, Any], random: Mapping[str, object], total: bool = False) -> Any:
+def state_function(
+    key: str, given: Mapping[str, Any], random: Mapping[str, object], read: Reader, total: bool = False
+) -> Any:
     """A goal's formula: integrated over the domain or `over` a part, or taken at `points`."""
     if given.get("function") is None:
         raise InputError(f"{key} needs a function, which is a formula such as u.")
     name, over, points = key.rpartition(".")[2], given.get("over"), given.get("points")
     if over is not None and points is not None:
         raise InputError(f"{key} has both points and over. Drop one of them.")
-    formula = TermFormula(key, str(given["function"]), ["u", "control", "coefficients", "outflow", *random])
+    formula = read.formula(key, str(given["function"]), ["u", "control", "coefficients", "outflow", *random])
     if "coefficients" in formula.arguments and "coefficients" not in random:
         if len(formula.arguments) > 1 or over is not None or points is not None:
             raise InputError(f"{key} uses coefficients, so it is one number. Drop its other names, points and over.")
@@ -55,8 +59,8 @@ def state_function(key: str, given: Mapping[str, Any], random: Mapping[str, obje
     if "outflow" in formula.arguments and "outflow" not in random and over is None:
         raise InputError(f"{key} uses outflow, which needs a part: {{function: outflow, over: left}}.")
     if points is None:
-        return Integral(formula, as_part("over", over), name)
-    return PointValues(name, formula, _points(key, points), random, total)
+        return Integral(formula, read.part("over", over), name)
+    return PointValues(name, formula, _points(key, read.points(points)), random, total)
 
 
 def _of_coefficients(name: str, formula: TermFormula) -> Callable[[Tensor], Tensor]:
@@ -67,19 +71,20 @@ def _of_coefficients(name: str, formula: TermFormula) -> Callable[[Tensor], Tens
     return function
 
 
-def loss(given: object, random: Mapping[str, object]) -> Any:
+def loss(given: object, random: Mapping[str, object], read: Reader) -> Any:
     if given is None:
         return None
     entries = given if isinstance(given, dict) else {"function": given}
     _check_keys("problem.loss", entries, ("function", "points", "over"))
-    return state_function("problem.loss", entries, random, total=True)
+    return state_function("problem.loss", entries, random, read, total=True)
 
 
-def cost(given: object) -> Callable[..., Tensor] | None:
+def cost(given: object, read: Reader) -> Callable[..., Tensor] | None:
     if given is None:
         return None
+    given = read.column(given) if read.is_file(given) else given
     if not isinstance(given, list):
-        formula = TermFormula("problem.cost", str(given), ["control"])
+        formula = read.formula("problem.cost", str(given), ["control"])
         return lambda control, x, weights: (weights * formula(control=control, x=x)).sum()
     prices = given
 
@@ -91,7 +96,9 @@ def cost(given: object) -> Callable[..., Tensor] | None:
     return priced
 
 
-def constraints(given: object, random: Mapping[str, object], defaults: RiskConfig) -> list[ouu.Constraint]:
+def constraints(
+    given: object, random: Mapping[str, object], defaults: RiskConfig, read: Reader
+) -> list[ouu.Constraint]:
     """A constraint's risk is a name, or has the keys of `problem.risk`, which gives the `defaults`."""
     example = "{function: u, points: [[0.5, 0.5]], at_most: 1, probability: 0.95}"
     check_type("constraints", given or {}, dict, f"{{peak: {example}}}")
@@ -105,8 +112,10 @@ def constraints(given: object, random: Mapping[str, object], defaults: RiskConfi
         settings = entries.get("risk") or "mean"
         settings = settings if isinstance(settings, dict) else {"name": settings}
         _check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
-        function, measure = state_function(key, entries, random), risk(replace(defaults, **settings))
-        made.append(ouu.Constraint(function, entries.get("at_most", 0.0), measure, entries.get("probability")))
+        function, measure = state_function(key, entries, random, read), risk(replace(defaults, **settings))
+        made.append(
+            ouu.Constraint(function, read.column(entries.get("at_most", 0.0)), measure, entries.get("probability"))
+        )
     return made
 
 
@@ -126,7 +135,7 @@ def _points(key: str, given: Any) -> Tensor:
         points = torch.tensor(given, dtype=torch.float64, device="cpu")
         return points.reshape(len(points), -1)
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{key}.points must be a list of points, such as [[0.5, 0.5]], not {given!r:.60}.") from None
+        raise InputError(f"{key}.points must be a table, or a list such as [[0.5, 0.5]], not {given!r:.60}.") from None
 
 
 def _check_keys(key: str, entries: Mapping[str, object], known: tuple[str, ...]) -> None:

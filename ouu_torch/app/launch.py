@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import os
-import re
 import secrets
 import signal
 import sys
@@ -21,7 +20,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ouu_torch.app import messages, signals
+from ouu_torch.app.keys import Keys
 from ouu_torch.app.outcome import FAILED, INVALID, Outcome
+from ouu_torch.app.overrides import decoded, for_hydra
 from ouu_torch.app.schema import Config, StudyConfig
 from ouu_torch.app.start import importing
 from ouu_torch.app.torchrun import COUNT, RANK
@@ -36,7 +37,7 @@ def launch(command: str) -> NoReturn:
     token = secrets.token_hex(3)  # Runs that start in the same second get different folders.
     resolvers: dict[str, Callable[..., str]] = {
         "token": lambda: token,
-        "either": lambda first, second: os.path.expanduser(first or second),
+        "either": lambda first, second: os.path.expanduser(str(first or second)),
         "shipped": lambda name: str(CONF / name),
         "command": lambda: command,
         "commented": _commented,
@@ -52,15 +53,17 @@ def launch(command: str) -> NoReturn:
     if COUNT > 1 and (command == "study" or {"-m", "--multirun"} & set(sys.argv)):
         refusal = InputError("torchrun serves one training or gradient run at a time, not a sweep or a study.")
         sys.exit(_failure(refusal, command).status)
-    # Hydra would take these for the name of a config file.
-    sys.argv = [re.sub(r"^problem=(?=.*(\.py$|:))", "problem.python=", word) for word in sys.argv]
+    try:
+        sys.argv[1:] = for_hydra(sys.argv[1:])
+    except InputError as error:
+        sys.exit(_failure(error, command).status)
     if RANK > 0:
         _override("hydra.run.dir=.")  # Rank 0 alone makes a folder.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises instead of printing.
     Outcome.worst = 0
     try:
         task()
-    except (HydraException, OSError, OmegaConfBaseException, UnicodeError, yaml.YAMLError) as error:
+    except (HydraException, OSError, OmegaConfBaseException, UnicodeError, RecursionError, yaml.YAMLError) as error:
         _failure(error, command)
     sys.exit(Outcome.worst)
 
@@ -68,15 +71,16 @@ def launch(command: str) -> NoReturn:
 def _job(command: str, config: DictConfig) -> Outcome:
     """One run. A sweep goes on after one that fails."""
     folder = Path(HydraConfig.get().runtime.output_dir)
-    tidy = partial(_remove_if_empty, folder)
+    tidy, keys = partial(_remove_if_empty, folder), Keys(_schema(command), command)
     try:
         with signals.ending_at_once(tidy):
+            config = OmegaConf.create(decoded(OmegaConf.to_container(config)))
             if config.get("resume") is None:
                 messages.typed(config, _schema(command))  # A misspelt key need not wait for torch.
             with importing("torch"):
                 runner = importlib.import_module("ouu_torch.app.studies" if command == "study" else "ouu_torch.app.run")
         with signals.interruptible() as check_signals:
-            return runner.run(command, config, folder, check_signals)
+            return runner.run(command, config, folder, keys, check_signals)
     except KeyboardInterrupt as interruption:
         if RANK == 0:
             print(f"Interrupted.{_how_to_resume(folder)}", file=sys.stderr)
@@ -85,7 +89,12 @@ def _job(command: str, config: DictConfig) -> Outcome:
         print(f"error: cannot write to {folder}: {error.strerror}.{_how_to_resume(folder)}", file=sys.stderr)
         return Outcome(FAILED)
     except (Error, OmegaConfBaseException) as error:
-        return _failure(error, command)
+        return _failure(error, command, keys)
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "can't allocate memory" not in str(error):
+            raise
+        message = f"There is not enough memory. Lower `levels` or `memory`.{_how_to_resume(folder)}"
+        return _failure(Error(message), command, keys)
     finally:
         tidy()
 
@@ -94,9 +103,9 @@ def _schema(command: str) -> type:
     return StudyConfig if command == "study" else Config
 
 
-def _failure(error: BaseException, command: str) -> Outcome:
+def _failure(error: BaseException, command: str, keys: Keys | None = None) -> Outcome:
     is_own, schema = isinstance(error, Error | OSError) and not isinstance(error, HydraException), _schema(command)
-    message = messages.with_keys(str(error), schema, command) if is_own else messages.explain(error, schema)
+    message = (keys or Keys(schema, command))(str(error)) if is_own else decoded(messages.explain(error, schema))
     print(f"error: {message}", file=sys.stderr)
     return Outcome(FAILED if is_own and not isinstance(error, InputError) else INVALID)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import os
-import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,18 +25,6 @@ def typed(config: DictConfig, schema: type) -> Any:
     return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), plain))
 
 
-def with_keys(message: str, schema: type, command: str) -> str:
-    """Replace the library's `names` by the keys that set them."""
-    keys = {key.rpartition(".")[2]: key for key in config_keys(schema)}
-    keys |= {
-        "tolerance": "optimizer.tolerance" if command == "train" else "estimator.tolerance",
-        "risk": "problem.risk.name",
-    }
-    keys |= {name: f"problem.{name}" for name in ("source", "dirichlet")}  # The equation has these too.
-    keys["points"] = "estimator.points"  # Wells have them too.
-    return re.sub(r"`([\w.]+)`", lambda match: keys.get(match[1], match[1]), message)
-
-
 def explain(error: BaseException, schema: type) -> str:
     """One or two sentences for an error of Hydra or OmegaConf."""
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
@@ -45,9 +32,11 @@ def explain(error: BaseException, schema: type) -> str:
         return f"{group} must be one of {', '.join(x for x in error.options if x != 'base')}, not {name!r}."
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot parse {error.override!r}. Write key=value, and quote a formula twice, "
-            """as in "problem.target='sin(pi*x)'"."""
+            f"Cannot parse {error.override!r}. Write key=value. Within a list or braces, put a formula or a path in "
+            """quotes, as in "problem.bounds=[0,'sin(pi*x)']"."""
         )
+    if isinstance(error, RecursionError):
+        return "A config file is nested too deeply."
     if isinstance(error, UnicodeError):
         return "A config file is not in UTF-8. Save it again with that encoding."
     cause: BaseException | None = error

@@ -1,7 +1,6 @@
 """The files that a finished run leaves, but for its figures."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import ouu_torch as ouu
-from ouu_torch.app import build
 from ouu_torch.app.folder import FIELD_KINDS, TABLE
+from ouu_torch.app.paths import literal, make_absolute
 from ouu_torch.files.atomic import write_atomically
 from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.results import packed, plain_fields, stored_form
@@ -19,22 +18,12 @@ from ouu_torch.runs.stored import FORMAT_VERSION
 
 def write_config(folder: Path, config: DictConfig) -> None:
     """With absolute paths to its files, so that the run can be resumed from any directory."""
-
-    def absolute(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: absolute(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [absolute(item) for item in value]
-        return os.path.abspath(os.path.expanduser(value)) if build.is_path(value) else value
-
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    program = plain["problem"].get("python")
-    plain |= {group: absolute(plain[group]) for group in ("problem", "optimizer")}
-    if program and not any(part.endswith(".py") for part in program.split(":")):  # A module's dots are no file's.
-        plain["problem"]["python"] = program
-    if vector := plain["estimator"]["generating_vector"]:
-        plain["estimator"]["generating_vector"] = os.path.abspath(os.path.expanduser(vector))
-    path, text = folder / "config.yaml", OmegaConf.to_yaml(plain | {"resume": None, "overwrite": False}).encode()
+    make_absolute(plain)
+    path, text = (
+        folder / "config.yaml",
+        OmegaConf.to_yaml(literal(plain | {"resume": None, "overwrite": False})).encode(),
+    )
     if not path.is_file() or path.read_bytes() != text:  # A resumed run can then go on while the disk is full.
         write_atomically(path, text)
 

@@ -1,5 +1,6 @@
 """A problem that a user's Python code builds."""
 
+import contextlib
 import importlib
 import runpy
 import sys
@@ -8,10 +9,21 @@ from pathlib import Path
 
 import ouu_torch as ouu
 from ouu_torch.errors import InputError
+from ouu_torch.text import plain
 
 
-def load_problem(reference: str) -> ouu.Problem:
-    """From "file.py", "file.py:name" or "module:name". The name, by default `problem`, is a Problem or makes one."""
+def load_problem(reference: str, directory: str | None) -> ouu.Problem:
+    """From "file.py", "file.py:name" or "module:name". The name, by default `problem`, is a Problem or makes one.
+
+    Its own paths, and that of the file, start from the `directory`.
+    """
+    if directory is not None and not Path(directory).expanduser().is_dir():
+        raise InputError(f"problem.directory is {plain(directory, 1000)}, which is no folder. Name one, or null.")
+    with contextlib.chdir(Path(directory or ".").expanduser()):
+        return _loaded(reference)
+
+
+def _loaded(reference: str) -> ouu.Problem:
     source, _, name = reference.rpartition(":") if not reference.endswith(".py") else (reference, "", "problem")
     if not source:
         raise InputError(f"problem.python must be file.py, file.py:name or module:name, not {reference!r}.")

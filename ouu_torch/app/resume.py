@@ -8,12 +8,14 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ouu_torch.app import checkpoint
+from ouu_torch.app.overrides import decoded
+from ouu_torch.app.paths import literal
 from ouu_torch.errors import InputError
 from ouu_torch.text import read_text
 
 
 def overridden_keys() -> list[str]:
-    keys = [override.lstrip("+~").partition("=")[0] for override in HydraConfig.get().overrides.task]
+    keys = [decoded(override).lstrip("+~").partition("=")[0] for override in HydraConfig.get().overrides.task]
     return ["estimator" if key == "experiment" else key for key in keys]
 
 
@@ -36,10 +38,12 @@ def restore(given: DictConfig) -> tuple[DictConfig, dict[str, Any] | None]:
     folder = Path(given.resume).expanduser()
     try:
         saved = OmegaConf.create(read_text(folder / "config.yaml"))
-    except (ValueError, yaml.YAMLError):
+    except (ValueError, RecursionError, yaml.YAMLError):
         raise InputError(f"`resume` must be a run's folder, and {folder} has no readable config.yaml.") from None
-    plain = OmegaConf.create(OmegaConf.to_container(given, resolve=True))
+    plain = OmegaConf.create(literal(OmegaConf.to_container(given, resolve=True)))
     config: Any = OmegaConf.merge(plain, saved)  # Keys that the run's release lacked get their defaults.
-    for key in overridden_keys():
-        OmegaConf.update(config, key, OmegaConf.select(plain, key), merge=False)
+    keys = overridden_keys()
+    for key in ["problem.directory", *keys] if "problem.python" in keys else keys:
+        value = OmegaConf.select(plain, key)
+        OmegaConf.update(config, key, literal(value), merge=False)
     return config, checkpoint.load(folder)

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 import ouu_torch as ouu
 from ouu_torch.app import build, console, messages, output, ranks, resume
 from ouu_torch.app.folder import FIELD_KINDS, claim, protect
+from ouu_torch.app.keys import Keys
 from ouu_torch.app.outcome import UNCONVERGED, Outcome
 from ouu_torch.app.recorder import Recorder
 from ouu_torch.app.schema import Config
@@ -27,15 +28,16 @@ from ouu_torch.runs.stored import reopen
 from ouu_torch.text import files_read
 
 
-def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[], None]) -> Outcome:
+def run(command: str, given: DictConfig, folder: Path, keys: Keys, check_signals: Callable[[], None]) -> Outcome:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(console.warnings_as_lines(Config, command))
+        stack.enter_context(console.warnings_as_lines(keys))
         warnings.simplefilter("ignore", ouu.ConvergenceWarning)  # The summary says it.
         if RANK == 0:
             stack.enter_context(claim(folder, given.overwrite, resume.continues_in(folder, given)))
         stack.enter_context(ranks.joined(check_number("timeout", given.timeout, 0)))
         raw, saved = ranks.from_first(resume.restore(given) if RANK == 0 else None)
         config: Config = messages.typed(raw, Config)
+        keys.follow(config.problem)
         check_integer("compare", config.compare, 0)
         device = ranks.own_device(config.device, config.solver)
         options: dict[str, Any] = build.options(config) | {"device": device}
@@ -58,7 +60,7 @@ def run(command: str, given: DictConfig, folder: Path, check_signals: Callable[[
             result = compute(**arguments, callback=callback)
         except torch.OutOfMemoryError:
             raise ouu.Error("The device has no memory for the meshes. Free some, or use `device`=cpu.") from None
-        result = replace(result, seconds=recorder.seconds, reason=messages.with_keys(result.reason, Config, command))
+        result = replace(result, seconds=recorder.seconds, reason=keys(result.reason))
         recorder.save()
         inherited = reopen(saved["state"], statement, "The checkpoint")["inherited"] if saved else {}
         while statement.forward.levels + statement.forward.levels_beneath <= result.levels[-1].level:
@@ -85,10 +87,10 @@ def _computation(
     command: str, config: Config, problem: ouu.Problem, is_resumed: bool
 ) -> Callable[..., ouu.Estimate | ouu.Optimum]:
     """With its control read. Resumed training needs no first one, whose file may be gone."""
-    estimator, optimizer, fill = config.estimator, config.optimizer, config.problem.fill
+    estimator, optimizer = config.estimator, config.optimizer
     if command == "gradient":
-        control = build.control("control", config.problem.control, problem, fill)
+        control = build.control("control", config.problem.control, problem, config.problem)
         return partial(ouu.estimate, problem, control, estimator.tolerance, max_levels=estimator.max_levels)
-    initial = 0.0 if is_resumed else build.control("initial", optimizer.initial, problem, fill)
+    initial = 0.0 if is_resumed else build.control("initial", optimizer.initial, problem, config.problem)
     limits: dict[str, Any] = {"max_evaluations": optimizer.max_evaluations, "max_levels": estimator.max_levels}
     return partial(ouu.minimize, problem, optimizer.tolerance, initial=initial, **limits)

@@ -46,6 +46,7 @@ class EquationConfig:
     source: Any = None
     dirichlet: Any = None
     flux: Any = None
+    fixed: Any = None
     initial_state: Any = None
 
 
@@ -74,7 +75,10 @@ class ProblemConfig:
     coefficient_bounds: Any = MISSING
     risk: RiskConfig = field(default_factory=RiskConfig)
     fill: str | None = None
+    per_cell: bool | None = None
+    data: Any = None
     python: str | None = None
+    directory: str | None = None
     random: Any = None
     actuator: ActuatorConfig = field(default_factory=ActuatorConfig)
     loss: Any = None

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import sys
 from collections.abc import Iterator
 from typing import NoReturn
@@ -10,6 +11,9 @@ from ouu_torch.app import signals
 
 
 def start(command: str) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Names come from users' files, and a console may lack their letters.
+            stream.reconfigure(errors="backslashreplace")
     with signals.ending_at_once():
         with importing("hydra"):
             from ouu_torch.app.launch import launch

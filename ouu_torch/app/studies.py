@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 import ouu_torch as ouu
 from ouu_torch.app import build, console, messages, output, pictures, resume, study_figures
 from ouu_torch.app.folder import claim, clear, protect
+from ouu_torch.app.keys import Keys
 from ouu_torch.app.outcome import Outcome
 from ouu_torch.app.schema import StudyConfig
 from ouu_torch.board import Events
@@ -32,7 +33,7 @@ class _Study:
     def __init__(self, config: StudyConfig, folder: Path, board: Events) -> None:
         self._config, self._folder, self._board = config, folder, board
         self._problem = build.problem(config.problem)
-        self._control = build.control("control", config.problem.control, self._problem, config.problem.fill)
+        self._control = build.control("control", config.problem.control, self._problem, config.problem)
         self._options: dict[str, Any] = build.options(config) | {"estimator": "mlqmc"}
         if config.study.paper:
             typed = resume.overridden_keys()
@@ -171,8 +172,9 @@ def _summary(part: str, data: Any) -> list[str]:
 
 @torch.no_grad()
 @sharing_cores()
-def run(command: str, raw: DictConfig, folder: Path, check_signals: Callable[[], None]) -> Outcome:
+def run(command: str, raw: DictConfig, folder: Path, keys: Keys, check_signals: Callable[[], None]) -> Outcome:
     config: StudyConfig = messages.typed(raw, StudyConfig)
+    keys.follow(config.problem)
     for part in config.study.parts:
         check_choice("parts", part, ("fields", "levels", "variances", "costs", "error_bars", "chances"))
     for name in ("finest_points", "seeds", "samples", "error_bar_levels"):
@@ -181,7 +183,7 @@ def run(command: str, raw: DictConfig, folder: Path, check_signals: Callable[[],
         check_number(name, getattr(config.study, name), 0)
     if config.resume:
         raise ouu.InputError("A study cannot `resume`. Run the missing `parts` instead.")
-    with console.warnings_as_lines(StudyConfig, command):
+    with console.warnings_as_lines(keys):
         with files_read() as inputs:
             study, results = _Study(config, folder, Events(folder)), {}
         with claim(folder, config.overwrite):

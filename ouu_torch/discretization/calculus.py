@@ -6,17 +6,17 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import torch
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ouu_torch.discretization.mass import lumped_measure, mass_matrices
 from ouu_torch.discretization.places import Place, face_places
-from ouu_torch.geometry.hierarchy import Hierarchy
-from ouu_torch.geometry.walls import interpolation
 from ouu_torch.files.data import read_places
+from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.locate import locate
 from ouu_torch.geometry.mesh import Mesh, among
+from ouu_torch.geometry.walls import interpolation
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.parts import Part, Use, cell_mask, is_zone, simplices_of
 

@@ -19,7 +19,6 @@ from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.model.space import Space
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.boundary import Boundary
-from ouu_torch.statement.parts import simplices_of
 from ouu_torch.statement.residual import CELLS, NODES, PlaceKey
 from ouu_torch.statement.setting import Setting
 

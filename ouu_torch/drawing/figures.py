@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ouu_torch.errors import format_point
 from ouu_torch.estimator.mean import Level
-from ouu_torch.geometry.mesh import vertex_pairs
+from ouu_torch.geometry.mesh import Mesh, vertex_pairs
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.statement.parts import Use
 
@@ -95,18 +95,23 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
         "flux": itertools.cycle(["gold", "magenta", "lime"]),
         "no_flux": itertools.cycle(["0.65", "0.3", "0.82"]),
     }
+    colours["fixed"] = colours["dirichlet"]
     padded = np.pad(points, [(0, 0), (0, dim == 1)])
     for use in uses:
-        colour, corners = next(colours[use.role]), padded[use.simplices]
+        is_solid = use.simplices.shape[1] == 4
+        colour = next(colours[use.role])
+        corners = padded[Mesh.from_cells(points, use.simplices).facets if is_solid else use.simplices]
         if corners.shape[1] == 1:
             panel.plot(*corners[:, 0].T, "o", color=colour, clip_on=False)
         elif corners.shape[1] == 2:
             kind = Line3DCollection if dim == 3 else LineCollection
             panel.add_collection(kind(corners, colors=colour, linewidths=2.5, clip_on=False))
+        elif dim == 2:
+            panel.add_collection(PolyCollection(corners, facecolors=colour, edgecolors=colour, linewidths=0.3))
         else:
-            opacity = 0.8 if use.role == "dirichlet" else 0.25
+            opacity = 0.8 if use.role in ("dirichlet", "fixed") else 0.25
             panel.add_collection(Poly3DCollection(corners, facecolors=colour, alpha=opacity, linewidths=0))
-        condition = {"dirichlet": "fixed", "flux": "flux", "no_flux": "no flux"}[use.role]
+        condition = {"flux": "flux", "no_flux": "no flux"}.get(use.role, "fixed")
         handles.append(Line2D([], [], color=colour, linewidth=2.5, label=f"{condition}: {use.label[:40]}"))
     if dim == 1:
         panel.hlines(0, points.min(), points.max(), color="black", linewidth=1)

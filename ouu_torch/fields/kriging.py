@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
-from ouu_torch.memory import check_memory
 from ouu_torch.fields.correlation import Correlation
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.measurements import Measurements, digest
+from ouu_torch.memory import check_memory
 
 _EPSILON = np.finfo(float).eps
 _MAX_CONDITION = 1e11  # Of S. Beyond it, rounding spoils the fifth digit.

@@ -87,15 +87,17 @@ class Interpolant(ABC):
         if not covered.all():
             low, high = map(format_point, self.bounds)
             raise InputError(
-                f"The data of {self.source} does not cover the point {format_point(queries[covered.argmin()])}. It lies "
-                f"between {low} and {high}. Check its extent and its units, or read its file with `fill`=nearest to "
-                "give such points the nearest value."
+                f"The data of {self.source} does not cover the point {format_point(queries[covered.argmin()])}. It "
+                f"lies between {low} and {high}. Check its extent and its units, or read its file with `fill`=nearest "
+                "to give such points the nearest value."
             )
         return values
 
 
 _CALLS: weakref.WeakKeyDictionary[Interpolant, list[tuple[np.ndarray, np.ndarray]]] = weakref.WeakKeyDictionary()
-_SUBSTITUTION: ContextVar[tuple[Mapping[Interpolant, Interpolant], dict[Interpolant, None]]] = ContextVar("substitution")
+_SUBSTITUTION: ContextVar[tuple[Mapping[Interpolant, Interpolant], dict[Interpolant, None]]] = ContextVar(
+    "substitution"
+)
 
 
 @contextlib.contextmanager

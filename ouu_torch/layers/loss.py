@@ -16,7 +16,7 @@ from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.nests import tensors_in
 from ouu_torch.problems.statement import Statement
-from ouu_torch.statement.data import Nodal
+from ouu_torch.statement.data import Cellwise, Nodal
 
 
 class ExpectedLoss(MultilevelLayer):
@@ -49,7 +49,7 @@ class ExpectedLoss(MultilevelLayer):
             raise InputError("`alpha` must be finite and not negative.")
         targets = statement.target if target is None else statement.forward.target(target, statement.inputs)
         shape = controls.shape[:-1]
-        if isinstance(targets, Nodal):
+        if isinstance(targets, Nodal | Cellwise):
             shape = broadcast(control=shape, target=targets.values.shape[:-1])
             targets = replace(targets, values=targets.values.expand(*shape, -1))
         broadcast(control=shape, alpha=weight.shape)

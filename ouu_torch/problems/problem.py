@@ -29,8 +29,8 @@ from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart, as_part
 from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
-from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
+from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
 
 _FIXED = ("dirichlet", "no_flux", "actuator", "control_region", "observed_region", "bounds", "coefficient_bounds")

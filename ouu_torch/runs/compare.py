@@ -12,11 +12,11 @@ from torch import Tensor
 from ouu_torch.errors import InputError, check_integer
 from ouu_torch.estimator.constraints import Constraints, ConstraintValue
 from ouu_torch.estimator.corrections import Corrections
-from ouu_torch.memory import check_memory
 from ouu_torch.estimator.loss_samples import LossSamples
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import Losses
+from ouu_torch.memory import check_memory
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of

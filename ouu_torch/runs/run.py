@@ -27,7 +27,7 @@ from ouu_torch.runs.budget import RunBudget
 from ouu_torch.runs.results import Callback, Progress
 from ouu_torch.runs.signature import Signature, check_signature, signature
 from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
-from ouu_torch.statement.data import Data, Nodal
+from ouu_torch.statement.data import Cellwise, Data, Nodal
 
 _Result = TypeVar("_Result")
 
@@ -57,7 +57,7 @@ class Run:
         self._started, self._given_options = time.perf_counter(), options
         self.tolerance = None if tolerance is None else check_number("tolerance", tolerance, 0)
         statement.check_objective()
-        if isinstance(statement.target, Nodal) and statement.target.values.ndim > 1:
+        if isinstance(statement.target, Nodal | Cellwise) and statement.target.values.ndim > 1:
             raise InputError("`target` must be one field here. For a batch of targets, use ExpectedLoss.")
         if max_levels is not None:
             check_integer("max_levels", max_levels, max(2, statement.forward.levels))

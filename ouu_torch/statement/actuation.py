@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, check_type, format_point
-from ouu_torch.geometry.walls import interpolation
 from ouu_torch.files.data import read_column, read_places
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.geometry.walls import interpolation
 from ouu_torch.nests import as_float64
 from ouu_torch.statement.actuators import Actuator, Basis, OnBoundary, PerCell, Wells
 from ouu_torch.statement.cell_values import on_cells
@@ -250,7 +250,9 @@ def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, na
 
 def _bumps(wells: Wells, named: NamedMesh) -> OfBumps:
     dim = named.mesh.dim
-    points = read_places(wells.points, named.coordinates) if isinstance(wells.points, str | os.PathLike) else wells.points
+    points = (
+        read_places(wells.points, named.coordinates) if isinstance(wells.points, str | os.PathLike) else wells.points
+    )
     radius = read_column(wells.radius, named.coordinates) if isinstance(wells.radius, str) else wells.radius
     try:
         centres, radii = as_float64(points), as_float64(radius)

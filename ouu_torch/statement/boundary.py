@@ -16,7 +16,21 @@ from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.statement.data import Data, as_data
-from ouu_torch.statement.parts import GivenPart, Member, Part, Use, as_part, faces, held_cells, holds_on_boundary, joined, label, simplices_of, zone_uses, is_zone
+from ouu_torch.statement.parts import (
+    GivenPart,
+    Member,
+    Part,
+    Use,
+    as_part,
+    faces,
+    held_cells,
+    holds_on_boundary,
+    is_zone,
+    joined,
+    label,
+    simplices_of,
+    zone_uses,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +93,10 @@ class Conditions:
     def parse(cls, dirichlet: object, no_flux: GivenPart | None, named: NamedMesh) -> "Conditions":
         """From the arguments of the short form."""
         by_part = dirichlet.items() if isinstance(dirichlet, Mapping) else [(None, dirichlet)]
-        values = tuple(Prescribed("dirichlet", None if part is None else as_part(part), as_data("dirichlet", x, named)) for part, x in by_part)
+        values = tuple(
+            Prescribed("dirichlet", None if part is None else as_part(part), as_data("dirichlet", x, named))
+            for part, x in by_part
+        )
         return cls(values, () if no_flux is None else (FluxPart("no_flux", as_part(no_flux), True),), "no_flux")
 
     def refined(self, transfer: Transfer) -> "Conditions":
@@ -160,7 +177,9 @@ class Conditions:
             simplices.append(joined(name, [facets] * bool(len(facets)) + blocks) if blocks else facets)
         return numbers, simplices, uses
 
-    def _dirichlet_uses(self, name: str, part: Part, named: NamedMesh, is_dirichlet: np.ndarray, unnamed: np.ndarray) -> list[Use]:
+    def _dirichlet_uses(
+        self, name: str, part: Part, named: NamedMesh, is_dirichlet: np.ndarray, unnamed: np.ndarray
+    ) -> list[Use]:
         """The part's simplices that no flux covers. Its facets are taken out of `unnamed`."""
         uses = []
         for member in part:
@@ -188,8 +207,8 @@ def _check_reaches_boundary(member: Member, named: NamedMesh) -> None:
         raise InputError(f"`dirichlet` names the zone {label(member)!r}, which does not touch the boundary. {remedy}")
     if share < (0.2 if isinstance(member, str) else 0.1):  # A predicate often leaves the other coordinate free.
         message = (
-            f"`dirichlet` holds u only where the zone {label(member)!r} meets the boundary, which is {share:.0%} of its "
-            f"rim. {remedy} If the boundary is meant, name just that."
+            f"`dirichlet` holds u only where the zone {label(member)!r} meets the boundary, which is {share:.0%} of "
+            f"its rim. {remedy} If the boundary is meant, name just that."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
 

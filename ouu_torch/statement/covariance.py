@@ -16,7 +16,6 @@ from ouu_torch.fields.kriging import Kriging
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.data import Data, as_data
-from ouu_torch.statement.kriged import KrigedMean
 from ouu_torch.statement.measurements import GivenMeasurements
 
 _Item = TypeVar("_Item")

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, check_integer, check_type
-from ouu_torch.memory import check_memory
 from ouu_torch.files.meshes import read_mesh
 from ouu_torch.files.raster_mesh import raster_mesh
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh, with_sides
+from ouu_torch.memory import check_memory
 
 _BYTES_PER_CELL = 2000  # Meshes, maps and one batch. Measured: 1650 at 1025² nodes, 1100 at 65³.
 
@@ -131,7 +131,9 @@ def mesh_domain(mesh: object, levels: int = 1) -> Domain:
     names, and is the one refined.
     """
     sources = mesh if isinstance(mesh, list) and mesh else [mesh]
-    meshes = sorted((raster_mesh(source) or read_mesh(source) for source in sources), key=lambda named: len(named.mesh.cells))
+    meshes = sorted(
+        (raster_mesh(source) or read_mesh(source) for source in sources), key=lambda named: len(named.mesh.cells)
+    )
     for coarse, fine in itertools.pairwise(named.mesh for named in meshes):
         _check_successive(coarse, fine)
     return Domain(Meshes(Hierarchy.of(meshes), len(meshes)).refined(check_integer("levels", levels, 1) - 1))

@@ -148,7 +148,7 @@ class _Parser:
             term = self._scalar(name, value, [key for key in self._known if key not in ("u", GRADIENT)])
             is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(value)
             data = term.data if is_fixed else None  # type: ignore[attr-defined]
-            values.append(Prescribed(name, None if part is None else as_part(part), data))  # type: ignore[arg-type]
+            values.append(Prescribed(name, None if part is None else as_part(part), data))
             if not is_fixed:
                 varying.append((place, term))
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
 from ouu_torch.fields.correlation import Correlation
+from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.kriging import Kriging
 from ouu_torch.fields.measurements import Measurements
 from ouu_torch.files.data import read_points
 from ouu_torch.geometry.located import LocatedSites
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.kriged import KrigedMean
 from ouu_torch.statement.plausibility import warn_if_off_site, warn_if_overshooting

@@ -8,7 +8,9 @@ from ouu_torch.geometry.interpolate import Edge, Interpolant, typical_cell
 from ouu_torch.statement.domain import Domain, meshes_of
 
 
-def read_data(path: str | Path, domain: Domain, name: str | None = None, *, fill: str | None = None, per_cell: bool | None = None) -> Interpolant:
+def read_data(
+    path: str | Path, domain: Domain, name: str | None = None, *, fill: str | None = None, per_cell: bool | None = None
+) -> Interpolant:
     """The interpolant of a file's values. Gaps are skipped, with a warning.
 
     Args:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -67,7 +66,10 @@ def _logarithm(term: Term, inputs: dict[str, RandomInput], sites: Sites) -> Tens
         return torch.zeros(1, 1, len(sites))
     probe = Probe(sites.points, inputs)
     probe = probe.replaced({name: mean[:, None].expand(probe.shape) for name, mean in means.items()})
-    first_sample: Callable[[Tensor], Tensor] = lambda x: x.cpu().double().expand(probe.shape)[:, 0]
+
+    def first_sample(values: Tensor) -> Tensor:
+        return values.cpu().double().expand(probe.shape)[:, 0]
+
     states = [probe["u"], 1e6 * probe["u"]] if "u" in term.depends else [probe["u"]]
     values = [torch.stack(list(map(first_sample, term.values(probe.replaced({"u": u}))))) for u in states]
     return torch.stack(values).abs().log()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import ouu_torch as ouu
 from ouu_torch.files.data import rows
+from ouu_torch.files.data.columns import Wanted
 from ouu_torch.files.data.rows import split_rows
 from ouu_torch.files.data.table import read_table
 from ouu_torch.text import decode
@@ -137,7 +138,8 @@ def test_ambiguous_and_wrong_tables_are_refused(tmp_path, content, cause):
 def test_any_table_comes_back(rows, order, dialect, encoding, newline, title):
     table = [["X", "y", "Heat"], *([repr(x).replace(".", dialect[1]) for x in row] for row in [*rows, (0.5, 0.5, 0.5)])]
     text = newline.join([title, *(dialect[0].join(row[k] for k in order) for row in table)])
-    found = read_table(split_rows(decode(text.encode(encoding)).replace("\r", ""), "g", 2), "g", (0, 1), None)
+    wanted = Wanted((0, 1), None)
+    found = read_table(split_rows(decode(text.encode(encoding)).replace("\r", ""), "g", wanted), "g", wanted)
     assert np.column_stack([found.points, found.values])[:-1].tolist() == [list(row) for row in rows]
 
 

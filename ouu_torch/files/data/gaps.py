@@ -39,7 +39,11 @@ def find_gaps(values: np.ndarray, declared: float | None) -> Gaps:
 
 
 def with_gaps(
-    values: np.ndarray, source: str, unit: str, place: Callable[[int], str], declared: float | None = None,
+    values: np.ndarray,
+    source: str,
+    unit: str,
+    place: Callable[[int], str],
+    declared: float | None = None,
     unexpected: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> np.ndarray:
     """`values` (n,) with NaN for every gap, after one warning about them. Each is a `unit`, such as a row.

@@ -43,7 +43,7 @@ def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
         warnings.warn(message, InputWarning, stacklevel=2)
     values, steps, corner = values.T, (transform.a, transform.e), (transform.c, transform.f)
     axes = [start + step * (np.arange(n) + 0.5) for start, step, n in zip(corner, steps, values.shape, strict=True)]
-    falling = [axis for axis, step in enumerate(steps) if step < 0]
+    falling = tuple(axis for axis, step in enumerate(steps) if step < 0)
     return Grid(tuple(map(np.sort, axes)), np.flip(values, falling), np.abs(steps), from_north=steps[1] < 0)
 
 

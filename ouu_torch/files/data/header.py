@@ -38,7 +38,8 @@ def find_layout(rows: Rows, source: str, wanted: Wanted) -> Layout:
         (_merit(labels, width, dim), position, labels)
         for position, (_, cells) in enumerate(above)
         for labels in _readings(cells, rows.delimiter, width)
-        if (_is_header(labels, dim) or (wanted.width == 1 and axis_columns(labels))) and not (is_comment(cells) and _is_remark(labels))
+        if (_is_header(labels, dim) or (wanted.width == 1 and axis_columns(labels)))
+        and not (is_comment(cells) and _is_remark(labels))
     ]
     if headers:
         _, position, labels = max(headers, key=lambda header: header[:2])
@@ -122,8 +123,8 @@ def _assumed_labels(above: list[Row], numbers: list[Row], source: str, wanted: W
         raise InputError(f"{source} is empty, and so is no table. Check that it was saved.")
     if not numbers:
         raise InputError(
-            f"{source} is no table of {dim} coordinates{' and a value' * wanted.has_values}, separated by , ; tabs or spaces. "
-            f"Give it the columns {', '.join(expected)}. {matrix}"
+            f"{source} is no table of {dim} coordinates{' and a value' * wanted.has_values}, separated by , ; tabs or "
+            f"spaces. Give it the columns {', '.join(expected)}. {matrix}"
         )
     line, cells = numbers[0]
     is_plain = _width(cells) <= wanted.width and count_numbers(cells[:dim]) == dim

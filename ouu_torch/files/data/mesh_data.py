@@ -13,7 +13,9 @@ from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.text import listed, plain
 
 
-def mesh_function(path: Path, source: str, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool) -> MeshFunction:
+def mesh_function(
+    path: Path, source: str, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool
+) -> MeshFunction:
     """Linear between values on points, and constant on each cell for values on cells. Cells with a gap are left out."""
     found = read_mesh_values(path)
     points, cells = found.points, found.cells

@@ -16,9 +16,9 @@ from ouu_torch.files.data.raster import Grid
 from ouu_torch.files.data.rows import split_rows
 from ouu_torch.files.data.table import Table, read_table
 from ouu_torch.files.data.workbook import read_workbook
+from ouu_torch.geometry.blocks import as_blocks, lie_on_a_grid
 from ouu_torch.geometry.gauges import site_function
 from ouu_torch.geometry.interpolate import Edge, GridFunction, Interpolant, MeshFunction
-from ouu_torch.geometry.blocks import as_blocks, lie_on_a_grid
 from ouu_torch.geometry.locate import locate
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.scattered import grid_function, point_function
@@ -27,7 +27,9 @@ from ouu_torch.text import decode, plain, read_bytes, read_start, split_name, su
 MAX_BYTES = 500_000_000
 
 
-def read_function(path: str | Path, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool | None) -> Interpolant:
+def read_function(
+    path: str | Path, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool | None
+) -> Interpolant:
     """The column or array `name` of a file. It serves at least as far beyond its points as `edge` says."""
     path, name = (Path(path).expanduser(), name) if name else split_name(path)
     path = path / "result.npz" if path.is_dir() else path
@@ -140,7 +142,9 @@ def _points(table: Table, source: str, site: NamedMesh, edge: Edge, per_cell: bo
     placed = ~np.isnan(table.points).any(axis=1)
     points, values = table.points[placed], values[placed]
     edge = replace(edge, rounding=_rounding(points, site))
-    return point_function(points, values, source, edge) if per_cell else site_function(site, points, values, source, edge)
+    return (
+        point_function(points, values, source, edge) if per_cell else site_function(site, points, values, source, edge)
+    )
 
 
 def _grid(grid: Grid, source: str, site: NamedMesh, edge: Edge) -> Interpolant:

@@ -76,7 +76,9 @@ def read_body(layout: Layout, source: str, wanted: Wanted) -> Table:
 
 
 def _may_be_numbers(cells: list[str]) -> bool:
-    return any(numbers.count_numbers([cell]) or numbers.has_unit(cell) for cell in cells) or all(map(numbers.is_gap, cells))
+    return any(numbers.count_numbers([cell]) or numbers.has_unit(cell) for cell in cells) or all(
+        map(numbers.is_gap, cells)
+    )
 
 
 def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[Row]:
@@ -88,7 +90,11 @@ def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[
     doubtful = []
     for line, cells in layout.body.each:
         if not cells[0][:1].isdigit() and is_comment(cells):  # The first test is for speed, here and below.
-            if first and len(cells) == width and numbers.count_numbers(cells[k] for k in coordinates) == len(coordinates):
+            if (
+                first
+                and len(cells) == width
+                and numbers.count_numbers(cells[k] for k in coordinates) == len(coordinates)
+            ):
                 doubtful.append(line)
             continue
         if len(cells) > first and not cells[first][-1:].isdigit() and label(cells[first]) == heading:

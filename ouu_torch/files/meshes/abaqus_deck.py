@@ -17,7 +17,9 @@ _MAX_FILES = 1000
 _COMMENT = re.compile(r"^[ \t]*\*\*.*\n?", re.MULTILINE)
 _INCLUDE = re.compile(r"^[ \t]*\*inc[lude]*[ \t]*,[ \t]*in[put]*[ \t]*=(.*)", re.MULTILINE | re.IGNORECASE)
 # A keyword's line goes on after a final comma, if options follow.
-_KEYWORD = re.compile(r"^[ \t]*\*(.*(?:(?<=,)\n(?=.*=|[ \t]*gen[erat]*\b)(?![ \t]*\*).*)*)", re.MULTILINE | re.IGNORECASE)
+_KEYWORD = re.compile(
+    r"^[ \t]*\*(.*(?:(?<=,)\n(?=.*=|[ \t]*gen[erat]*\b)(?![ \t]*\*).*)*)", re.MULTILINE | re.IGNORECASE
+)
 # The keywords that are read, each with the options that it may have.
 _READ = {
     "node": "nset input system",

@@ -39,7 +39,11 @@ _FAMILIES = [
     ("TET", "013 123 032 021", dict.fromkeys([4, 5, 8], "tetra") | dict.fromkeys([10, 11, 14, 15], "tetra10")),
     ("PYR", "014 124 234 043 0321", {5: "pyramid"} | dict.fromkeys([13, 14, 18, 19], "pyramid13")),
     ("WED", "0143 1254 0352 021 345", {6: "wedge", 18: "wedge18"} | dict.fromkeys([15, 16, 20, 21], "wedge15")),
-    ("HEX", "0154 1265 2376 0473 0321 4567", {8: "hexahedron", 9: "hexahedron", 20: "hexahedron20", 27: "hexahedron27"}),
+    (
+        "HEX",
+        "0154 1265 2376 0473 0321 4567",
+        {8: "hexahedron", 9: "hexahedron", 20: "hexahedron20", 27: "hexahedron27"},
+    ),
 ]
 _NOT_READ = {"ed_prop1": "edge blocks", "fa_prop1": "face blocks", "es_prop1": "edge sets", "fs_prop1": "face sets"}
 
@@ -127,11 +131,11 @@ class _Reader:
     def _add_variables(self) -> None:
         arrays, contents = self._arrays, self._contents
         for k, name in enumerate(self._names("name_nod_var"), 1):
-            steps = arrays["vals_nod_var"][:, k - 1] if "vals_nod_var" in arrays else arrays.get(f"vals_nod_var{k}", ())
+            steps = arrays["vals_nod_var"][:, k - 1] if "vals_nod_var" in arrays else arrays.get(f"vals_nod_var{k}", [])
             if len(steps):
                 contents.add_point_data(name, steps[-1])
         for k, name in enumerate(self._names("name_elem_var"), 1):
-            by_block = {block: arrays.get(f"vals_elem_var{k}eb{block}", ()) for block in self._blocks}
+            by_block = {block: arrays.get(f"vals_elem_var{k}eb{block}", []) for block in self._blocks}
             if found := [(self._blocks[block], steps[-1]) for block, steps in by_block.items() if len(steps)]:
                 contents.add_cell_data(name, *map(np.concatenate, zip(*found, strict=True)))
 

@@ -88,7 +88,8 @@ class _Reader:
                 case _ if not _HARMLESS.fullmatch(section):
                     skipped.append(f"${section}")
         if skipped:
-            message = f"{self._path} has {listed(dict.fromkeys(skipped))}, which is not read. Delete it if it does not matter."
+            sections = listed(dict.fromkeys(skipped))
+            message = f"{self._path} has {sections}, which is not read. Delete it if it does not matter."
             warnings.warn(message, InputWarning, stacklevel=2)
         self._add_data()
         self._contents.groups = {tag: np.concatenate(members) for tag, members in self._members.items()}

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ouu_torch.errors import format_point
-from ouu_torch.memory import check_memory
 from ouu_torch.files.meshes.contents import Contents
 from ouu_torch.files.meshes.numbered import numbered_sets
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.unstructured import Triangulation, distinct, node_set_faces
+from ouu_torch.memory import check_memory
 from ouu_torch.text import plain
 
 _EMPTY = "The file lists nothing of the mesh under this name. Define it by elements, their sides, or corner nodes."

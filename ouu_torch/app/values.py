@@ -1,0 +1,156 @@
+"""What a string in a config means: data, a term, a part, or a column of a table."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+import ouu_torch as ouu
+from ouu_torch.app.formula import Formula, TermFormula, check_name, names_in
+from ouu_torch.app.paths import STATE_NAMES, is_file
+from ouu_torch.app.postfix import COMPARISONS
+from ouu_torch.app.schema import ProblemConfig
+from ouu_torch.errors import InputError, check_choice, check_type
+from ouu_torch.files.data import read_column, read_places
+from ouu_torch.files.data.arrays import read_coefficients
+from ouu_torch.geometry.blocks import as_blocks
+from ouu_torch.geometry.interpolate import Interpolant
+from ouu_torch.statement.domain import meshes_of
+from ouu_torch.text import plain, read_bytes, split_name, suffix_of
+
+
+class Reader:
+    """Turns the values of a problem's config into the library's arguments. Messages call each by its `name`."""
+
+    def __init__(self, config: ProblemConfig, domain: ouu.Domain) -> None:
+        check_type("data", config.data or {}, dict, "{base: base.asc}")
+        check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
+        self._config, self._domain, self._named = config, domain, meshes_of(domain).finest
+        self._names = [*STATE_NAMES, *(config.data or {}), *(config.random or {})]
+
+    @cached_property
+    def named_data(self) -> dict[str, Interpolant]:
+        """The files of `problem.data`."""
+        given = {name: entry for name, entry in (self._config.data or {}).items() if entry is not None}
+        for name in given:
+            check_name(f"problem.data.{name}", name, [*STATE_NAMES, *(self._config.random or {})])
+        return {name: self._named_file(f"problem.data.{name}", entry) for name, entry in given.items()}
+
+    def data(self, name: str, value: Any) -> Any:
+        """A string is a file or a formula, and a dict gives data by part. Anything else passes through."""
+        if isinstance(value, dict):
+            return {self.part(name, part): self.data(name, item) for part, item in self._by_part(value).items()}
+        if isinstance(value, list) or (value is None and name in ("control", "initial", "mean")):
+            raise InputError(f"`{name}` must be a number, a formula, a file or a run's folder, not {value}.")
+        if not isinstance(value, str):
+            return value
+        if not self.is_file(value):
+            return Formula(name, value, self.named_data).checked()
+        path, array = split_name(value)
+        if name == "target" and _is_result(path):
+            array = array or "mean_state"
+        return self._file(path, array, self._config.fill, None)
+
+    def term(self, name: str, value: Any, known: Collection[str]) -> Any:
+        """A formula in the `known` names is a pointwise function, and anything else is data."""
+        if isinstance(value, dict):
+            return {self.part(name, part): self.term(name, x, known) for part, x in self._by_part(value).items()}
+        if isinstance(value, list):
+            return tuple(self.term(name, item, known) for item in value)
+        if isinstance(value, str) and not self.is_file(value):
+            formula = self.formula(f"problem.equation.{name}", value, known)
+            if set(formula.arguments) - {"x"}:
+                return formula
+            function = self.data(name, value)
+            return lambda x: function(x)
+        return self.data(name, value)
+
+    def formula(self, key: str, text: str, known: Collection[str]) -> TermFormula:
+        return TermFormula(key, text, known, self.named_data)
+
+    def part(self, name: str, value: Any) -> Any:
+        """A name that the mesh has, or else a condition. Any other name is left for the library to refuse."""
+        if isinstance(value, list):
+            return [self.part(name, one) for one in value]
+        if value is None:
+            return None
+        text = str(value)
+        if text in self._parts:
+            return text
+        if Path(text).is_absolute():  # Release 0.2.0 stored a name with a dot as a path.
+            return max((part for part in self._parts if text.endswith(f"/{part}")), key=len, default=text)
+        if not any(sign in text for sign in (*COMPARISONS, "=")) and not (names_in(text) or set()) & {*self.named_data}:
+            return text
+        formula = Formula(name, text, self.named_data)
+
+        def predicate(points: Tensor) -> Tensor:
+            return formula(points) != 0
+
+        predicate.__name__ = text
+        return predicate
+
+    def points(self, value: Any) -> Any:
+        """A string is a table's path."""
+        return read_places(value, self._named.coordinates).tolist() if isinstance(value, str) else value
+
+    def column(self, value: Any) -> Any:
+        """A string is "table:column", with one number for each of that table's points."""
+        return read_column(value, self._named.coordinates).tolist() if isinstance(value, str) else value
+
+    def is_file(self, value: object) -> bool:
+        return is_file(value, self._names)
+
+    @cached_property
+    def _parts(self) -> set[str]:
+        return {*self._named.zones, *self._named.parts, *self._named.unusable}
+
+    def _by_part(self, given: dict[Any, Any]) -> dict[Any, Any]:
+        """An override splits a name such as Plate-1.Bottom at its dot."""
+        joined: dict[Any, Any] = {}
+        for part, value in given.items():
+            if isinstance(value, dict) and any(name.startswith(f"{part}.") for name in self._parts):
+                joined |= self._by_part({f"{part}.{rest}": item for rest, item in value.items()})
+            else:
+                joined[part] = value
+        return joined
+
+    def _named_file(self, key: str, entry: object) -> Interpolant:
+        settings: dict[str, Any] = entry if isinstance(entry, dict) else {"file": entry}
+        if settings.keys() - {"file", "per_cell", "fill"} or not isinstance(settings.get("file"), str):
+            raise InputError(f"{key} must be a file, or {{file: ..., per_cell: ..., fill: ...}}, not {entry!r:.60}.")
+        check_choice(f"{key}.per_cell", settings.get("per_cell"), (None, True, False))
+        check_choice(f"{key}.fill", settings.get("fill"), (None, "nearest"))
+        path, array = split_name(settings["file"])
+        return self._file(path, array, settings.get("fill") or self._config.fill, settings.get("per_cell"))
+
+    def _file(self, path: Path, array: str | None, fill: str | None, per_cell: bool | None) -> Interpolant:
+        """`problem.per_cell` is for grids alone: a table of boreholes is still interpolated."""
+        function: Any = ouu.read_data(path, self._domain, array, fill=fill, per_cell=per_cell)
+        if self._config.per_cell is None or not function.may_be_blocks:
+            return function
+        function = replace(function, may_be_blocks=False)
+        return as_blocks(function) if self._config.per_cell else function
+
+
+def coefficients(name: str, value: Any, axes: tuple[int, ...]) -> np.ndarray | Any:
+    """A string is a run's folder, or the column of a table whose coordinates are the `axes`."""
+    if not isinstance(value, str):
+        return value
+    path, _ = split_name(value)
+    if not path.exists():
+        raise InputError(
+            f"`{name}` must be a number, a list of the actuator's coefficients, a run's folder or table.csv:column. "
+            f"There is no file {plain(value, 1000)}."
+        )
+    if not _is_result(path):
+        return read_column(value, axes)
+    path = path / "result.npz" if path.is_dir() else path
+    return read_coefficients(read_bytes(path), plain(path, limit=1000))
+
+
+def _is_result(path: Path) -> bool:
+    return path.is_dir() or suffix_of(path) == ".npz"
