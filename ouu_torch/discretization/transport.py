@@ -71,6 +71,10 @@ class Transport:
 
     def derivative(self, coefficients: Coefficients, slopes: Coefficients, u: Tensor) -> Tensor:
         """Of each cell's residual at its corners, (C, d + 1, E, B), along these `slopes` of the coefficients."""
+        if len(slopes.diffusion) == 1 and not slopes.velocity:
+            return self._unit_residuals(u).unflatten(-2, (self.stiffness.mesh.dim + 1, -1)) * slopes.diffusion[
+                0
+            ].unsqueeze(-3)
         weights, skew, reference = self._galerkin(slopes)
         differences = self._differences(u).unflatten(-2, (-1, len(self.stiffness.mesh.cells)))
         if skew is None:
@@ -95,17 +99,20 @@ class Transport:
 
         f = Σ_j l_j u_j is a cell's mean of u, or its slope along an `axis`. A cell's matrix is then t_i l_j.
         """
-        mesh = self.stiffness.mesh
-        t, pairs = derivative.unbind(-3), vertex_pairs(mesh.dim + 1).tolist()
-        if axis is None:
-            forth, back = (torch.cat([t[pair[end]] for pair in pairs], dim=-2) / len(t) for end in (0, 1))
-        else:
-            slopes = upload(mesh.gradients[:, axis, :, None].copy(), derivative.device, derivative.dtype)
-            forth, back = (
-                torch.cat([t[pair[end]] * slopes[pair[1 - end]] for pair in pairs], dim=-2) for end in (0, 1)
-            )
-        diagonal = self._to_nodes(derivative.flatten(-3, -2)) if axis is None else None
-        return Matrices(self._sum((forth + back) / -2), self._oriented_sum((forth - back) / -2), diagonal)
+        if axis not in self._chains:
+            self._chains[axis] = self._chain(axis)
+        t, (to_weights, to_skew) = derivative.flatten(-3, -2), self._chains[axis]
+        return Matrices(to_weights(t), to_skew(t), self._to_nodes(t) if axis is None else None)
+
+    def _chain(self, axis: int | None) -> tuple[SparseMap, SparseMap]:
+        """t ((d + 1)·E) ↦ w and s."""
+        mesh, corners = self.stiffness.mesh, self.stiffness.mesh.dim + 1
+        pairs, cells = vertex_pairs(corners), len(mesh.cells)
+        shares = np.full((corners, cells), 1 / corners) if axis is None else mesh.gradients[:, axis]
+        rows = (pairs[:, None] * cells + np.arange(cells)[:, None]).reshape(-1, 2)  # Of t_i and t_j, by edge.
+        others = shares[pairs[:, ::-1]].swapaxes(1, 2).reshape(-1, 2)  # l_j and l_i.
+        symmetric, skew = (SparseMap.from_rows(rows, others * [-0.5, sign], corners * cells) for sign in (-0.5, 0.5))
+        return SparseMap(self._sum.matrix @ symmetric.matrix), SparseMap(self._oriented_sum.matrix @ skew.matrix)
 
     def _galerkin(self, coefficients: Coefficients) -> tuple[Tensor, Tensor | None, Tensor]:
         """w, s and w̄ on each cell's edges, (..., P, E, B). They are linear in the coefficients."""
@@ -180,6 +187,18 @@ class Transport:
     @cached_property
     def _cross_geometries(self) -> dict[tuple[torch.device, torch.dtype], Tensor]:
         return {}
+
+    @cached_property
+    def _chains(self) -> dict[int | None, tuple[SparseMap, SparseMap]]:
+        return {}
+
+    @cached_property
+    def _unit_residuals(self) -> SparseMap:
+        """u ↦ ∫ ∇u·∇φ_i over each cell, at its corners: ((d + 1)·E)."""
+        mesh = self.stiffness.mesh
+        products = np.einsum("ide,jde,e->iej", mesh.gradients, mesh.gradients, mesh.volumes)
+        nodes = np.tile(mesh.cells, (mesh.dim + 1, 1))
+        return SparseMap.from_rows(nodes, products.reshape(nodes.shape), len(mesh.points))
 
     @cached_property
     def _ends(self) -> np.ndarray:

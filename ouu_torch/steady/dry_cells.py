@@ -21,6 +21,14 @@ def dry_cells(equation: BatchEquation, u: Tensor) -> Tensor:
     return _least_diffusion(equation, equation.on_cells(u)) == 0
 
 
+def has_dried(equation: BatchEquation, start: Tensor, u: Tensor) -> Tensor:
+    """Whether some cell has lost nearly all the diffusion that it had at the `start`: (C, 1, B)."""
+    if not any("u" in term.depends for term in equation.terms.diffusion):
+        return torch.zeros_like(u[:, :1], dtype=torch.bool)
+    before, after = (_least_diffusion(equation, equation.on_cells(state)) for state in (start, u))
+    return ~(after >= 0.01 * before).all(-2, keepdim=True)
+
+
 def depends_on_dry_cells(equation: BatchEquation, root: Root, is_dry: Tensor) -> Tensor:
     """Whether the state would change with the trace of diffusion that dry cells keep: (C, 1, B)."""
     u, level = root.state, equation.level

@@ -221,6 +221,8 @@ class BatchEquation:
 
     def _positive(self, term: Term, diffusion: Tensor, checked: bool) -> Tensor:
         if term.takes_state:  # A dry cell keeps a trace of it, so that its nodes still have values.
+            if diffusion.detach().min() > 0:
+                return diffusion
             trace = torch.finfo(diffusion.dtype).eps ** 0.75 * diffusion.detach().amax(-2, keepdim=True)
             is_valid = diffusion >= 0
             if checked and not is_valid.all():

@@ -13,6 +13,7 @@ from ouu_torch.steady.residual import Residual, Root, with_diagonal
 _MAX_ITERATIONS = 20
 _MAX_TRIALS = 10  # Of one step's length.
 _PATIENCE = 6  # After that many iterations, the last few samples are not worth factoring the whole batch for.
+_FEW = 1 / 8
 
 
 class Attempt(NamedTuple):
@@ -21,8 +22,11 @@ class Attempt(NamedTuple):
     root: Root | None = None  # If all have.
 
 
-def newton(function: Residual, solver: Solver, u: Tensor) -> Attempt:
-    """From u. A step is accepted if the next one, under the same Jacobian, is shorter. That test knows no units."""
+def newton(function: Residual, solver: Solver, u: Tensor, is_patient: bool = True) -> Attempt:
+    """From u. A step is accepted if the next one, under the same Jacobian, is shorter. That test knows no units.
+
+    Unless it is patient, it leaves any few samples that would hold up the batch.
+    """
     value = function(u, checked=False)
     is_done = is_lost = torch.zeros_like(u[:, :1], dtype=torch.bool)
     if not value.sum().isfinite():
@@ -41,9 +45,10 @@ def newton(function: Residual, solver: Solver, u: Tensor) -> Attempt:
                 return Attempt(state, is_done, Root(state, factored, slopes))
             is_lost = (is_lost | ~length.isfinite()) & ~is_done
             share_left = float((~is_done & ~is_lost).float().mean())
-            if share_left <= (1 / 8 if iteration >= _PATIENCE else 0):
+            if share_left <= (_FEW if iteration >= (_PATIENCE if is_patient else 3) else 0):
                 break
-            u, value, is_lost = _damped(function, factored, u, step.where(~is_lost, 0.0), is_done, is_lost)
+            step = step.where(~is_lost, 0.0)
+            u, value, is_lost = _damped(function, factored, u, step, is_done, is_lost, is_patient)
     except Unsolvable:
         pass
     return Attempt(u, is_done)
@@ -62,7 +67,7 @@ def _last_step(u: Tensor, step: Tensor) -> Tensor:
 
 
 def _damped(
-    function: Residual, factored: Factored, u: Tensor, step: Tensor, is_done: Tensor, is_lost: Tensor
+    function: Residual, factored: Factored, u: Tensor, step: Tensor, is_done: Tensor, is_lost: Tensor, is_patient: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The next u, F there, and the samples for which no step helps."""
     length = _length(step)
@@ -76,7 +81,8 @@ def _damped(
         accepted = is_valid & (is_done | is_lost | (contraction <= 1 - damping / 4))
         if accepted.all():
             break
-        is_lost = is_lost | (~accepted & (trials == _MAX_TRIALS - 1))
+        is_last = trials == _MAX_TRIALS - 1 or (not is_patient and float((~accepted).float().mean()) <= _FEW)
+        is_lost = is_lost | (~accepted & is_last)
         damping = torch.where(accepted, damping, damping / (2 * contraction.clamp(1, 5))) * ~is_lost
     return *_follow_up(function, factored, trial, value, following, contraction), is_lost
 

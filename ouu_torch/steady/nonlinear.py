@@ -1,7 +1,7 @@
 """Find the steady state of a nonlinear equation that its dynamics reach from the initial state.
 
-Newton's method is fast, but finds any root or none. Continuation finishes the samples that it leaves, and judges those
-whose root may not be the only one.
+Newton's method is fast, but finds any root or none. Picard's iteration and then continuation finish the samples that it
+leaves. Continuation also judges those whose root may not be the only one.
 """
 
 import warnings
@@ -14,10 +14,12 @@ from ouu_torch.model.solution import SampleFailure
 from ouu_torch.solvers.base import Solver
 from ouu_torch.steady import diagnosis
 from ouu_torch.steady.continuation import is_stable, resolution_of, settle
+from ouu_torch.steady.dry_cells import has_dried
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.factored import Factored
 from ouu_torch.steady.local_model import LocalModel
 from ouu_torch.steady.newton import newton
+from ouu_torch.steady.picard import picard
 from ouu_torch.steady.residual import Residual, Root, largest, with_diagonal
 from ouu_torch.steady.start import initial_state
 from ouu_torch.steady.uniqueness import is_only_root
@@ -27,11 +29,15 @@ def steady_state(equation: BatchEquation, solver: Solver, guess: Tensor | None) 
     """A `guess` (C, n, B) only saves time."""
     function = Residual(equation)
     start = initial_state(equation, function.free)
-    guess = torch.where(function.free, guess, start) if guess is not None and guess.shape == start.shape else None
-    state, converged, root = newton(function, solver, start if guess is None else guess)
+    guess = _usable(function, guess, start) if guess is not None and guess.shape == start.shape else None
+    has_picard = any(term.takes_state for term in equation.terms.diffusion)
+    state, converged, root = newton(function, solver, start if guess is None else guess, is_patient=not has_picard)
     is_judged = torch.zeros_like(converged)
     if root is None:
-        state, is_judged = _completed(equation, solver, state, ~converged, start, guess)
+        if has_picard:
+            state, converged = _with_iterated(equation, solver, state, ~converged, start)
+        if not converged.all():
+            state, is_judged = _completed(equation, solver, state, ~converged, start, None if has_picard else guess)
         root = _root(function, solver, state)
     if (is_doubtful := ~is_judged & ~is_only_root(equation, root, start)).any():
         root = _judged(function, solver, root, is_doubtful, start)
@@ -39,6 +45,24 @@ def steady_state(equation: BatchEquation, solver: Solver, guess: Tensor | None) 
     diagnosis.warn_of_sealed_cells(equation, root.state)
     diagnosis.warn_of_jumps(equation, root.state)
     return root
+
+
+def _usable(function: Residual, guess: Tensor, start: Tensor) -> Tensor:
+    """Cells that another control has dried may stay dry by mistake. Such a sample starts afresh."""
+    guess = torch.where(function.free, guess, start)
+    if not (is_dry := has_dried(function.equation, start, guess)).any():
+        return guess
+    at_guess, at_start = (largest(function(u, checked=False) * function.free) for u in (guess, start))
+    return torch.where(is_dry & ~(at_guess <= 10 * function.tolerance * at_start), start, guess)
+
+
+def _with_iterated(
+    equation: BatchEquation, solver: Solver, state: Tensor, missing: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """After Picard's iteration for the `missing` samples, and which samples have a root now."""
+    columns, state, converged = missing.any(0)[0].nonzero()[:, 0], state.clone(), ~missing
+    state[..., columns], converged[..., columns], _ = picard(equation.of_samples(columns), solver, start[..., columns])
+    return state, converged
 
 
 def _completed(

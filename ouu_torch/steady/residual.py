@@ -33,7 +33,11 @@ class Residual:
         self._transport = None if self._is_quasilinear else equation.transport()
 
     def __call__(self, u: Tensor, checked: bool = True) -> Tensor:
-        total = self.transport(u, checked).multiply(self.equation.level.stiffness, u) - self._load
+        return self.under(self.transport(u, checked), u, checked)
+
+    def under(self, transport: Matrices, u: Tensor, checked: bool = True) -> Tensor:
+        """F(u), given the `transport` at u."""
+        total = transport.multiply(self.equation.level.stiffness, u) - self._load
         reactions = self.equation.reactions(u, checked)
         return total if reactions is None else total + reactions
 
