@@ -93,8 +93,8 @@ class Corrections:
             yield from own
 
     def batches(self, level: int, coupled: bool, start: int, stop: int) -> Pass:
-        loads = self.n_controls * max(1, self.quantity.adjoints)
-        return self.sampler.batches(self.model, level, coupled, start, stop, loads)
+        adjoints = max(1, self.quantity.adjoints)
+        return self.sampler.batches(self.model, level, coupled, start, stop, self.n_controls, adjoints)
 
     def solve(self, batch: Batch, tensors: list[LevelTensors] | None = None) -> Iterator[Solved]:
         """On each of the batch's levels, with `tensors` in place of their own."""

@@ -152,6 +152,19 @@ class Estimator:
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))
 
+    @property
+    def first_level_pays(self) -> bool:
+        """Whether it saves work. An RMSE ε takes the work (Σ_ℓ √(𝒱_ℓ · cost))² / ε².
+
+        Without it, the next level would have about its variance, in place of that of a correction.
+        """
+        if len(self.counts) == 1:
+            return True
+        first, second = sorted(self.counts)[:2]
+        own, of_correction = (math.sqrt(self.variance(level) * self.cost(level)) for level in (first, second))
+        dearer = self.integrand.cost(second, False) / self.integrand.cost(first, False)
+        return own + of_correction <= 1.1 * own * math.sqrt(dearer)
+
     def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
         """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
         while self.rmse > tolerance:

@@ -110,8 +110,8 @@ class Model(ABC):
         """It raises a `SampleFailure` if a sample has no solution."""
 
     @abstractmethod
-    def batch_size(self, levels: list[int], controls: int) -> int:
-        """How many samples to solve at once on these `levels`, under that many controls or adjoints."""
+    def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
+        """How many samples to solve at once on these `levels`, under that many `controls` with `adjoints` each."""
 
     @abstractmethod
     def accuracy(self) -> float:

@@ -53,8 +53,8 @@ class Preintegrated(Model):
     def forcing(self, controls: Tensor) -> Sequence[Any]:
         return self._model.forcing(controls)
 
-    def batch_size(self, levels: list[int], controls: int) -> int:
-        return self._model.batch_size(levels, controls)
+    def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
+        return self._model.batch_size(levels, controls, adjoints)
 
     def accuracy(self) -> float:
         return self._model.accuracy()

@@ -133,7 +133,10 @@ class Training:
             return
         if state.correction is None:
             needed, last = _RMSE_SHARE * state.iterate.distance, self._last_rmse(state)
-            self._refine(state, needed if needed > 3 * last else last)
+            rmse = needed if needed > 3 * last else last
+            if self._program.constraints:
+                self._samples.drop_idle_levels(state, rmse, self._budget)
+            self._refine(state, rmse)
         state.reason = state.reason or state.iterate.objective.mean.too_fine(state.final_rmse)
         iterate = state.iterate
         if state.is_fresh and self._is_whole(state) and iterate.rmse <= state.final_rmse and violation(iterate) is None:

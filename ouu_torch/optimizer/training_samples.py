@@ -17,6 +17,7 @@ from ouu_torch.risks.measures import TooFewSamples
 from ouu_torch.sampling.clock import OutOfTime
 from ouu_torch.sampling.sampler import Sampler
 
+_DECIDING_RMSE = 5.0  # Of the one to be reached.
 _MAX_NODES = 5000  # Of their finest level, until that proves too coarse.
 
 
@@ -85,6 +86,23 @@ class TrainingSamples:
             if budget.refusal(more, {}) is None:
                 state.counts = more
         state.iterate = self.assess(state, state.iterate.control)
+
+    def drop_idle_levels(self, state: TrainingState, rmse: float, budget: Budget) -> None:
+        """On the way to an `rmse`, drop coarse levels that save no work, as is usual under a probability.
+
+        It is decided on a small share of the samples that will be needed, but not on the first few.
+        """
+        if state.iterate.rmse <= 3 * rmse:  # There is little left to save.
+            return
+        while len(state.counts) > 1:
+            objective = state.iterate.objective
+            reason = objective.refine(_DECIDING_RMSE * rmse, budget)
+            state.counts = dict(objective.estimator.counts)
+            state.iterate = self.optimizer.assess(state.optimizer, objective)
+            if reason or objective.estimator.first_level_pays:
+                return
+            _drop_level(state)
+            state.iterate = self.assess(state, state.iterate.control)
 
     def coarse_part(self, counts: dict[int, int]) -> dict[int, int]:
         """A gradient correction also makes up for the finest levels, if α outweighs what only they resolve."""

@@ -9,6 +9,7 @@ from ouu_torch.risks.measures import Losses, Regret, Risk, TooFewSamples
 from ouu_torch.risks.roots import rising_root
 
 _SMOOTHING = 0.08  # The logistic's scale over the samples' standard deviation. It widens their distribution by 1 %.
+_FAR, _MAX_CLAMPS = 5.0, 20  # Standard deviations.
 LEAST_WIDTH = 1e-150  # For samples that are all 0.
 
 
@@ -24,8 +25,7 @@ class Quantile:
 
     def fit(self, losses: Losses) -> tuple[Tensor, Regret]:
         low, high = losses.bounds()
-        mean = losses.average(lambda q: q)
-        std = losses.average(lambda q: (q - mean[:, None]) ** 2).abs().sqrt()
+        mean, std = _bulk(losses, low, high)
         least = (1e-9 * torch.maximum(low.abs(), high.abs())).clamp(min=LEAST_WIDTH)
         width, tail = torch.maximum(_SMOOTHING * std, least), 1 - self.probability
 
@@ -43,6 +43,26 @@ class Quantile:
         if not (density > 0).all():
             raise TooFewSamples("The multilevel estimate of a constraint's density is not positive. Add samples.")
         return threshold, lambda excess: (torch.sigmoid(excess / width[:, None]) - tail) / density[:, None]
+
+
+def _bulk(losses: Losses, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of samples between `low` and `high`, unless a few far ones make up the latter.
+
+    A quantile does not depend on those, as on an aquifer that runs dry. They are winsorized, again and again.
+    """
+
+    def moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        mean = losses.average(lambda q: q.clamp(low[:, None], high[:, None]))
+        return mean, losses.average(lambda q: (q.clamp(low[:, None], high[:, None]) - mean[:, None]) ** 2).abs().sqrt()
+
+    mean, std = plain = moments(low, high)
+    for _ in range(_MAX_CLAMPS):
+        if ((high - low) * 0.9 <= (mean + _FAR * std).minimum(high) - (mean - _FAR * std).maximum(low)).all():
+            break
+        low, high = (mean - _FAR * std).maximum(low), (mean + _FAR * std).minimum(high)
+        mean, std = moments(low, high)
+    has_outliers = (std > 1e-6 * plain[1]) & (plain[1] > 2 * std)  # Or else nearly all samples are equal.
+    return mean.where(has_outliers, plain[0]), torch.where(has_outliers, 2 * std, plain[1])
 
 
 Measure = Risk | Quantile | None

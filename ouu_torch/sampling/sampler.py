@@ -86,11 +86,13 @@ class Sampler:
         self._kept_for = stream
         return stream
 
-    def batches(self, model: Model, level: int, coupled: bool, start: int, stop: int, controls: int) -> Pass:
-        """This process's batches for the points `start:stop`, sized for that many `controls`."""
+    def batches(
+        self, model: Model, level: int, coupled: bool, start: int, stop: int, controls: int, adjoints: int = 1
+    ) -> Pass:
+        """This process's batches for the points `start:stop`, sized for that many `controls`, with `adjoints` each."""
         shifts = self.options.shifts
         span = Batch(level, coupled, shifts, start * shifts, stop * shifts)
-        return Pass(span, model.batch_size(span.levels, controls), self.clock, self._size_limits)
+        return Pass(span, model.batch_size(span.levels, controls, adjoints), self.clock, self._size_limits)
 
     def solve(
         self,

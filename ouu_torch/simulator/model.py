@@ -89,10 +89,10 @@ class SimulatorModel(Model):
             solution.check_graph()
         return solution
 
-    def batch_size(self, levels: list[int], controls: int) -> int:
+    def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
         on_host = self.workspace.device.type == "cpu"
         memory = _HOST_BYTES if on_host else _MEMORY_SHARE * self.workspace.free_memory
-        return max(1, min(_MAX_BATCH, int(memory / (controls * sum(map(self._bytes_a_sample, levels))))))
+        return max(1, min(_MAX_BATCH, int(memory / (controls * adjoints * sum(map(self._bytes_a_sample, levels))))))
 
     def accuracy(self) -> float:
         return max(1e-12, 100 * torch.finfo(self._setting.findings.dtype).eps)

@@ -38,7 +38,10 @@ def depends_on_dry_cells(equation: BatchEquation, root: Root, is_dry: Tensor) ->
 
 
 def sealed_cells(equation: BatchEquation, u: Tensor) -> Tensor:
-    """Those that block the flow, since the diffusion is taken at their mean u, and all but vanishes there."""
+    """Those that block the flow, since the diffusion is taken at their mean u, and all but vanishes there.
+
+    Only those count that Dirichlet values have forced to be so steep, and no sink.
+    """
     if not any("u" in term.depends for term in equation.terms.diffusion):
         return torch.zeros_like(u[:, :1], dtype=torch.bool)
     mesh, on_cells = equation.level.mesh, equation.on_cells(u)
@@ -46,6 +49,8 @@ def sealed_cells(equation: BatchEquation, u: Tensor) -> Tensor:
     is_steep = high - low > 0.1 * _spread(u) + 1e-4 * largest(u)
     if not is_steep.any():
         return is_steep
+    is_fixed = upload(equation.level.stiffness.fixed[:, None], u.device)
+    is_steep = is_steep & (low >= u.where(is_fixed, torch.inf).amin(-2, keepdim=True) - 0.01 * _spread(u))
     at_corners = sum(_least_diffusion(equation, on_cells | {"u": end}) for end in (low, high)) / 2
     squares = upload(mesh.volumes, u.device, u.dtype)[:, None] * equation.gradient(u, CELLS).square().sum(-1)
     dissipated = (squares * _least_diffusion(equation, on_cells)).sum(-2, keepdim=True)

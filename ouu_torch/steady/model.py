@@ -1,5 +1,6 @@
 """A steady equation as a `Model`."""
 
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -114,14 +115,13 @@ class SteadyModel(Model):
             workspace.cache[key] = make_solver(self.options.solver, stiffness, workspace.device, workspace.free_memory)
         return workspace.cache[key]
 
-    def batch_size(self, levels: list[int], controls: int) -> int:
+    def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
         """On a CPU it stays in the cache if it can, and on a GPU it follows the free memory."""
-        terms, cells = (
-            self.problem.statement.terms,
-            controls * len(self.problem.discretization.levels[levels[-1]].mesh.cells),
-        )
+        terms = self.problem.statement.terms
+        loads = controls * (adjoints if terms.is_linear else math.ceil(adjoints / 8))  # Newton's method holds more.
+        cells = loads * len(self.problem.discretization.levels[levels[-1]].mesh.cells)
         if self.workspace.device.type != "cpu":
-            matrices = 1 if terms.has_fixed_operator else controls
+            matrices = 1 if terms.has_fixed_operator else controls * (adjoints if terms.is_linear else 1)
             size = matrices * sum(self.solver(level).bytes_a_sample() for level in levels) + _BYTES_A_CELL * cells
             return max(1, min(_DEVICE_CELLS // cells, int(_MEMORY_SHARE * self.workspace.free_memory / size)))
         # Advection and Newton's method hold more arrays a sample. Each thread gets its eight lanes while memory allows.

@@ -247,3 +247,15 @@ def test_resuming_notices_an_edit_that_shows_only_for_large_values(name):
     assert ouu.estimate(problem(20.0), 600.0, resume=states[-1]).converged
     with pytest.raises(ouu.InputError, match=f"`{name}` has changed"):
         ouu.estimate(problem(30.0), 600.0, resume=states[-1])
+
+
+def test_a_few_far_samples_do_not_blur_a_chance():
+    """They exceed the limit in any case."""
+
+    def with_outliers(u, mesh):
+        peak = u.amax(-1)
+        return peak + 1e5 * (peak - 0.6).relu()
+
+    assert ouu.minimize(_chance_problem(with_outliers, 0.5, aim=0), initial=7.5).control.item() == pytest.approx(
+        7.645, rel=0.02
+    )

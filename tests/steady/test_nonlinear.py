@@ -323,3 +323,43 @@ def test_a_built_level_that_misses_a_river_is_dropped(how):
         "layer": lambda: ouu.ExpectedLoss(problem, samples=2)(torch.ones(1, dtype=torch.float64)).item(),
     }[how]()
     assert head == pytest.approx(11 + 1e-5 * (435**3 + 565**3) / 3e3, abs=0.03)
+
+
+@pytest.mark.slow
+def test_an_unconfined_aquifer_whose_wells_may_run_dry_agrees_with_its_potential():
+    """u²/2 obeys the linear equation. A head of 8 m has the potential 32."""
+    wells = [(300, 400), (700, 450), (450, 750), (550, 200)]
+    gauges = [(x + 60, y + 90) for x, y in wells]
+
+    def most_pumped(diffusion, outline, least):
+        heads = ouu.Constraint(lambda u, mesh: -mesh.probe(u, gauges), -least, probability=0.9)
+        problem = ouu.Problem(
+            ouu.box([(0, 1000), (0, 1000)], cells=8, levels=3),
+            random={"k": ouu.Matern(nu=1.0, variance=0.25, correlation_length=300)},
+            equation=ouu.Equation(diffusion=diffusion, source=lambda control: -control, dirichlet=outline),
+            actuator=ouu.Wells(wells, 50),
+            cost=lambda control: -control.sum(),
+            alpha=0,
+            bounds=(0, 2000),
+            constraints=[heads],
+        )
+        return -ouu.minimize(problem, 0.12).objective
+
+    unconfined = most_pumped(lambda u, k: 10 * k.exp() * u.clamp(min=0.01), 10.0, 8.0)
+    assert unconfined == pytest.approx(most_pumped(lambda k: 10 * k.exp(), 50.0, 32.0), rel=0.025)
+
+
+def test_a_dry_state_of_another_control_does_not_linger():
+    """A layer starts from its last states."""
+    problem = ouu.Problem(
+        ouu.box([(0, 1)], cells=16, levels=1),
+        random={"k": ouu.Uniform(0.99, 1.01)},
+        equation=ouu.Equation(
+            diffusion=lambda u, k: k * u.clamp(min=1e-3), source=lambda control: -control, dirichlet=1
+        ),
+        actuator=ouu.Basis([1.0]),
+    )
+    layer = ouu.ExpectedState(problem)
+    for _ in range(2):
+        assert layer(torch.tensor([8.0], dtype=torch.float64)).min() < 0
+    assert layer(torch.tensor([3.0], dtype=torch.float64)).min().item() == pytest.approx(0.5, rel=1e-2)
