@@ -1,6 +1,7 @@
 """Try a loss, a constraint or an expectation's function at made-up states, and warn of what would mislead."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], va
     """Warn unless autograd sees how the values `evaluate(factor, size)` change, where both multiply the `variable`."""
 
     def value_and_slope(size: float) -> tuple[Tensor, Tensor | None]:
-        """The slope is by the factor."""
+        """The slope is by the factor. Values that are not finite are left out."""
         with torch.enable_grad():
             factor = torch.ones((), dtype=torch.float64, device="cpu", requires_grad=True)
             total = evaluate(factor, size).double().nansum()
@@ -34,6 +35,10 @@ def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], va
         return total.detach().cpu(), slope
 
     def tangent(size: float) -> tuple[float, float]:
+        with torch.no_grad():
+            is_defined = evaluate(torch.ones((), dtype=torch.float64, device="cpu"), size).isfinite().all()
+        if not is_defined:  # The end of a barrier's domain is no jump.
+            return math.nan, math.nan
         value, slope = value_and_slope(size)
         return float(value), 0.0 if slope is None else float(slope) / size
 

@@ -76,13 +76,16 @@ class SimulatorSolution(Solution):
             return simulate(self._control.clone())  # It may change its arguments in place.
         except torch.linalg.LinAlgError as error:
             raise SampleFailure(f"The simulator failed {self._where}: {error}") from error
-        except (Error, torch.OutOfMemoryError):
+        except torch.OutOfMemoryError:
             raise
         except Exception as error:
-            if isinstance(error, RuntimeError) and "requires grad" in str(error):
+            cause = error.__cause__ if isinstance(error, Error) else error
+            if isinstance(cause, RuntimeError) and "requires grad" in str(cause):
                 raise self._no_gradient(
                     "It hands a tensor to code that autograd cannot follow, such as NumPy."
-                ) from error
+                ) from cause
+            if isinstance(error, Error):
+                raise
             advice = BROADCASTING if "must match the size" in str(error) else ""
             error.add_note(f"The simulator raised this {self._where}. {advice}".strip())
             raise

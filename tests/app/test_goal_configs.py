@@ -209,9 +209,9 @@ def test_a_formula_limits_a_sum_of_rates():
 def test_a_config_chooses_the_initial_state(start, content, tmp_path):
     (tmp_path / "mine/problem").mkdir(parents=True)
     (tmp_path / "mine/problem/allee.yaml").write_text(
-        "defaults: [base, _self_]\nlevels: 1\nrandom: {r: 'Uniform(1, 2)'}\n"
+        "defaults: [base, _self_]\nlevels: 1\nrandom: {rate: 'Uniform(1, 2)'}\n"
         "target: null\nloss: u\nalpha: 0\ncontrol: 0.0\nequation:\n"
-        f"  reaction: r * u * (u - 0.3) * (u - 1)\n  flux: {{x > -1: 0}}\n  initial_state: {start}\n"
+        f"  reaction: rate * u * (u - 0.3) * (u - 1)\n  flux: {{x > -1: 0}}\n  initial_state: {start}\n"
     )
     assert call("gradient", "--config-dir", "mine", "problem=allee", "estimator.tolerance=1", "hydra.run.dir=run") == 0
     assert result("run")["objective"] == pytest.approx(content, abs=1e-8)
