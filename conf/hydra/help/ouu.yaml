@@ -14,7 +14,7 @@ template: |
 
     problem=matern25 problem.levels=5     the smoother field, on meshes of up to 64 cells a side
     problem.field.variance=1 device=cuda  more uncertainty, on a GPU
-    "problem.target='sin(pi*x)*y'"        a formula: quote it twice
+    'problem.target=sin(pi*x)*y'          a formula, in the shell's quotes
     +experiment=paper                     the method exactly as published
     --multirun problem.alpha=1e-3,1e-5    a sweep
     --cfg job                             print the config and stop
