@@ -34,7 +34,7 @@ problem:
     radius: 50
   bounds:
     - 0
-    - ${shipped:valley/wells.csv}
+    - ${shipped:valley/wells.csv}:Capacity
   target: null
   alpha: 0
   cost: -control
@@ -42,8 +42,9 @@ problem:
     wetlands:
       function: lowest - u
       points: ${shipped:valley/wetlands.csv}
+      at_most: 0
       probability: 0.9
   control: 300.0
 
 optimizer:
-  tolerance: 0.2
+  tolerance: 0.2 # beside a price of 1 for each rate

@@ -26,7 +26,8 @@ class Keys:
             own = [name for name, key in self._keys.items() if key.startswith("problem.") and name != "control"]
             self._keys |= {name: name for name in own}
         elif problem.random or any(term is not None for term in vars(problem.equation).values()):
-            self._keys |= {name: f"problem.equation.{name}" for name in ("source", "dirichlet")}
+            unused = [name for name in ("source", "dirichlet") if getattr(problem, name) in (None, 0)]
+            self._keys |= {name: f"problem.equation.{name}" for name in unused}
             fields = [key.rpartition(".")[2] for key in self._all if key.startswith("problem.field.")]
             self._keys |= {name: _of_a_field(name, problem.random) for name in fields}
 

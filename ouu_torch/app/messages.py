@@ -32,8 +32,8 @@ def explain(error: BaseException, schema: type) -> str:
         return f"{group} must be one of {', '.join(x for x in error.options if x != 'base')}, not {name!r}."
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot parse {error.override!r}. Write key=value. Within a list or braces, put a formula or a path in "
-            """quotes, as in "problem.bounds=[0,'sin(pi*x)']"."""
+            f"Cannot parse {error.override!r}. Write key=value, and close each bracket. Within a list or braces, put a "
+            """path with a comma or a bracket in quotes, as in "problem.bounds=[0,'a, b.csv']"."""
         )
     if isinstance(error, RecursionError):
         return "A config file is nested too deeply."

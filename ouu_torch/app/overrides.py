@@ -43,6 +43,8 @@ def _override(word: str, is_sweep: bool) -> str:
     depth = max(itertools.accumulate((sign in "[{(") - (sign in ")}]") for sign in value), default=0)
     if is_nested and depth > _MAX_DEPTH:
         raise InputError(f"The value of {decoded(key)} is nested more than {_MAX_DEPTH} deep.")
+    if is_nested and _parsed(_encoded(value)) is None:
+        return f"{key}={_with_formulas_encoded(value)}"
     if is_nested or (is_sweep and "," in value and _parsed(_encoded(value)) is not None):
         return f"{key}={_encoded(value)}"
     is_quoted = value.startswith(("'", '"'))
@@ -67,5 +69,13 @@ def _exists(value: str) -> bool:
     return bool(value) and os.path.exists(split_name(value)[0])
 
 
-def _encoded(text: str) -> str:
-    return re.sub(r"[^\x00-\x7f]", lambda sign: f"__u{ord(sign[0]):06x}__", text)
+def _with_formulas_encoded(nested: str) -> str:
+    """A list or a dict, without the signs of formulas that Hydra would take for its own."""
+    text = re.sub(r"(?<=\w)\[\d+\]", lambda index: _encoded(index[0], r"\W"), nested)
+    while call := re.search(r"\([^()]*\)", text):
+        text = text.replace(call[0], _encoded(call[0], r"\W"))
+    return _encoded(_encoded(text, "[<>=!^]"))
+
+
+def _encoded(text: str, signs: str = r"[^\x00-\x7f]") -> str:
+    return re.sub(signs, lambda sign: f"__u{ord(sign[0]):06x}__", text)

@@ -117,7 +117,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
         panel.hlines(0, points.min(), points.max(), color="black", linewidth=1)
         panel.set_yticks([])
     legend = panel.legend(
-        handles=handles[:12], loc="upper center", bbox_to_anchor=(0.5, -0.2), fontsize="small", ncols=2
+        handles=handles[:12], loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, fontsize="small", ncols=2
     )
     for text in legend.get_texts():
         text.set_parse_math(False)  # Names come from users' files.

@@ -79,7 +79,8 @@ class EquationForward(Forward[SteadyModel]):
 
     def goal(self, name: str, given: object, inputs: Collection[str]) -> Goal:
         if isinstance(given, Integral):
-            return IntegralGoal.parse(name, given, self.setting.meshes.finest, inputs)
+            named = self.setting.meshes.finest
+            return IntegralGoal.parse(name, given, named, inputs, self.setting.conditions.fixed_cells(named))
         return super().goal(name, given, inputs)
 
     def functional(self, model: SteadyModel, goal: Goal, call: Call = Call()) -> Functional:

@@ -103,6 +103,11 @@ class Conditions:
         values = tuple(own._replace(data=own.data and own.data.refined(transfer)) for own in self.dirichlet)
         return replace(self, dirichlet=values)
 
+    def fixed_cells(self, named: NamedMesh) -> np.ndarray:
+        """(E,): whether each lies in a fixed zone."""
+        members = [member for own in self.dirichlet if own.name == "fixed" for member in own.part or ()]
+        return np.any([np.zeros(len(named.mesh.cells), bool), *(held_cells(x, named) for x in members)], axis=0)
+
     def on(self, named: NamedMesh) -> Boundary:
         mesh = named.mesh
         flux_part, flux_facets, uses = self._flux_parts(named)

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.statement.parts import GivenPart, Part, as_part, is_zone, simplices_of
+from ouu_torch.statement.parts import GivenPart, Part, as_part, cell_mask, is_zone, simplices_of
 from ouu_torch.statement.residual import CELLS, NODES, Density
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Zoned, as_pointwise, zone_shares
 
@@ -13,7 +15,8 @@ from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Zoned, as_po
 class Integral:
     """Stands for a loss or a constraint's function: ∫ `function` over the domain, or `over` a part.
 
-    The function is written as a term is, and is integrated by the same rule. With `over` it may take `outflow` too.
+    The function is written as a term is, and is integrated by the same rule. Over faces or a fixed zone it may
+    take `outflow` too.
     """
 
     function: Callable[..., object]
@@ -31,11 +34,16 @@ class IntegralGoal:
     density: Density
 
     @classmethod
-    def parse(cls, name: str, given: Integral, named: NamedMesh, inputs: Collection[str]) -> "IntegralGoal":
+    def parse(
+        cls, name: str, given: Integral, named: NamedMesh, inputs: Collection[str], fixed: np.ndarray
+    ) -> "IntegralGoal":
+        """`fixed` (E,) marks the cells in which u is held. Water flows out into those as it does through a face."""
         over, known = None if given.over is None else as_part(given.over), ["x", "u", GRADIENT, "control", *inputs]
-        integrand = as_pointwise(name, given.function, known if over is None else [*known, OUTFLOW])
-        if over is not None and (OUTFLOW in integrand.depends or not is_zone("over", over, named)):
-            if not is_zone("over", over, named):
+        is_faces = over is not None and not is_zone("over", over, named)
+        has_outflow = over is not None and (is_faces or fixed[cell_mask("over", over, named)].all())
+        integrand = as_pointwise(name, given.function, [*known, OUTFLOW] if has_outflow else known)
+        if over is not None and (is_faces or OUTFLOW in integrand.depends):
+            if is_faces:
                 simplices_of("over", over, named)
             return cls(name, integrand, over, Density(integrand, over, 1.0))
         term = integrand if over is None else Zoned(name, ((zone_shares("over", [over], named, 0.0)[0], integrand),))

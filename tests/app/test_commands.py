@@ -71,7 +71,7 @@ def test_help_shows_examples_and_comments(capsys):
         ("solver=lu", "solver must be one of auto, cholesky, frontal, cg, klu"),
         ("dtype=half", "dtype must be one of float64, float32"),
         ("device=cuda:99", "Use device=cpu"),
-        ("problem.target=sin(x)", "quote a formula twice"),
+        ("problem.bounds=[0,sin(x]", "close each bracket"),
         ("problem.target='open(x)'", "problem.target = 'open(x)' cannot use"),
         ("problem.target='1/(x-x)'", "problem.target is inf at"),
     ],

@@ -60,6 +60,12 @@ def test_a_river_that_drains_a_closed_basin_takes_all_of_the_recharge(run, term,
     assert result("run")["objective"] == pytest.approx(1000, rel=1e-9)
 
 
+def test_a_lake_takes_all_of_the_recharge_too(run):
+    text = BASIN % ("null", "{function: outflow, over: 500 < x < 550}")
+    assert run(text, "problem.equation.fixed={500 < x < 550: 10}", "estimator.tolerance=1") == 0
+    assert result("run")["objective"] == pytest.approx(1000, rel=1e-9)
+
+
 def test_a_tensor_a_gradient_and_outflows(run):
     """u = x + 2y, and a ∇u = (5, 5)."""
     assert run(SQUARE) == 0

@@ -108,7 +108,7 @@ def test_constraints_that_cannot_be_met_end_with_status_3(capsys):
         ("problem.actuator.name=pumps", "problem.actuator.name must be one of nodal"),
         ("+problem.constraints.head.chance=1", "There is no key problem.constraints.head.chance"),
         ("problem.constraints.head.function=h", "uses 'h', which is not known"),
-        ("problem.constraints.head.points=[[1,2],[3]]", "must be a list of points"),
+        ("problem.constraints.head.points=[[1,2],[3]]", "must be a table, or a list"),
         ("problem.cost=[1,2]", "one price for each of the 7"),
         ("optimizer.initial=x", "a list of the actuator's coefficients"),
     ],
@@ -170,6 +170,14 @@ def test_dewatering_keeps_its_probabilities_under_plain_monte_carlo(tmp_path):
     chances = json.loads(file.read_text())["chances"]
     assert chances["seeds_within_two_error_bars"] == 4
     assert max(chances["ignoring_the_uncertainty"]) > 0.45
+
+
+@pytest.mark.slow
+def test_the_valley_keeps_its_wetlands_wet_under_plain_monte_carlo(tmp_path):
+    arguments = ["problem=valley", "study.parts=[chances]", "study.seeds=1", "study.samples=10000"]
+    assert call("study", *arguments, "hydra.run.dir=run") == 0
+    (file,) = tmp_path.glob("run/*/study.json")
+    assert json.loads(file.read_text())["chances"]["seeds_within_two_error_bars"] == 1
 
 
 def test_neumann_meets_its_closed_form():

@@ -50,6 +50,12 @@ def test_a_formula_needs_no_second_quotes(target):
     assert objective(f"problem.target={target}") == pytest.approx(2)
 
 
+def test_nor_does_one_within_braces():
+    overrides = ["problem.target={x < 0.5: max(2, (x)), x >= 0.5: 2^1}", "problem.loss={function: 1 + grad_u[0]}"]
+    assert objective(*overrides) == pytest.approx(3)
+    assert resumes_from_elsewhere()
+
+
 def test_a_formula_wins_over_a_file_of_its_name():
     Path("x").write_text(TABLE)
     assert objective("problem.target=x") == pytest.approx(1 / 6)

@@ -178,17 +178,14 @@ def test_one_of_several_sheets_is_named(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "content", "kind"),
     [
-        *(
-            (f"g.{suffix}", b"\1", kind)
-            for suffix, kind in [("mat", "MATLAB"), ("TIF", "GeoTIFF"), ("nc", "NetCDF"), ("shp", "shapefile")]
-        ),
+        *((f"g.{suffix}", b"\1", kind) for suffix, kind in [("mat", "MATLAB"), ("nc", "NetCDF"), ("shp", "shapefile")]),
         ("g.xls", b"\1", "Excel"),
         ("g.ods", b"PK\3\4", "OpenDocument"),
         ("g.parquet", b"PAR1", "Parquet"),
         ("g.h5", b"\x89HDF", "HDF"),
         ("g.xlsx", b"\xd0\xcf\x11\xe0", "encrypted"),
         ("g.grd", b"DSAA\n2 2", "Surfer"),
-        ("g.csv.gz", b"\x1f\x8b", "archive"),
+        ("g.csv.xz", b"\xfd7zXZ", "archive"),
         ("g.bin", np.arange(9.0).tobytes(), "binary"),
     ],
 )
@@ -211,4 +208,4 @@ def test_a_result_with_cells_beyond_its_points_is_refused(tmp_path):
 def test_a_section_takes_its_own_axes(tmp_path, header, row):
     section = NamedMesh(Mesh.from_cells(SQUARE.points.numpy(), SQUARE.cells.numpy()), axes=(0, 2))
     path = write(tmp_path, "g.csv", "\n".join([header, *(row.format(*cells) for cells in ROWS)]))
-    assert torch.allclose(read_function(path, section, None, Edge())(SQUARE.points), linear(SQUARE.points))
+    assert torch.allclose(read_function(path, section, None, Edge(), None)(SQUARE.points), linear(SQUARE.points))

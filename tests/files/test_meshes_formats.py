@@ -88,7 +88,7 @@ def test_any_damage_gives_a_mesh_or_an_input_error(files, which, place, cut, pat
     message = ""
     try:
         read_mesh(damaged)
-    except ouu.InputError as error:
+    except (ouu.InputError, ouu.InputWarning) as error:
         message = str(error)
     assert message.isprintable()
 
@@ -291,7 +291,8 @@ GMSH = "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"
         ("m.vti", '<VTKFile type="ImageData"></VTKFile>', "ImageData.*Append Datasets"),
         ("m.geo", "Point(1) = {0, 0, 0};", "Gmsh script"),
         ("m.step", "ISO-10303-21;", "CAD geometry"),
-        ("m.exo", "CDF", "pip install netCDF4|format exodus"),
+        ("m.exo", "CDF", "not a valid Exodus file"),
+        ("m.exo", "CDF\5", "CDF-5. Convert it"),
         ("m.mesh", "nonsense", "format medit"),
         ("m.node", "# only a comment\n", "m.node"),
         ("m.off", "OFF\n", "ends too early"),

@@ -163,6 +163,8 @@ def test_a_geotiff_that_cannot_serve_says_why(tmp_path, monkeypatch):
         ouu.read_data(write_tiff(tmp_path / "a.tif", ones, (0.5, 0.1, 0, 0.1, -0.5, 1)), SQUARE)
     with pytest.warns(ouu.InputWarning, match="in degrees"):
         ouu.read_data(write_tiff(tmp_path / "b.tif", ones, upright, crs="EPSG:4326"), SQUARE)
+    with pytest.raises(ouu.InputError, match="no GeoTIFF image"):
+        ouu.read_data(written(tmp_path / "c.TIF", "II*"), SQUARE)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(ouu.InputError, match=r"ouu_torch\[geotiff\]"):
         ouu.read_data(tmp_path / "b.tif", SQUARE)

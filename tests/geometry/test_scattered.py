@@ -133,7 +133,7 @@ def test_gauges_along_a_named_inner_line_and_upstream_of_it(tmp_path):
     site = NamedMesh(Mesh.from_cells(points, cells), parts={"river": (np.column_stack([nodes[:-1], nodes[1:]]),)})
     gauges = [(-0.5, 0.25, -0.5), *((*river[k], stations[k]) for k in (6, 24, 32))]
     np.savetxt(tmp_path / "g.txt", gauges)
-    assert at(read_function(tmp_path / "g.txt", site, None, Edge()), river) == pytest.approx(stations)
+    assert at(read_function(tmp_path / "g.txt", site, None, Edge(), None), river) == pytest.approx(stations)
 
 
 def test_a_transect_with_rounded_coordinates_is_a_line(read):

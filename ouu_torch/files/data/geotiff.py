@@ -6,7 +6,7 @@ import numpy as np
 
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.data.raster import Grid, check_cells
-from ouu_torch.text import listed, plain
+from ouu_torch.text import listed
 
 _BEGINNINGS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -32,8 +32,8 @@ def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
             values = image.read(band + 1, masked=True).astype(float).filled(np.nan)
             values = values * image.scales[band] + image.offsets[band]
             is_in_degrees = bool(image.crs and image.crs.is_geographic)
-    except rasterio.errors.RasterioError as error:
-        raise InputError(f"{source} cannot be read as a GeoTIFF image ({plain(error)}). Export it again.") from None
+    except rasterio.errors.RasterioError:
+        raise InputError(f"{source} is no GeoTIFF image, or one that is damaged. Export it again.") from None
     if transform.is_identity:
         raise InputError(f"{source} does not say where it lies. Write that into the file: gdal_translate -of GTiff.")
     if transform.b or transform.d:

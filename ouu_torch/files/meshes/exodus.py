@@ -129,13 +129,15 @@ class _Reader:
         return bool((np.concatenate(sides) > shape.corners).any())
 
     def _add_variables(self) -> None:
-        arrays, contents = self._arrays, self._contents
+        arrays, contents, none = self._arrays, self._contents, np.zeros(0)
         for k, name in enumerate(self._names("name_nod_var"), 1):
-            steps = arrays["vals_nod_var"][:, k - 1] if "vals_nod_var" in arrays else arrays.get(f"vals_nod_var{k}", [])
+            steps = (
+                arrays["vals_nod_var"][:, k - 1] if "vals_nod_var" in arrays else arrays.get(f"vals_nod_var{k}", none)
+            )
             if len(steps):
                 contents.add_point_data(name, steps[-1])
         for k, name in enumerate(self._names("name_elem_var"), 1):
-            by_block = {block: arrays.get(f"vals_elem_var{k}eb{block}", []) for block in self._blocks}
+            by_block = {block: arrays.get(f"vals_elem_var{k}eb{block}", none) for block in self._blocks}
             if found := [(self._blocks[block], steps[-1]) for block, steps in by_block.items() if len(steps)]:
                 contents.add_cell_data(name, *map(np.concatenate, zip(*found, strict=True)))
 
@@ -158,7 +160,9 @@ def _from_netcdf(path: Path, content: bytes) -> tuple[dict[str, np.ndarray], dic
     """The arrays, and the element types of those that have one."""
     from scipy.io import netcdf_file
 
-    if content[3:4] not in (b"\1", b"\2"):
+    if content[3:4] not in (b"\1", b"\2", b"\5"):
+        raise ValueError("its header is damaged")
+    if content[3:4] == b"\5":
         raise InputError(f"{path} is in netCDF's variant CDF-5. Convert it with: nccopy -k netCDF-4 old.e new.e")
     try:
         with netcdf_file(io.BytesIO(content)) as file:
