@@ -138,6 +138,13 @@ def test_a_name_that_begins_with_a_hash_is_no_comment(tmp_path):
         ouu.read_data(written(tmp_path / "bare.csv", text.replace('"', "")), SQUARE)
 
 
+@pytest.mark.parametrize("row", ["Total,2,2,4", "Average:,0.5,0.5,7", "sum,,,4"])
+def test_a_row_that_sums_the_table_up_is_no_place(row, tmp_path):
+    path = written(tmp_path / "a.csv", f"Well,x,y,head\nA,0,0,1\nB,1,0,1\nC,0,1,1\nD,1,1,1\n{row}\n")
+    with pytest.warns(ouu.InputWarning, match=r"line 6.*skipped as a summary"):
+        assert at(ouu.read_data(path, SQUARE), (0.5, 0.5)) == pytest.approx([1])
+
+
 @pytest.mark.parametrize("cell", ["301.4 m", "301.4m", "<0.01", "12 %"])
 @pytest.mark.parametrize("rows", [1, 4])
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from ouu_torch.files.data.header import Layout, find_layout
 from ouu_torch.files.data.rows import HEAD, Row, Rows, is_comment
 from ouu_torch.text import listed, plain
 
+_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average|median|summe|gesamt|mittelwert):?\s*", re.IGNORECASE)
 _BLOCK = 50_000  # Rows whose cells are separate strings at one time.
 
 
@@ -96,6 +98,10 @@ def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[
                 and numbers.count_numbers(cells[k] for k in coordinates) == len(coordinates)
             ):
                 doubtful.append(line)
+            continue
+        if first and _SUMMARY.fullmatch(cells[0]):
+            message = f"{source}, line {line}: '{plain(cells[0])}' is skipped as a summary. Delete or rename that row."
+            warnings.warn(message, InputWarning, stacklevel=2)
             continue
         if len(cells) > first and not cells[first][-1:].isdigit() and label(cells[first]) == heading:
             continue
