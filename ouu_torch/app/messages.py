@@ -48,7 +48,7 @@ def explain(error: BaseException, schema: type) -> str:
     if isinstance(cause, MissingMandatoryValue):
         return f"{key} has no value. Set it, or begin your config file with 'defaults: [base, _self_]'."
     if any(kind is Any and key.startswith(f"{group}.") for group, kind in types.items()):
-        return f"To give a new part a value, write ++{key}=<value>."
+        return f"To add this key, write ++{key}=<value>."
     if key not in types:
         return unknown_key(key, schema)
     if isinstance(cause, ValidationError):

@@ -110,7 +110,7 @@ class Discretization:
         """First those whose values are fixed data, and then one for each Dirichlet part."""
         boundary = self.boundary
         groups = [np.flatnonzero(boundary.fixed & (boundary.varying == k)) for k in range(1 + boundary.dirichlet_parts)]
-        return node_places(self.hierarchy, [level.stiffness.fixed for level in self.levels], groups)
+        return node_places(self.hierarchy, [level.stiffness.fixed for level in self.levels], groups, boundary.insets)
 
 
 _built: weakref.WeakKeyDictionary[Setting, Discretization] = weakref.WeakKeyDictionary()

@@ -23,6 +23,7 @@ class Place:
     sites: Sites
     measures: np.ndarray  # (m,)
     from_finer: SparseMap | Transfer | None  # Averages the values of the same place on the level above.
+    insets: np.ndarray | float = 0.0  # Functions of x are taken this far from the sites, (m, d).
 
     @property
     def coarsening(self) -> SparseMap:
@@ -31,7 +32,7 @@ class Place:
 
     @cached_property
     def points(self) -> np.ndarray:
-        return self.sites.points
+        return self.sites.points + self.insets
 
     @cached_property
     def midpoints(self) -> SparseMap:
@@ -117,12 +118,16 @@ def face_places(hierarchy: Hierarchy, faces: np.ndarray) -> list[Place]:
     return places[::-1]
 
 
-def node_places(hierarchy: Hierarchy, fixed: list[np.ndarray], groups: list[np.ndarray]) -> list[list[Place]]:
+def node_places(
+    hierarchy: Hierarchy, fixed: list[np.ndarray], groups: list[np.ndarray], insets: np.ndarray
+) -> list[list[Place]]:
     """For each of the `groups` into which the finest mesh's fixed nodes fall, its place on every level.
 
     A fixed coarse node takes the value at its place or, if the fine mesh is free there, that of the nearest.
     """
-    places = [[Place(Sites.nodes(hierarchy.finest, nodes), np.ones(len(nodes)), None)] for nodes in groups]
+    places = [
+        [Place(Sites.nodes(hierarchy.finest, nodes), np.ones(len(nodes)), None, insets[nodes])] for nodes in groups
+    ]
     for level in reversed(range(len(hierarchy) - 1)):
         transfer, coarse_nodes = hierarchy.transfers[level], np.flatnonzero(fixed[level])
         at_place, nearby = transfer.injection.matrix[coarse_nodes], transfer.prolongation.T.matrix[coarse_nodes]
@@ -133,7 +138,8 @@ def node_places(hierarchy: Hierarchy, fixed: list[np.ndarray], groups: list[np.n
         for group, own in enumerate(places):
             rows = np.flatnonzero(owners == group)
             sites = Sites.nodes(hierarchy.named[level], coarse_nodes[rows])
-            own.append(Place(sites, np.ones(len(rows)), _row_means(by_group[group][rows])))
+            means = _row_means(by_group[group][rows])
+            own.append(Place(sites, np.ones(len(rows)), means, means.matrix @ own[-1].insets))
     return [own[::-1] for own in places]
 
 

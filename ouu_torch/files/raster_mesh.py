@@ -1,12 +1,13 @@
 """The mesh of a raster's valid cells."""
 
+import itertools
 import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 
-from ouu_torch.errors import InputWarning
+from ouu_torch.errors import InputWarning, format_point
 from ouu_torch.files.data.gaps import find_gaps, with_gaps
 from ouu_torch.files.data.raster import Grid
 from ouu_torch.files.data.read import read_raster
@@ -29,6 +30,7 @@ def raster_mesh(source: object) -> NamedMesh | None:
         return None
     shown, dim = str(Path(str(source))), len(grid.axes)
     valid = _valid_cells(grid, shown)
+    _warn_of_corners(grid, valid, shown)
     check_memory(int(valid.sum()) * _BYTES_PER_CELL, f"The mesh of {shown}", "Crop the raster, or coarsen it.")
     cells = np.argwhere(valid.T)[:, ::-1]  # x runs fastest.
     if grid.from_north:
@@ -56,3 +58,21 @@ def _valid_cells(grid: Grid, source: str) -> np.ndarray:
         message = f"{source}: cells with a 0 are part of the domain. If they are inactive, make 0 the no-data value."
         warnings.warn(message, InputWarning, stacklevel=2)
     return ~np.isnan(values).reshape(grid.values.shape)
+
+
+def _warn_of_corners(grid: Grid, valid: np.ndarray, source: str) -> None:
+    """Finite differences pass nothing between cells that share no face, but finite elements do."""
+    for axes in itertools.combinations(range(valid.ndim), 2):
+        plane = np.moveaxis(valid, axes, (0, 1))
+        first, opposite, beside, above = plane[:-1, :-1], plane[1:, 1:], plane[1:, :-1], plane[:-1, 1:]
+        touches = np.moveaxis((first == opposite) & (beside == above) & (first != beside), (0, 1), axes)
+        if touches.any():
+            index = np.argwhere(touches)[0]
+            centre = np.array([axis[k] for axis, k in zip(grid.axes, index, strict=True)])
+            corner = centre + np.isin(range(valid.ndim), axes) * np.asarray(grid.cell) / 2
+            message = (
+                f"{source} has cells that touch only at a corner, as at {format_point(corner)}. Some flow passes "
+                "there, and how much depends on `levels`. Add a cell that joins them, or remove one."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+            return

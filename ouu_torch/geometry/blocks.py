@@ -13,7 +13,7 @@ _SPARSEST_GRID = 10  # Points that take up a smaller share of a grid's places ar
 
 
 @dataclass(frozen=True, eq=False)
-class _Blocks(Interpolant):
+class Blocks(Interpolant):
     """It covers what the `smooth` interpolant of the same values does."""
 
     smooth: Any
@@ -25,7 +25,7 @@ class _Blocks(Interpolant):
 
 
 @dataclass(frozen=True, eq=False)
-class GridBlocks(_Blocks):
+class GridBlocks(Blocks):
     """A cell without a value has that of the nearest one."""
 
     smooth: GridFunction
@@ -46,7 +46,7 @@ class GridBlocks(_Blocks):
 
 
 @dataclass(frozen=True, eq=False)
-class NearestValue(_Blocks):
+class NearestValue(Blocks):
     """Thiessen's polygons."""
 
     smooth: MeshFunction

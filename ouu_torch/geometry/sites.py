@@ -8,6 +8,8 @@ import scipy.sparse
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.sparse import SparseMap
 
+_INSET = 1e-6  # Of a cell's size. It exceeds the rounding of UTM coordinates.
+
 
 @dataclass(frozen=True, eq=False)
 class Sites:
@@ -42,6 +44,13 @@ class Sites:
         mesh = named.mesh
         sites = cls(named, mesh.cells, degree_two_rule(mesh.dim + 1), np.arange(len(mesh.cells)))
         return sites if inside is None else sites.subset(inside)
+
+    @classmethod
+    def corners(cls, named: NamedMesh, inside: np.ndarray) -> "Sites":
+        """Just within each corner of the cells `inside` (E,), where data that jumps has that cell's value."""
+        vertices = named.mesh.dim + 1
+        weights = (1 - _INSET) * np.eye(vertices) + _INSET / vertices
+        return cls(named, named.mesh.cells[inside], weights, np.flatnonzero(inside))
 
     def __len__(self) -> int:
         return len(self.weights) * len(self.simplices)

@@ -49,6 +49,10 @@ class Actuation(ABC):
     def at(self, data: Data, finite: bool = True) -> Tensor:
         """The numbers (..., m) of such `data`."""
 
+    def bound(self, data: Data, is_upper: bool) -> Tensor:
+        """The limits (m,) on the numbers that keep the control within such `data`."""
+        return self.at(data, finite=False)
+
     def where(self, index: int) -> str:
         return f"at {format_point(self.points[index])}"
 
@@ -116,6 +120,16 @@ class AtNodes(Field):
     @cached_property
     def sites(self) -> Sites:
         return Sites.nodes(self.named)
+
+    def bound(self, data: Data, is_upper: bool) -> Tensor:
+        """Between cells with different bounds, a node has the strictest."""
+        if not data.is_by_cell:
+            return super().bound(data, is_upper)
+        mesh = self.named.mesh
+        corners = Sites.corners(self.named, np.ones(len(mesh.cells), bool) if self.inside is None else self.inside)
+        values, nodes = data.at(corners, finite=False).cpu(), torch.from_numpy(corners.simplices.T.ravel()).long()
+        strictest = "amin" if is_upper else "amax"
+        return values.new_zeros(len(mesh.points)).scatter_reduce(0, nodes, values, strictest, include_self=False)
 
 
 class InCells(Field):

@@ -22,6 +22,7 @@ from ouu_torch.statement.parts import (
     Part,
     Use,
     as_part,
+    cell_mask,
     faces,
     held_cells,
     holds_on_boundary,
@@ -41,6 +42,7 @@ class Boundary:
         fixed: the Dirichlet nodes, (n,).
         values: those that are fixed data, and zero elsewhere, (n,).
         varying: at each node the Dirichlet part, counted from 1, whose values are not fixed data; else 0.
+        insets: (n, d), from each node of a fixed zone to a point just within that zone; else 0.
         flux_facets: for each flux part, its simplices (m, k): facets, or those of an inner line.
         uses: the simplices under each condition.
     """
@@ -48,6 +50,7 @@ class Boundary:
     fixed: np.ndarray
     values: Tensor
     varying: np.ndarray
+    insets: np.ndarray
     dirichlet_parts: int
     flux_facets: list[np.ndarray]
     uses: list[Use]
@@ -115,13 +118,14 @@ class Conditions:
         fixed, varying = np.zeros(len(mesh.points), bool), np.zeros(len(mesh.points), int)
         fixed[mesh.facets[is_dirichlet]] = True
         values = torch.zeros(len(fixed), dtype=torch.float64, device="cpu")
-        unnamed, remark = is_dirichlet.copy(), ", at 0"
+        unnamed, remark, insets = is_dirichlet.copy(), ", at 0", np.zeros_like(mesh.points)
         for number, (name, part, data) in enumerate(self.dirichlet, 1):
+            zone = None
             if part is None:
                 blocks, remark = [mesh.facets[is_dirichlet]], ""
             else:
                 if name == "fixed" and is_zone(name, part, named):
-                    own = zone_uses(name, part, named)
+                    own, zone = zone_uses(name, part, named), cell_mask(name, part, named)
                     for use in own:
                         unnamed &= ~among(mesh.facets, sub_simplices(use.simplices, mesh.dim))
                 else:
@@ -129,8 +133,11 @@ class Conditions:
                 blocks, uses = [use.simplices for use in own], uses + own
             nodes = np.unique(np.concatenate([block.ravel() for block in blocks]))
             fixed[nodes], varying[nodes] = True, number if data is None else 0
-            if len(nodes):
-                values[nodes] = 0.0 if data is None else data.at(Sites.nodes(named, nodes)).cpu()
+            values[nodes], insets[nodes] = 0.0, 0.0
+            if zone is not None:
+                values[nodes], insets[nodes] = _from_within(data, Sites.corners(named, zone))
+            elif len(nodes) and data is not None:
+                values[nodes] = data.at(Sites.nodes(named, nodes)).cpu()
         if unnamed.any():
             what = "the rest of the boundary" if uses else "the boundary"
             uses.append(Use("dirichlet", what + remark, mesh.facets[unnamed]))
@@ -149,7 +156,7 @@ class Conditions:
                     f"`{name}` has no effect on {label(part[0])!r}, since u is fixed there. Drop it from `dirichlet`, "
                     "or on the boundary give the term as a `flux`."
                 )
-        return Boundary(fixed, values, varying, len(self.dirichlet), flux_facets, uses)
+        return Boundary(fixed, values, varying, insets, len(self.dirichlet), flux_facets, uses)
 
     def _flux_parts(self, named: NamedMesh) -> tuple[np.ndarray, list[np.ndarray], list[Use]]:
         """For each boundary facet the number of its flux part, or −1; each part's simplices; and their uses."""
@@ -197,6 +204,16 @@ class Conditions:
             names = ", ".join(repr(label(member)) for member in part)
             raise InputError(f"`{name}` gives values on {names}, which `{self.flux_name}` covers. Drop one of them.")
         return uses
+
+
+def _from_within(data: Data | None, corners: Sites) -> tuple[Tensor, np.ndarray]:
+    """The values (m,) and insets (m, d) of a zone's nodes. On its shore, data by cell has other values just outside."""
+    nodes, first, owners = np.unique(corners.simplices.T, return_index=True, return_inverse=True)
+    values = torch.zeros(len(nodes), dtype=torch.float64, device="cpu")
+    if data is not None:
+        index = torch.from_numpy(owners.ravel())
+        values = values.scatter_reduce(0, index, data.at(corners).cpu(), "mean", include_self=False)
+    return values, corners.points[first] - corners.named.mesh.points[nodes]
 
 
 def _check_reaches_boundary(member: Member, named: NamedMesh) -> None:

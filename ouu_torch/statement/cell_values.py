@@ -53,7 +53,8 @@ def counts(named: NamedMesh) -> str:
     if named.grid is not None:
         return f"{text}, or of its {' × '.join(map(str, named.grid))} blocks"
     if named.elements is not None and named.elements.max() + 1 != len(named.elements):
-        return f"{text}, or of the given mesh's {named.elements.max() + 1} elements"
+        count = named.elements.max() + 1
+        return f"{text}, or of the given mesh's {count} elements (a raster's valid cells, as values[valid])"
     return text
 
 

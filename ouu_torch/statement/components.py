@@ -20,7 +20,7 @@ def components(name: str, given: object, named: NamedMesh) -> list[object]:
             return [{zone: own[0] for zone, own in by_zone.items()}]
         widened = {zone: _widened(name, own, count, dim) for zone, own in by_zone.items()}
         return [{zone: own[k] for zone, own in widened.items()} for k in range(count)]
-    if isinstance(given, Tensor | np.ndarray) and given.ndim > 1 and len(given) != dim:
+    if isinstance(given, Tensor | np.ndarray) and given.ndim > 1 and given.shape != (dim, dim):
         if fills_box(given.shape, named):
             return [given]
         if len(given) > 3 and given.shape[1:] in ((dim,), (dim, dim)):  # A vector or a tensor at each place.

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning, format_point
+from ouu_torch.files.data.gaps import find_gaps
+from ouu_torch.geometry.blocks import Blocks
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
@@ -46,6 +48,11 @@ class Data(ABC):
     def is_piecewise_linear(self) -> bool:
         """Whether its nodal values say all. Any other is integrated from points inside the cells."""
         return isinstance(self, Constant | Nodal)
+
+    @property
+    def is_by_cell(self) -> bool:
+        """Whether it is known to jump at the cells' faces, so that a node has no one value."""
+        return isinstance(self, Cellwise) or (isinstance(self, Function) and isinstance(self.function, Blocks))
 
     @abstractmethod
     def unchecked(self, sites: Sites) -> Tensor: ...
@@ -204,6 +211,8 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     if callable(given):
         return Function(name, given)
     values, count = real_tensor(name, given), len(named.mesh.points)
+    if isinstance(given, np.ndarray) and given.size > 1:
+        _warn_of_gaps(name, given)
     if values.shape[-2:] == (count, 1):  # As a network returns them.
         values = values[..., 0]
     if values.ndim == 0:
@@ -219,6 +228,15 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
             f"{cell_values.counts(named)}, not a tensor of shape {tuple(values.shape)}."
         )
     return Cellwise(name, by_cell)
+
+
+def _warn_of_gaps(name: str, given: np.ndarray) -> None:
+    """A huge bound may well stand for none."""
+    marks = [] if name == "bounds" else find_gaps(np.asarray(given, float).ravel(), None).skipped
+    if np.ma.is_masked(given) or marks:
+        what = "masked entries" if np.ma.is_masked(given) else f"entries of {marks[0]:g}"
+        message = f"`{name}` has {what}, which count as values. If they stand for no data, fill them in."
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def from_result(name: str, given: object) -> object:

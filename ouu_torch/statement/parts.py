@@ -36,10 +36,10 @@ class Use(NamedTuple):
 
 
 def as_part(given: GivenPart) -> Part:
-    """The names and predicates in a name, a predicate, or a list of those."""
+    """The names and predicates in a name, a predicate, or a list of those. A whole number is a name."""
     if isinstance(given, Sequence) and not isinstance(given, str):
         return tuple(member for item in given for member in as_part(item))
-    return (given,)
+    return (str(given),) if isinstance(given, int | np.integer) else (given,)
 
 
 def label(member: Member) -> str:

@@ -87,7 +87,7 @@ def as_pair(name: str, given: object) -> tuple[object, object]:
 def box_of(bounds: tuple[Data, Data] | None, actuation: Actuation) -> tuple[Tensor, Tensor] | None:
     if bounds is None:
         return None
-    lower, upper = (actuation.at(bound, finite=False).detach().cpu() for bound in bounds)
+    lower, upper = (actuation.bound(data, is_upper=k == 1).detach().cpu() for k, data in enumerate(bounds))
     controlled = actuation.controlled
     empty = controlled & ((lower > upper) | (lower == math.inf) | (upper == -math.inf))
     if empty.any():

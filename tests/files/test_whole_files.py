@@ -10,6 +10,7 @@ import openpyxl
 import pytest
 from gmsh_models import plate
 from mesh_tools import volume, zone_measures
+from PIL import Image
 from rasters import at, write_asc, write_tiff
 
 import ouu_torch as ouu
@@ -175,3 +176,23 @@ def test_a_geotiff_that_cannot_serve_says_why(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(ouu.InputError, match=r"ouu_torch\[geotiff\]"):
         ouu.read_data(tmp_path / "b.tif", SQUARE)
+
+
+def test_the_files_beside_a_geotiff_give_its_place_and_scale(tmp_path):
+    Image.fromarray(np.uint8([[10, 20], [30, 40]])).save(path := tmp_path / "a.tif")
+    written(tmp_path / "a.tfw", "0.5\n0\n0\n-0.5\n0.25\n0.75\n")
+    band = '<PAMRasterBand band="1"><Scale>0.1</Scale></PAMRasterBand>'
+    written(tmp_path / "a.tif.aux.xml", f"<PAMDataset>{band}</PAMDataset>")
+    assert at(ouu.read_data(path, SQUARE), (0.25, 0.75), (0.75, 0.25)) == pytest.approx([1, 4])
+
+
+@pytest.mark.parametrize("mark", [32767, 65535, -2147483647, -2147483648])
+def test_the_end_of_an_integer_type_gets_a_warning(mark, tmp_path):
+    with pytest.warns(ouu.InputWarning, match="is used as a value"):
+        ouu.read_data(write_asc(tmp_path / "a.asc", [[1, 2], [3, mark]], 0.5), SQUARE)
+
+
+def test_a_first_row_with_units_in_all_its_cells_is_no_row_of_units(tmp_path):
+    path = written(tmp_path / "a.csv", "Well,x,y,h\nA,0 m,0 m,1 m\nB,1,0,1\nC,0,1,1\nD,1,1,1\n")
+    with pytest.raises(ouu.InputError, match=r"line 2.*a number with a unit"):
+        ouu.read_data(path, SQUARE)

@@ -188,3 +188,59 @@ def test_wells_come_from_a_table(tmp_path):
 
     listed = ouu.Wells([(0.5, 0.25), (0.625, 0.75)], [0.1, 0.2])
     assert torch.equal(gradient(ouu.Wells(path, f"{path}:Radius")), gradient(listed))
+
+
+@pytest.fixture
+def lake(tmp_path):
+    """A site whose zone 2 is a lake, and heads by cell that are 100 there and 0 elsewhere."""
+    zones = np.ones((6, 8))
+    zones[2:4, 2:4] = 2
+    return ouu.mesh_domain(write_asc(tmp_path / "zones.asc", zones), 2), np.where(zones == 2, 100.0, 0.0)
+
+
+@pytest.mark.parametrize("form", ["array", "raster", "random"])
+def test_a_shore_has_the_head_of_the_lakes_own_cells(lake, form, tmp_path):
+    domain, heads = lake
+    raster = ouu.read_data(write_asc(tmp_path / "heads.asc", heads), domain, per_cell=True)
+    level = {"array": heads.ravel(), "raster": raster, "random": lambda x, rise: raster(x) + rise}[form]
+    equation = ouu.Equation(source=0.0, flux={"outline": 0.0}, fixed={2: level})
+    random = {"rise": ouu.Uniform(-1e-6, 1e-6)} if form == "random" else {}
+    problem = ouu.Problem(domain, random=random, equation=equation, target=100.0, alpha=0)
+    estimate = ouu.estimate(problem, 0.0, 1.0)
+    assert estimate.objective < 1e-9
+
+
+@pytest.mark.parametrize("form", ["array", "file"])
+def test_a_nodal_control_keeps_the_bounds_of_every_cell(form, tmp_path):
+    domain, upper = ouu.box([(0, 3), (0, 3)], cells=3, levels=2), np.zeros((3, 3))
+    upper[1, 1] = 1
+    np.save(tmp_path / "upper.npy", upper)
+    upper = upper if form == "array" else ouu.read_data(tmp_path / "upper.npy", domain, per_cell=True)
+    control = ouu.minimize(ouu.Problem(domain, equation=ouu.Equation(), target=9.0, bounds=(0, upper))).control
+    assert control.tolist() == (domain.points == 1.5).all(1).double().tolist()
+
+
+@pytest.mark.parametrize("shape", [(2, 5), (3, 2, 4), (3, 3, 3)])
+def test_blocks_may_be_as_many_as_the_axes(shape):
+    domain, values = (
+        ouu.box([(0, 1)] * len(shape), cells=shape, levels=2),
+        np.random.default_rng(0).uniform(1, 9, shape),
+    )
+    centre = (0.5,) * len(shape)
+    assert state_at(domain, centre, 1.0, diffusion=values) == state_at(domain, centre, 1.0, diffusion=values.ravel())
+
+
+@pytest.mark.parametrize("source", [np.ma.masked_equal([1.0, 1, 7, 1], 7), np.array([1.0, 1, -9999, 1])])
+def test_an_array_with_gaps_gets_a_warning(source):
+    with pytest.warns(ouu.InputWarning, match="`source` has (masked entries|entries of -9999)"):
+        state_at(ouu.box([(0, 1)], cells=4, levels=1), (0.5,), source=source)
+
+
+def test_cells_that_touch_at_a_corner_get_a_warning(tmp_path):
+    with pytest.warns(ouu.InputWarning, match=r"only at a corner, as at \(1.*, 1"):
+        ouu.mesh_domain(write_asc(tmp_path / "site.asc", [[2, np.nan], [np.nan, 2]]))
+
+
+def test_a_gslib_grid_may_call_its_values_z(tmp_path):
+    (tmp_path / "zones.gslib").write_text("zones\n1 2 2 1 0.5 0.5 0 1 1 1\nz\n1\n1\n1\n2\n")
+    assert len(ouu.mesh_domain(tmp_path / "zones.gslib").points) == 9

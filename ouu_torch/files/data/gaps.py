@@ -10,7 +10,8 @@ from ouu_torch.errors import InputError, InputWarning
 
 _MARKS = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -9999999, -32767, -32768, -1e21)
 _HUGE_MARKS = (1e30, 1e31, 1e32, 1e35, 9.96921e36, 1e38, 1.70141e38, 3.4028235e38, 1e99, 1.797693e308)  # Either sign.
-_DOUBTFUL_MARKS = (-99, -99.9, -99.99, 9999, 99999, 999999, 1e20, -1e20)  # As often real values.
+_INTEGER_ENDS = (2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 1 - 2**31)
+_DOUBTFUL_MARKS = (-99, -99.9, -99.99, 9999, 99999, 999999, 1e20, -1e20, *_INTEGER_ENDS)  # As often real values.
 _LIKE_SIZE = 3  # A value of the mark's sign within this factor, or beyond the mark, makes it plausible as a value.
 
 

@@ -1,12 +1,16 @@
 """GeoTIFF, through rasterio, which is an extra."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.files.data.raster import Grid, check_cells
-from ouu_torch.text import listed
+from ouu_torch.text import listed, read_bytes
 
 _BEGINNINGS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -15,7 +19,7 @@ def is_tiff(content: bytes) -> bool:
     return content.startswith(_BEGINNINGS)
 
 
-def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
+def read_geotiff(path: Path, content: bytes, source: str, name: str | None) -> Grid:
     """`name` is a band's description, or its number from 1."""
     try:
         import rasterio
@@ -24,8 +28,7 @@ def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
     try:
         with (
             warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-            rasterio.MemoryFile(content) as file,
-            file.open(driver="GTiff") as image,
+            _opened(path, content) as image,
         ):
             check_cells(image.width * image.height, source)
             band, transform = _band(image.descriptions, source, name), image.transform
@@ -45,6 +48,23 @@ def read_geotiff(content: bytes, source: str, name: str | None) -> Grid:
     axes = [start + step * (np.arange(n) + 0.5) for start, step, n in zip(corner, steps, values.shape, strict=True)]
     falling = tuple(axis for axis, step in enumerate(steps) if step < 0)
     return Grid(tuple(map(np.sort, axes)), np.flip(values, falling), np.abs(steps), from_north=steps[1] < 0)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, content: bytes) -> Iterator[Any]:
+    """With the files beside it that may give its place, scale or mask."""
+    from rasterio import MemoryFile
+
+    beside = {end: Path(f"{path}.{end}") for end in ("aux.xml", "msk")}
+    sidecars = {f"tif.{end}": file for end, file in beside.items()}
+    sidecars |= {end: path.with_suffix(f".{end}") for end in ("tfw", "tifw", "wld")}
+    with contextlib.ExitStack() as stack:
+        image = stack.enter_context(MemoryFile(content, filename="image.tif"))
+        folder = Path(image.name).parent.name
+        for end, file in sidecars.items():
+            if file.is_file():
+                stack.enter_context(MemoryFile(read_bytes(file), dirname=folder, filename=f"image.{end}"))
+        yield stack.enter_context(image.open(driver="GTiff"))
 
 
 def _band(descriptions: tuple[str | None, ...], source: str, name: str | None) -> int:

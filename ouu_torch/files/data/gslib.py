@@ -51,7 +51,7 @@ def _cells(row: str) -> list[str]:
 
 def grid_axes(header: Header) -> tuple[int, ...]:
     """The first axes, as many as a grid needs; none for a table."""
-    if axis_columns(header.labels) or count_numbers(header.geometry[:9]) < 9:
+    if len(axis_columns(header.labels)) > 1 or count_numbers(header.geometry[:9]) < 9:
         return ()
     counts = read_values(" ".join(header.geometry[:3]), 0, "")
     return (0, 1, 2) if counts[2] > 1 else (0, 1)

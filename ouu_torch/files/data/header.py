@@ -45,12 +45,17 @@ def find_layout(rows: Rows, source: str, wanted: Wanted) -> Layout:
         _, position, labels = max(headers, key=lambda header: header[:2])
         below = above[position + 1 :]
         units = [row for row in below if not is_comment(row[1])][:1]
-        numbers = [row for row in below if row not in units or count_numbers(row[1])] + numbers
+        numbers = [row for row in below if row not in units or _has_numbers(row[1], dim)] + numbers
     else:
         labels = _assumed_labels(above, numbers, source, wanted)
     declared = [_NO_DATA.search(" ".join(cells)[:200]) for _, cells in above]
     no_data = next((float(match[1]) for match in declared if match), None)
     return Layout(labels, Rows(itertools.chain(numbers, rows.each), rows.delimiter), no_data)
+
+
+def _has_numbers(cells: Sequence[str], dim: int) -> bool:
+    """Unlike a row of units, although one of those may be 1000 m³."""
+    return bool(count_numbers(cells)) or sum(map(has_unit, cells)) >= dim
 
 
 def _width(cells: Sequence[str]) -> int:

@@ -121,7 +121,7 @@ def _read_grid_or_table(path: Path, source: str, wanted: Wanted) -> Grid | Table
     formats.refuse_by_suffix(path, source)
     content = read_bytes(path, MAX_BYTES)
     if geotiff.is_tiff(content) or suffix_of(path) in (".tif", ".tiff", ".geotiff"):
-        return geotiff.read_geotiff(content, source, wanted.name)
+        return geotiff.read_geotiff(path, content, source, wanted.name)
     if formats.is_workbook(suffix_of(path), content):
         return read_workbook(content, source, wanted)
     formats.refuse_by_content(content, source)
