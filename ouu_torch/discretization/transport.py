@@ -72,9 +72,8 @@ class Transport:
     def derivative(self, coefficients: Coefficients, slopes: Coefficients, u: Tensor) -> Tensor:
         """Of each cell's residual at its corners, (C, d + 1, E, B), along these `slopes` of the coefficients."""
         if len(slopes.diffusion) == 1 and not slopes.velocity:
-            return self._unit_residuals(u).unflatten(-2, (self.stiffness.mesh.dim + 1, -1)) * slopes.diffusion[
-                0
-            ].unsqueeze(-3)
+            by_corner = self._unit_residuals(u).unflatten(-2, (self.stiffness.mesh.dim + 1, -1))
+            return by_corner * slopes.diffusion[0].unsqueeze(-3)
         weights, skew, reference = self._galerkin(slopes)
         differences = self._differences(u).unflatten(-2, (-1, len(self.stiffness.mesh.cells)))
         if skew is None:

@@ -26,21 +26,20 @@ _LEVELS = 4
 def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], variable: str) -> None:
     """Warn unless autograd sees how the values `evaluate(factor, size)` change, where both multiply the `variable`."""
 
-    def value_and_slope(size: float) -> tuple[Tensor, Tensor | None]:
-        """The slope is by the factor. Values that are not finite are left out."""
+    def values_and_slope(size: float) -> tuple[Tensor, Tensor | None]:
+        """The slope is that of their sum by the factor, and leaves out any NaN."""
         with torch.enable_grad():
             factor = torch.ones((), dtype=torch.float64, device="cpu", requires_grad=True)
-            total = evaluate(factor, size).double().nansum()
+            values = evaluate(factor, size).double()
+            total = values.nansum()
             slope = torch.autograd.grad(total, factor, allow_unused=True)[0] if total.requires_grad else None
-        return total.detach().cpu(), slope
+        return values.detach().cpu(), slope
 
     def tangent(size: float) -> tuple[float, float]:
-        with torch.no_grad():
-            is_defined = evaluate(torch.ones((), dtype=torch.float64, device="cpu"), size).isfinite().all()
-        if not is_defined:  # The end of a barrier's domain is no jump.
+        values, slope = values_and_slope(size)
+        if not values.isfinite().all():  # The end of a barrier's domain is no jump.
             return math.nan, math.nan
-        value, slope = value_and_slope(size)
-        return float(value), 0.0 if slope is None else float(slope) / size
+        return float(values.sum()), 0.0 if slope is None else float(slope) / size
 
     has_graph, is_hidden, values = False, False, []
     with torch.inference_mode(False), contextlib.suppress(Exception):  # The made-up arguments may not suit it.
@@ -48,10 +47,10 @@ def check_derivatives(name: str, evaluate: Callable[[Tensor, float], Tensor], va
         for size in _SIZES:
             with torch.no_grad():
                 line = torch.stack([evaluate(factor, size).double().cpu().nansum() for factor in factors])
-            value, slope = value_and_slope(size)
+            centre, slope = values_and_slope(size)
             values += line.tolist()
             has_graph = has_graph or slope is not None
-            is_hidden = is_hidden or hides_slope(line, 0 * value if slope is None else slope)
+            is_hidden = is_hidden or hides_slope(line, 0 * centre.nansum() if slope is None else slope)
         is_hidden = is_hidden or (has_jump(tangent) if has_graph else len(set(values)) > 1)
     if is_hidden:
         warnings.warn(

@@ -18,7 +18,7 @@ from ouu_torch.fields.base import Factor, FieldSampler
 from ouu_torch.fields.distribution import FieldDistribution
 
 _MEAN_POWER = 2.0  # Of exp(−Z), to which the density is made proportional.
-_TILT_POWER = 1.5  # A tilt is local, so the adjoint feels it less.
+_TILT_POWER = 1.5  # TiltedMixture lowers the field only locally, so the adjoint feels it less.
 _MAX_MEAN_SHIFT = 1.5  # In standard deviations. The weights of larger shifts have a heavy tail themselves.
 _MAX_TILT_SHIFT = 3.5
 _TILT_VARIANCE = 1.5  # The variance within the domain from which on local lows weigh more than the mean.

@@ -115,8 +115,9 @@ class Function(Data):
     component: int | None = None  # Which one to take, if it returns tuples, or values (n, d) or (n, d, d).
 
     def unchecked(self, sites: Sites) -> Tensor:
-        values = self._values(sites.points)
-        if not isinstance(self.function, Interpolant) and (fault := self._fault(sites.points)):
+        points = sites.points
+        values = self._values(points)
+        if not isinstance(self.function, Interpolant) and (fault := self._fault(points)):
             warnings.warn(fault, InputWarning, stacklevel=2)
         return values
 

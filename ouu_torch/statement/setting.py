@@ -87,7 +87,8 @@ def as_pair(name: str, given: object) -> tuple[object, object]:
 def box_of(bounds: tuple[Data, Data] | None, actuation: Actuation) -> tuple[Tensor, Tensor] | None:
     if bounds is None:
         return None
-    lower, upper = (actuation.bound(data, is_upper=k == 1).detach().cpu() for k, data in enumerate(bounds))
+    lower = actuation.bound(bounds[0], is_upper=False).detach().cpu()
+    upper = actuation.bound(bounds[1], is_upper=True).detach().cpu()
     controlled = actuation.controlled
     empty = controlled & ((lower > upper) | (lower == math.inf) | (upper == -math.inf))
     if empty.any():

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import warnings
 import zlib
 
 import h5py
@@ -86,11 +87,14 @@ def test_any_damage_gives_a_mesh_or_an_input_error(files, which, place, cut, pat
     place %= len(content)
     damaged.write_bytes(content[:place] + patch + content[place + cut :])
     message = ""
-    try:
-        read_mesh(damaged)
-    except (ouu.InputError, ouu.InputWarning) as error:
-        message = str(error)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ouu.InputWarning)
+        try:
+            read_mesh(damaged)
+        except ouu.InputError as error:
+            message = str(error)
     assert message.isprintable()
+    assert all(str(warning.message).isprintable() for warning in caught)
 
 
 @pytest.mark.parametrize("name", [*(name for name in WRITERS if "text" in name), "deck.inp", "m.mesh"])

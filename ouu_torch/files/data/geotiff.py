@@ -55,8 +55,7 @@ def _opened(path: Path, content: bytes) -> Iterator[Any]:
     """With the files beside it that may give its place, scale or mask."""
     from rasterio import MemoryFile
 
-    beside = {end: Path(f"{path}.{end}") for end in ("aux.xml", "msk")}
-    sidecars = {f"tif.{end}": file for end, file in beside.items()}
+    sidecars = {f"tif.{end}": Path(f"{path}.{end}") for end in ("aux.xml", "msk")}
     sidecars |= {end: path.with_suffix(f".{end}") for end in ("tfw", "tifw", "wld")}
     with contextlib.ExitStack() as stack:
         image = stack.enter_context(MemoryFile(content, filename="image.tif"))
