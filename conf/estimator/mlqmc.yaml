@@ -1,7 +1,8 @@
 # Multilevel quasi-Monte Carlo. The other estimators inherit these keys.
 name: mlqmc
 tolerance: null # gradient command: RMSE of the gradient in L2; null suits the problem's scale
-max_levels: null # add levels, up to this many, until bias and RMSE together meet the tolerance
+objective_tolerance: null # the sampling error that J must reach too, in both commands
+max_levels: null # refine mesh and field grid, up to this many levels, until bias and RMSE together meet the tolerances
 max_samples: 100000000 # stop, unconverged, rather than use more
 max_seconds: null # stop, unconverged, rather than take longer
 
@@ -19,3 +20,4 @@ padding: smooth # of circulant embeddings: smooth | minimal
 # These change the discretization.
 field_coarsening: 1 # mesh cells to one cell of a level's field grid, along an axis
 nodal_target: false # take the target at each level's nodes instead of integrating it
+interpolate_coefficient: false # interpolate a = exp(Z) from the field's grid instead of Z

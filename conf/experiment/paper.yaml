@@ -10,3 +10,4 @@ estimator:
   padding: minimal
   field_coarsening: 4 # field grids of 2^l cells under meshes of 2^(l+2)
   nodal_target: true
+  interpolate_coefficient: true

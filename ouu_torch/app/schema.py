@@ -107,6 +107,8 @@ class EstimatorConfig:
     nodal_target: bool = MISSING
     variance_reduction: bool = True
     gradient_correction: bool = True
+    interpolate_coefficient: bool = False
+    objective_tolerance: float | None = None
 
 
 @dataclass

@@ -10,7 +10,7 @@ from torch import Tensor
 from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid, nested_cells
-from ouu_torch.fields.resolution import field_grids, warn_if_unresolved
+from ouu_torch.fields.resolution import field_grids, warn_if_unresolved, with_finer_cells
 from ouu_torch.geometry.hierarchy import Hierarchy, cubic_resolution
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.model.inputs import Field, ModelInput, Variables
@@ -49,12 +49,16 @@ def level_grids(
     points, coarsening = hierarchy.finest.mesh.points, options.field_coarsening
     if options.resolve_correlation_length:
         resolutions = [[count // coarsening for count in own] for own in hierarchy.resolutions]
-        return field_grids(distribution, points, resolutions)
+        grids = field_grids(distribution, points, resolutions, options.match_mesh)
+        if options.field_refinements:
+            finer = with_finer_cells(distribution, grids[-1], options.field_refinements)
+            return field_grids(finer, points, resolutions, options.match_mesh)
+        return grids
     coarsest = meshes.hierarchy.resolutions[0] if meshes.is_box else cubic_resolution(meshes.last_given.mesh)
-    grids = []
+    cells, grids = [count * 2**options.field_refinements for count in distribution.cells], []
     for refinements in [0] * hierarchy.beneath + list(range(len(meshes.hierarchy))):
         most = [count * 2**refinements // coarsening for count in coarsest]
-        grids.append(Grid.around(points, list(map(nested_cells, distribution.cells, most))))
+        grids.append(Grid.around(points, list(map(nested_cells, cells, most))))
     return grids
 
 

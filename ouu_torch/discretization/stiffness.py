@@ -100,6 +100,13 @@ def is_grid(mesh: Mesh) -> bool:
     return bool((np.count_nonzero(couplings(mesh), axis=0) == mesh.dim).all())
 
 
+def _is_along_the_axes(mesh: Mesh) -> bool:
+    """Whether nodes that an isotropic diffusion does not couple are not coupled along any one axis either."""
+    gradients = mesh.gradients
+    by_axis = np.stack([np.abs(gradients[i] * gradients[j]).sum(0) for i, j in vertex_pairs(mesh.dim + 1)])
+    return bool((by_axis < 1e-12 * by_axis.max(axis=0))[couplings(mesh) == 0].all())
+
+
 class Pattern:
     """The sorted `rows` and `columns` of a matrix's entries among the free nodes, and the maps to their values."""
 
@@ -129,7 +136,7 @@ class Pattern:
 
 
 def stiffness_matrices(
-    hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False, advects: bool = False
+    hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False, advects: bool = False, by_axis: bool = False
 ) -> list[Stiffness]:
     """The stiffness on every level, given the finest mesh's fixed nodes.
 
@@ -147,5 +154,6 @@ def stiffness_matrices(
     levels: list[Stiffness] = []
     for mesh, mask, transfer in zip(meshes, masks, (None, *hierarchy.transfers), strict=True):
         coarser = levels[-1] if levels else None
-        levels.append(Stiffness(mesh, mask, coarser, transfer, all_edges or (advects and not is_grid(mesh))))
+        needs_all = all_edges or (advects and not is_grid(mesh)) or (by_axis and not _is_along_the_axes(mesh))
+        levels.append(Stiffness(mesh, mask, coarser, transfer, needs_all))
     return levels

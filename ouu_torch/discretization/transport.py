@@ -57,6 +57,11 @@ class Transport:
     def matrices(self, coefficients: Coefficients) -> Matrices:
         if len(coefficients.diffusion) == 1 and not coefficients.velocity:
             return Matrices.of_diffusion(self.stiffness, coefficients.diffusion[0])
+        if not coefficients.velocity and not coefficients.cross:
+            first, *others = (
+                of_axis(a) for of_axis, a in zip(self._weights_by_axis, coefficients.diffusion, strict=True)
+            )
+            return Matrices(sum(others, first), positive=True)
         values = coefficients.diffusion + coefficients.velocity
         needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in values)
         fits_kernel = not coefficients.cross and all(x.is_cpu and x.shape[:-2].numel() == 1 for x in values)
@@ -171,6 +176,15 @@ class Transport:
             arrays[1] = np.where(local > 0, local * squares / squares.sum(axis=0), arrays[1])
             arrays[2], arrays[3] = 0, -local * sides / 2
         return arrays
+
+    @cached_property
+    def _weights_by_axis(self) -> list[SparseMap]:
+        """For each axis, the diffusion along it on the cells ↦ w."""
+        mesh, edges = self.stiffness.mesh, self.stiffness.cell_edges
+        first, second = vertex_pairs(mesh.dim + 1).T
+        local = -mesh.volumes * mesh.gradients[first] * mesh.gradients[second]
+        by_axis = local.transpose(1, 2, 0) * (edges >= 0)
+        return [SparseMap.from_rows(edges.clip(min=0), own, len(self.stiffness.edges)).T for own in by_axis]
 
     @cached_property
     def _geometry_by_cell(self) -> np.ndarray:

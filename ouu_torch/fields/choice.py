@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ouu_torch.devices import upload
 from ouu_torch.errors import InputError
@@ -25,6 +26,12 @@ _DENSE_FASTER = 1300  # Grid nodes up to which a matrix product beats an embeddi
 _DENSE_LIMIT = 5000
 
 
+class _Kept(NamedTuple):
+    key: object  # What the factor is of.
+    factor: Factor
+    copies: dict[tuple[torch.device, torch.dtype], Tensor]  # Of its values.
+
+
 @dataclass(eq=False)
 class AdaptiveSampler:
     """Holds a sampler for one grid, until the correlation length outgrows it or the number of measurements changes."""
@@ -34,7 +41,7 @@ class AdaptiveSampler:
     padding: str
     layout: Layout | None = None  # A stored one brings back its samples.
     _sampler: FieldSampler | None = None
-    _kept: tuple[object, Factor] | None = None
+    _kept: _Kept | None = None
     _measured: int = 0  # The number of measurements that `_sampler` is for.
 
     def sampler(self, distribution: FieldDistribution) -> FieldSampler:
@@ -56,17 +63,23 @@ class AdaptiveSampler:
         self, distribution: FieldDistribution, device: torch.device, dtype: torch.dtype, split_constant: bool = False
     ) -> Factor:
         """It is kept, unless it needs a graph to the correlation length."""
-        key = (distribution.shape, device, dtype, split_constant)
-        needs_graph = distribution.learns_lengths and distribution.measurements is None
-        if self._kept and self._kept[0] == key and not needs_graph:
-            return self._kept[1]
-        gradients = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(gradients):
-            while (factor := self.sampler(distribution).factor(distribution, split_constant)) is None:
-                self.layout = self._sampler = None
-            values = upload(factor.values, device, dtype)
-        self._kept = key, Factor(values.detach(), factor.constant, factor.error)
-        return Factor(values, factor.constant, factor.error)
+        key, needs_graph = (
+            (distribution.shape, split_constant),
+            distribution.learns_lengths and not distribution.kriging,
+        )
+        if self._kept is None or self._kept.key != key or (needs_graph and torch.is_grad_enabled()):
+            gradients = torch.is_grad_enabled()
+            with torch.inference_mode(False), torch.set_grad_enabled(gradients):
+                while (factor := self.sampler(distribution).factor(distribution, split_constant)) is None:
+                    self.layout = self._sampler = None
+            self._kept = _Kept(key, factor._replace(values=factor.values.detach()), {})
+            if factor.values.requires_grad:
+                return factor._replace(values=upload(factor.values, device, dtype))
+        _, factor, copies = self._kept
+        if (device, dtype) not in copies:
+            with torch.inference_mode(False):
+                copies[device, dtype] = upload(factor.values, device, dtype)
+        return factor._replace(values=copies[device, dtype])
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_sampler": None, "_kept": None}

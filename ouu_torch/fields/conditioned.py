@@ -70,24 +70,9 @@ class ConditionedGuided(Guided):
         self._normal_counts = [k, m, k]
         self._shapes = [(grid.size, m), (grid.size, m), (m, m), (grid.size, k), (k, k), (1, 1)]
         self.dimension = sum(self._normal_counts) + self._modes
-        self._kept: tuple[object, Factor | None] | None = None
 
     def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor | None:
-        """The amplitudes and the `_Matrices`, flat and end to end. It is kept, for other devices and dtypes."""
-        if self._kept is None or self._kept[0] != distribution.shape:
-            self._kept = distribution.shape, self._factor(distribution)
-        return self._kept[1]
-
-    def guided(self, factor: Tensor, field: Tensor, leading: Tensor) -> Tensor:
-        _, *flat = factor.split([self._modes, *(rows * columns for rows, columns in self._shapes)])
-        own = _Matrices(*(entries.view(shape) for entries, shape in zip(flat, self._shapes, strict=True)))
-        t, epsilon, eta = leading.split(self._normal_counts, dim=1)
-        measured = own.weights.T @ field + own.rest @ epsilon.T
-        conditioned = field.addmm(own.explained, measured, alpha=-1)
-        seen = self._cosines.analyse(conditioned) + own.blur * eta.T
-        return conditioned.addmm(own.gains, own.lower @ t.T - seen)
-
-    def _factor(self, distribution: FieldDistribution) -> Factor | None:
+        """The amplitudes and the `_Matrices`, flat and end to end."""
         assert distribution.kriging is not None
         if (prior := Circulant.factor(self, distribution)) is None:
             return None
@@ -103,6 +88,15 @@ class ConditionedGuided(Guided):
         matrices = _Matrices(explained, weights, rest, *self._guide(covariances))
         values = torch.cat([prior.values, *(matrix.flatten() for matrix in matrices)])
         return Factor(values, error=prior.error + error)
+
+    def guided(self, factor: Tensor, field: Tensor, leading: Tensor) -> Tensor:
+        _, *flat = factor.split([self._modes, *(rows * columns for rows, columns in self._shapes)])
+        own = _Matrices(*(entries.view(shape) for entries, shape in zip(flat, self._shapes, strict=True)))
+        t, epsilon, eta = leading.split(self._normal_counts, dim=1)
+        measured = own.weights.T @ field + own.rest @ epsilon.T
+        conditioned = field.addmm(own.explained, measured, alpha=-1)
+        seen = self._cosines.analyse(conditioned) + own.blur * eta.T
+        return conditioned.addmm(own.gains, own.lower @ t.T - seen)
 
     def _guide(self, covariances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """G, L and β, from KC (nodes, k)."""

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,23 +14,31 @@ from ouu_torch.fields.grid import Grid, nested_cells
 
 _CELLS_A_LENGTH = 6
 _TOLERATED_LOSS = 0.1  # Of the variance.
+_LINE_CELLS = 1024  # Up to which a default grid in 1-D follows the mesh.
 _MAX_CELLS = {1: 2**20, 2: 2**20, 3: 2**19}  # Of a default grid. Its embedding is 2^d times as large, or more.
 
 
 def field_grids(
-    distribution: FieldDistribution, points: np.ndarray, resolutions: Sequence[Sequence[int]]
+    distribution: FieldDistribution, points: np.ndarray, resolutions: Sequence[Sequence[int]], match_mesh: bool
 ) -> list[Grid]:
     """Nested grids around `points`, one for each mesh, which has `resolutions` cells along the axes.
 
-    Each is the field's `cells`, halved until it is no finer than the mesh. While that leaves the correlation
-    length unresolved, it is doubled again, until it is as fine as the mesh.
+    Each is the field's `cells`, halved until it is no finer than the mesh. To `match_mesh`, the finest may be nearly
+    twice as fine, and the others half as fine again. While that leaves the correlation length unresolved, it is
+    doubled again, until it is as fine as the mesh.
     """
     extents = np.array([np.ptp(x) for x in points.T])
     wanted = _resolving_cells(distribution, extents)
     given = distribution.cells
-    counts, ceiling = [], given if distribution.cells_are_given else [math.inf] * len(extents)
+    if match_mesh and len(extents) == 1:  # There a fine grid costs little, and a coarse one has the largest effect.
+        wanted = np.maximum(wanted, _LINE_CELLS)
+    counts: list[list[int]] = []
+    ceiling = given if distribution.cells_are_given else [math.inf] * len(extents)
     for resolution in reversed(resolutions):
-        cells = np.array([nested_cells(*pair) for pair in zip(given, resolution, strict=True)])
+        most = np.array(resolution)
+        if match_mesh:
+            most = 1.5 * most if counts else 2 * most - 1
+        cells = np.array([nested_cells(*pair) for pair in zip(given, most, strict=True)])
         cells = np.minimum(cells, ceiling).astype(int)
         goal = np.minimum(wanted, np.minimum(resolution, ceiling))
         while (cells < goal).any() and (distribution.cells_are_given or 2 * cells.prod() <= _MAX_CELLS[len(cells)]):
@@ -37,6 +46,12 @@ def field_grids(
         ceiling = cells.tolist()
         counts.append(ceiling)
     return [Grid.around(points, cells) for cells in reversed(counts)]
+
+
+def with_finer_cells(distribution: FieldDistribution, grid: Grid, doublings: int) -> FieldDistribution:
+    """With `cells` that are that many times twice those of its finest `grid`, or of its own if they are more."""
+    cells = np.maximum(distribution.cells, grid.cells) * 2**doublings
+    return replace(distribution, cells=cells.tolist())
 
 
 def lost_share(distribution: FieldDistribution, spacing: np.ndarray) -> float:

@@ -22,9 +22,11 @@ from ouu_torch.statement.domain import Domain, meshes_of
 class RandomField(Layer):
     """Standard normals (..., dimension) ↦ a = exp(Z) at the domain's nodes (..., nodes).
 
-    Z is exact on the field's grid, and a is interpolated multilinearly in between. The result has the
+    Z is exact on the field's grid, and is interpolated multilinearly in between. The result has the
     normals' device and dtype, and gradients reach them and the field's parameters.
     """
+
+    _interpolates_coefficient = True  # As one does that an earlier release has stored.
 
     def __init__(self, domain: Domain, field: Covariance, *, sampler: str = "auto", padding: str = "smooth") -> None:
         super().__init__()
@@ -34,6 +36,7 @@ class RandomField(Layer):
         grid = level_grids(self._meshes, self._meshes.hierarchy, self._distribution, MeshOptions())[-1]
         warn_if_unresolved(self._distribution, grid, self._meshes.hierarchy.cell_extents)
         self._use(AdaptiveSampler(grid, str(sampler), str(padding)))
+        self._interpolates_coefficient = False
 
     @property
     def dimension(self) -> int:
@@ -51,14 +54,19 @@ class RandomField(Layer):
 
     def get_extra_state(self) -> stored.State:
         layout = self._sampler.sampler(self._distribution).layout
-        return builtin(
-            {"format_version": stored.FORMAT_VERSION, "cells": list(self._sampler.grid.cells), "layout": layout}
-        )
+        state = {
+            "format_version": stored.FORMAT_VERSION,
+            "cells": list(self._sampler.grid.cells),
+            "layout": layout,
+            "interpolate_coefficient": self._interpolates_coefficient,
+        }
+        return builtin(state)
 
     def set_extra_state(self, state: stored.State) -> None:
         state = stored.reopen_field(state, self._meshes, self._distribution)
         grid = Grid.around(self._meshes.finest.mesh.points, state["cells"])
         self._use(AdaptiveSampler(grid, self._sampler.kind, self._sampler.padding, state["layout"]))
+        self._interpolates_coefficient = state["interpolate_coefficient"]
 
     @property
     def _distribution(self) -> FieldDistribution:
@@ -68,6 +76,7 @@ class RandomField(Layer):
         self._sampler = sampler
         self._interpolation = sampler.grid.interpolation(self._meshes.finest.mesh.points)
 
+    @torch.no_grad()
     def _factor(self) -> Factor:
         return self._sampler.factor(self._distribution, torch.device("cpu"), torch.float64)
 
@@ -86,6 +95,9 @@ class RandomField(Layer):
             )
         gaussian = distribution.std.to(normals) * sampler.sample(factor.values, normals.reshape(-1, sampler.dimension))
         scale = mean_of(self.field, named).at_nodes(named).exp().to(normals)
-        coefficient = self._interpolation(gaussian.exp()).T * scale
+        if self._interpolates_coefficient:
+            coefficient = self._interpolation(gaussian.exp()).T * scale
+        else:
+            coefficient = self._interpolation(gaussian).exp().T * scale
         check_range(coefficient)
         return coefficient.reshape(*normals.shape[:-1], -1)

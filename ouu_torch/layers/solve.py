@@ -29,7 +29,6 @@ from ouu_torch.statement.residual import Coupling, PlaceKey
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.steady import SteadyProblem
-from ouu_torch.statement.terms import Lognormal
 from ouu_torch.steady.equation import BatchEquation, Forcing
 from ouu_torch.steady.solve import solve
 
@@ -182,9 +181,6 @@ class _GivenValues:
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         return self.at(name, place).exp()
-
-    def edge_weights(self, term: Lognormal, scale: Tensor) -> None:
-        return None
 
     def describe(self, sample: int) -> str:
         words = "".join(f", with {name} = {format_numbers(x.detach()[sample])}" for name, x in self.columns.items())

@@ -25,6 +25,7 @@ PAPER: Mapping[str, object] = MappingProxyType(
         "padding": "minimal",
         "field_coarsening": 4,
         "nodal_target": True,
+        "interpolate_coefficient": True,
     }
 )
 """The options of the method as Guth and Van Barel published it: `minimize(problem, **PAPER)`."""
@@ -33,8 +34,12 @@ _SAMPLING = ("estimator", "shifts", "seed", *PAPER)
 _WITHOUT_KEYWORD = (
     "guard_fine_levels",
     "correct_threshold",
+    "adapt_to_samples",
+    "antithetic",
     "first_level",
     "resolve_correlation_length",
+    "match_mesh",
+    "field_refinements",
     "average_boundary_values",
     "integrate_goals_as_terms",
     "default_tolerance",
@@ -75,7 +80,8 @@ class Options(SamplingOptions, MeshOptions):
         for name in self.names():
             object.__setattr__(self, name, builtin(getattr(self, name)))
         check_choice("solver", self.solver, ("auto", *SOLVERS))
-        check_choice("nodal_target", self.nodal_target, (True, False))
+        for name in ("nodal_target", "interpolate_coefficient"):
+            check_choice(name, getattr(self, name), (True, False))
         check_integer("field_coarsening", self.field_coarsening, 1)
         if self.device == "auto" and self.solver in HOST_SOLVERS:
             object.__setattr__(self, "device", HOST)

@@ -23,7 +23,13 @@ FORMAT_VERSION = 3
 State = dict[str, Any]
 """Plain data and tensors, which `torch.load` opens with `weights_only=True`."""
 
-_OF_FORMAT_2: dict[str, object] = {"integrate_goals_as_terms": False}
+_OF_FORMAT_2: dict[str, object] = {
+    "integrate_goals_as_terms": False,
+    "interpolate_coefficient": True,
+    "match_mesh": False,
+    "adapt_to_samples": False,
+    "antithetic": False,
+}
 _OF_CIRCULANT: dict[str, object] = dict.fromkeys(
     ("variance_reduction", "gradient_correction", "guard_fine_levels", "correct_threshold"), False
 )
@@ -58,10 +64,13 @@ def reopen(stored: Mapping[str, Any], statement: Statement, what: str) -> State:
 def reopen_field(stored: Mapping[str, Any], meshes: Meshes, distribution: FieldDistribution) -> State:
     """A `RandomField`'s state, in today's format."""
     check_format(stored["format_version"], "The state dict")
-    if stored["format_version"] > 1:
-        return dict(stored)
-    grids = level_grids(meshes, meshes.hierarchy, distribution, MeshOptions(resolve_correlation_length=False))
-    return {**stored, "cells": list(grids[-1].cells)}
+    state = dict(stored)
+    if stored["format_version"] == 1:
+        grids = level_grids(meshes, meshes.hierarchy, distribution, MeshOptions(resolve_correlation_length=False))
+        state["cells"] = list(grids[-1].cells)
+    if stored["format_version"] <= 2:
+        state["interpolate_coefficient"] = True
+    return state
 
 
 def _to_format_2(state: State, statement: Statement) -> State:

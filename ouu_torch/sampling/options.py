@@ -35,6 +35,7 @@ class SamplingOptions:
     gradient_correction: bool = True
     sampler: str = "auto"
     padding: str = "smooth"
+    objective_tolerance: float | None = None
     max_samples: int = 10**8
     max_seconds: float | None = None
     memory: float = 0.8
@@ -44,6 +45,8 @@ class SamplingOptions:
     group: Any = None
     guard_fine_levels: bool = True  # Under `cautious`, doubt a variance far below that of the next coarser level.
     correct_threshold: bool = True  # Correct for the error of a risk's threshold, rather than fit that again.
+    adapt_to_samples: bool = True  # Let the samples choose the importance sampling, the levels and the first counts.
+    antithetic: bool = True  # Give the fine detail of consecutive samples opposite signs.
 
     @property
     def multilevel(self) -> bool:
@@ -80,8 +83,9 @@ class SamplingOptions:
             check_integer(name, getattr(self, name), minimum)
         check_memory(_BYTES_PER_SHIFT * self.shifts, "So many `shifts`", "Lower `shifts`: 10 to 100 are enough.")
         check_number("memory", self.memory, 0, or_equal=True)
-        if self.max_seconds is not None:
-            check_number("max_seconds", self.max_seconds, 0)
+        for name in ("objective_tolerance", "max_seconds"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 0)
         if self.generating_vector is not None and self.points != "lattice":
             raise InputError("A `generating_vector` is for lattice rules. Set `points`=lattice too.")
         if self.group is not None:

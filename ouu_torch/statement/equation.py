@@ -159,7 +159,7 @@ class _Parser:
         if given.initial_state is not None:
             initial_state = self._scalar("initial_state", given.initial_state, ["x", *self._inputs])
         start = None if is_linear else initial_state
-        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes > 1, is_linear, start)
+        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes, is_linear, start)
         return terms, Conditions(
             tuple(values), tuple(fluxes), "flux", needs_dirichlet=not any("u" in own.term.depends for own in of_state)
         )

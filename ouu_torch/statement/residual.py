@@ -25,6 +25,7 @@ class Coupling(NamedTuple):
 
     all_edges: bool = False  # Nodes are coupled across right angles too, on any mesh.
     advects: bool = False
+    by_axis: bool = False  # The diffusion differs between the axes.
 
 
 class Density(NamedTuple):
@@ -41,7 +42,7 @@ class Terms:
 
     Attributes:
         dirichlet: by place, the values that are not fixed data. The others are in the problem's setting.
-        by_axis: whether the diffusion has one entry an axis, or is a full tensor.
+        components: of the diffusion: one, one an axis, or those of a full tensor.
         is_linear: whether the residual is affine in u.
         initial_state: of a nonlinear equation, if the user has given one.
     """
@@ -51,7 +52,7 @@ class Terms:
     densities: tuple[Density, ...] = ()
     gain: float = 1.0
     dirichlet: tuple[tuple[int, Term], ...] = ()
-    by_axis: bool = False
+    components: int = 1
     is_linear: bool = True
     initial_state: Term | None = None
 
@@ -104,7 +105,8 @@ class Terms:
 
     @property
     def coupling(self) -> Coupling:
-        return Coupling(self.by_axis or self.has_nonlinear_coupling, bool(self.velocity))
+        is_tensor = self.components > 3
+        return Coupling(is_tensor or self.has_nonlinear_coupling, bool(self.velocity), self.components > 1)
 
     def refined(self, transfer: Transfer) -> "Terms":
         return replace(

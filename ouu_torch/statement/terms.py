@@ -37,7 +37,7 @@ class Arguments(Protocol):
         """x, u, ∇u, the control, or a random input."""
 
     def exponential(self, name: str) -> Tensor:
-        """exp(Z − mean) of a Gaussian field, interpolated from its grid."""
+        """exp(Z − mean) of a Gaussian field."""
 
     def tensors(self, term: "Term") -> TermTensors: ...
 
@@ -147,7 +147,7 @@ class Clamp:
 class Lognormal(Term):
     """factor · exp(Z) for the Gaussian input `field`. Its tensor `values` is factor · exp(mean).
 
-    The exponential is taken on the field's grid, which has far fewer nodes than the mesh has cells.
+    Knowing this form allows preintegration, and a special preconditioner.
     """
 
     field: str

@@ -105,11 +105,6 @@ class BatchEquation:
 
     def transport(self, u: Tensor | None = None, checked: bool = True) -> Matrices:
         """With its coefficients taken at u."""
-        (diffusion, *others) = self.terms.transport
-        if isinstance(diffusion, Lognormal) and not others and not diffusion.clamp:
-            weights = self.inputs.edge_weights(diffusion, self.tensors[diffusion]["values"])
-            if weights is not None:
-                return Matrices(weights, positive=True)
         return self.level.transport.matrices(self.coefficients(self.on_cells(u), checked))
 
     def reactions(self, u: Tensor, checked: bool = True, gradient_of: Tensor | None = None) -> Tensor | None:

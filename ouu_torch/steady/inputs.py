@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.fields.grid import Grid
-from ouu_torch.fields.overflow import check_range
 from ouu_torch.model.inputs import Draw, Variables
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.distributions import GaussianField
-from ouu_torch.statement.residual import PlaceKey
-from ouu_torch.statement.terms import Lognormal
+from ouu_torch.statement.residual import NODES, PlaceKey
 
 
 class InputValues(Protocol):
@@ -25,9 +21,6 @@ class InputValues(Protocol):
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         """exp(Z − mean), (m, B)."""
-
-    def edge_weights(self, term: Lognormal, scale: Tensor) -> Tensor | None:
-        """w (edges, B) for the diffusion `scale` · exp(Z − mean), if that can be had without the cells' values."""
 
     def describe(self, sample: int) -> str:
         """A sentence on one sample's values."""
@@ -40,6 +33,8 @@ class DrawnValues:
     Attributes:
         tensors: by input and place, a field's mean (m, 1) or a series' modes (m, modes).
         cache: the workspace's, for the maps from a field's grid.
+        interpolates_coefficient: whether exp(Z) is taken on the grid, as in the paper. Otherwise a field is the P1
+            function with Z's values at the nodes, whatever term takes it.
     """
 
     problem: DiscreteProblem
@@ -47,39 +42,33 @@ class DrawnValues:
     draw: Draw
     tensors: dict[str, dict[PlaceKey, Tensor]]
     cache: dict[Any, Any]
+    interpolates_coefficient: bool
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         source = self.problem.statement.inputs[name]
         if isinstance(source, GaussianField):
-            field = self.draw.field(name, self.level)
-            return self._interpolation(field.grid, place)(field.values) + self.tensors[name][place]
+            return self._centred(name, place).add_(self.tensors[name][place])
         drawn = self.draw.variables(name)
         if isinstance(source, Variables):
             return drawn if source.is_vector else drawn[:, 0]
         return self.tensors[name][place] @ drawn.T
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
+        if not self.interpolates_coefficient:
+            return self._centred(name, place).exp_()
         field = self.draw.field(name, self.level)
         return self._interpolation(field.grid, place)(field.exponential)
 
-    def edge_weights(self, term: Lognormal, scale: Tensor) -> Tensor | None:
-        """One fixed map from the grid. A mesh has far more cells than its grid has nodes, or than it has edges."""
-        if scale.requires_grad or not scale.is_cpu or not scale.min() > 0:
-            return None
-        field = self.draw.field(term.field, self.level)
-        check_range(torch.stack(torch.aminmax(field.exponential.detach())) * torch.stack(torch.aminmax(scale)))
-        key = "edge weights", self.level, field.grid
-        if key not in self.cache or not torch.equal(self.cache[key][0], scale):
-            stiffness = self.problem.discretization.levels[self.level].stiffness
-            on_cells = field.grid.interpolation(stiffness.mesh.centroids).matrix
-            on_cells.data *= np.repeat(
-                np.broadcast_to(scale[:, 0].numpy(), on_cells.shape[0]), np.diff(on_cells.indptr)
-            )
-            self.cache[key] = scale.clone(), SparseMap(stiffness.weights.matrix @ on_cells)
-        return self.cache[key][1](field.exponential)
-
     def describe(self, sample: int) -> str:
         return self.draw.describe(sample, self.level)
+
+    def _centred(self, name: str, place: PlaceKey) -> Tensor:
+        """Z less its mean, (m, B), in a new tensor."""
+        field = self.draw.field(name, self.level)
+        if self.interpolates_coefficient or place == NODES:
+            return self._interpolation(field.grid, place)(field.values)
+        nodal = self._interpolation(field.grid, NODES)(field.values)
+        return self.problem.discretization.places(place)[self.level].midpoints(nodal)
 
     def _interpolation(self, grid: Grid, place: PlaceKey) -> SparseMap:
         key = "interpolation", self.level, place, grid
@@ -103,10 +92,6 @@ class ChosenValues:
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         return self.whole.exponential(name, place)[:, self.chosen]
-
-    def edge_weights(self, term: Lognormal, scale: Tensor) -> Tensor | None:
-        weights = self.whole.edge_weights(term, scale)
-        return None if weights is None else weights[:, self.chosen]
 
     def describe(self, sample: int) -> str:
         return self.whole.describe(int(self.chosen[sample]))

@@ -104,7 +104,8 @@ class SteadyModel(Model):
 
     def equation(self, samples: Samples) -> BatchEquation:
         problem, parameters = self.problem, samples.parameters
-        inputs = DrawnValues(problem, samples.level, samples.draw, parameters.inputs, self.workspace.cache)
+        cache, on_grid = self.workspace.cache, self.options.interpolate_coefficient
+        inputs = DrawnValues(problem, samples.level, samples.draw, parameters.inputs, cache, on_grid)
         level = problem.discretization.levels[samples.level]
         return BatchEquation(problem, level, samples.draw.size, inputs, parameters.terms, samples.forcing)
 
