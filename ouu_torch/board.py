@@ -20,6 +20,7 @@ from ouu_torch.runs.results import Progress
 Scalars = Mapping[str, Mapping[str, float]]
 """Run ↦ tag ↦ value."""
 
+_OVERALL = ("objective", "gradient_norm", "rmse", "objective_rmse", "objective_tolerance", "bias", "objective_bias")
 _CHART = "levels/log10_variance"
 
 
@@ -47,7 +48,7 @@ class TensorBoard:
 
 
 def scalars_of(progress: Progress) -> dict[str, dict[str, float]]:
-    overall = {f"progress/{name}": getattr(progress, name) for name in ("objective", "gradient_norm", "rmse")}
+    overall = {f"progress/{name}": x for name in _OVERALL if (x := getattr(progress, name)) is not None}
     return {".": overall} | _by_level(progress.levels)
 
 

@@ -13,6 +13,7 @@ from ouu_torch.native import lanes
 from ouu_torch.native.kernel import Kernel
 
 _AHEAD = 48  # How many entries ahead a product fetches its rows of x.
+_GRAIN = 2**16  # Of the result's entries. Fewer are not worth waking a thread for.
 _NARROW = 16  # The processor follows rows of more samples by itself.
 
 
@@ -61,7 +62,7 @@ class SparseMap:
         arrays = (a.indptr, a.indices, a.data, source.numpy(force=True).ravel(), result.numpy().ravel())
         work_per_row = max(1, result.numel() // max(1, a.shape[0]))
         sizes = (x.shape[:-2].numel(), a.shape[1], columns)
-        _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + 16384 // work_per_row)
+        _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + _GRAIN // work_per_row)
         return result.to(x.dtype)
 
     def multiply_torch(self, x: Tensor) -> Tensor:

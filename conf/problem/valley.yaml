@@ -45,6 +45,3 @@ problem:
       at_most: 0
       probability: 0.9
   control: 300.0
-
-optimizer:
-  tolerance: 0.2 # beside a price of 1 for each rate

@@ -71,14 +71,16 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
     else:
         work = f"the work of {result.cost:.4g} samples on the finest {finest}"
-    bias = "unknown" if result.bias is None else f"{result.bias:.1e}"
+    bias, objective_bias = ("unknown" if x is None else f"{x:.1e}" for x in (result.bias, result.objective_bias))
+    wanted = "" if result.objective_tolerance is None else f"tolerance {result.objective_tolerance:.1e}, "
     sizes = [level.nodes if statement.forward.meshes else level.level for level in result.levels]
     lines = [
         f"{'Converged' if result.converged else 'NOT CONVERGED'} after {result.seconds:.1f} s ({work}).",
         *([] if result.converged else [f"  {result.reason}"]),
-        f"  J            {result.objective:.6g} +- {result.objective_rmse:.1e}  (tracking {result.tracking:.6g})",
+        f"  J            {result.objective:.6g} +- {result.objective_rmse:.1e}  "
+        f"({wanted}bias {objective_bias}, tracking {result.tracking:.6g})",
         f"  |gradient|   {result.gradient_norm:.3e}  "
-        f"(tolerance {result.tolerance:.1e}, RMSE {result.rmse:.1e}, {finest} bias {bias})",
+        f"(tolerance {result.tolerance:.1e}, RMSE {result.rmse:.1e}, bias {bias})",
         f"  Levels       {', '.join(map(str, sizes))}{' nodes' if statement.forward.meshes else ''}",
     ]
     if isinstance(result, ouu.Optimum):
@@ -88,9 +90,9 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
     for k, part in enumerate(used):
         use, name, (kind, measure) = part["use"], part["name"], list(part.items())[-1]
         lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
-    if result.converged and (result.bias or 0) > result.tolerance:
-        levels = "problem.levels" if statement.forward.state_is_on_mesh else "the simulator's levels"
-        lines.append(f"  The {finest}'s bias exceeds the tolerance. Raise {levels}, or set estimator.max_levels.")
+    pairs = (result.bias, result.tolerance), (result.objective_bias, result.objective_tolerance)
+    if result.converged and any(own and tolerance and own > tolerance for own, tolerance in pairs):
+        lines.append("  The bias exceeds the tolerance. Set estimator.max_levels to refine until it does not.")
     if result.heavy_tail:
         lines.append("  The samples have a heavy tail, so the error bars may be too small. Compare a few seeds.")
     if result.covariance_error > 1e-9:
@@ -126,6 +128,7 @@ def _constraints(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison 
             row = f"{own.label(k):{width}}  {value:.6g} +- {rmse:.1e} <= {at_most:g}"
             if own.probability is not None:
                 row = f"{own.label(k):{width}}  P(<= {at_most:g}) = {value:.4f} +- {rmse:.4f} >= {own.probability:g}"
+            row += "" if own.bias is None else f" (bias {own.bias.flatten()[k]:.1e})"
             row += f"  {'holds' if holds else 'FAILS'}, multiplier {multiplier:<8.4g}"
             if comparison:
                 other = comparison.deterministic.constraints[number].value.flatten()[k]

@@ -52,7 +52,10 @@ def run(command: str, given: DictConfig, folder: Path, keys: Keys, check_signals
         protect(folder, inputs + resume.config_files(), has_table=statement.forward.actuation.kind not in FIELD_KINDS)
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, raw, saved, console.Console(command))))
 
+        inherited = reopen(saved["state"], statement, "The checkpoint")["inherited"] if saved else {}
+
         def callback(progress: ouu.Progress) -> None:
+            inherited.update(progress.state["inherited"])
             recorder(progress)
             check_signals()
 
@@ -62,7 +65,6 @@ def run(command: str, given: DictConfig, folder: Path, keys: Keys, check_signals
             raise ouu.Error("The device has no memory for the meshes. Free some, or use `device`=cpu.") from None
         result = replace(result, seconds=recorder.seconds, reason=keys(result.reason))
         recorder.save()
-        inherited = reopen(saved["state"], statement, "The checkpoint")["inherited"] if saved else {}
         while statement.forward.levels + statement.forward.levels_beneath <= result.levels[-1].level:
             statement = statement.refined()
         warnings.simplefilter("default", ouu.ConvergenceWarning)

@@ -151,7 +151,7 @@ def _variants(config: StudyConfig) -> dict[str, StudyConfig]:
         "cvar": variant(0.5, risk=replace(problem.risk, name="cvar")),
         "dirichlet": variant(1.0, dirichlet="1 - x"),
         "constant kept": replace(variant(1.0), estimator=replace(config.estimator, integrate_constant=False)),
-        "no importance sampling": variant(0.25, coefficient_bounds=[None, 1e9]),
+        "no variance reduction": replace(variant(0.25), estimator=replace(config.estimator, variance_reduction=False)),
     }
 
 

@@ -25,7 +25,7 @@ from ouu_torch.runs.run import Run
 from ouu_torch.study.convergence import published
 
 _SEEDS = range(3)
-_TIGHT = "estimator.tolerance=1e-6"
+_TIGHT, _TIGHTER = "estimator.tolerance=1e-6", "estimator.tolerance=3e-7"
 
 
 @functools.cache
@@ -104,12 +104,12 @@ def levers() -> None:
 
 def parallel() -> None:
     rows = []
-    for problem in SMOOTHNESS:
-        run = functools.partial(_command, "gradient", f"problem={problem}", "estimator.tolerance=3e-7")
+    for name, words in {"the default training": ["train"], "the gradient to 3e-7": ["gradient", _TIGHTER]}.items():
+        run = functools.partial(_command, *words)
         one = run(threads=1)["seconds"]
-        row = {"problem": problem, "one thread, s": one, "one / two threads": one / run(threads=2)["seconds"]}
+        row = {"run": name, "one thread, s": one, "one / two threads": one / run(threads=2)["seconds"]}
         rows.append(row | {"one / two ranks": one / run(threads=1, ranks=2)["seconds"]})
-    table("The gradient to 3e-7, set-up included", rows)
+    table("matern05, set-up included", rows)
 
 
 def layer() -> None:

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, devices, equations, hard, meshes, solvers, workplaces
+from ouu_torch.benchmark import commands, devices, equations, growth, hard, meshes, solvers, workplaces
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
@@ -14,6 +14,8 @@ _SECTIONS = {
     "cg": solvers.iterations,
     "commands": commands.whole_runs,
     "hard": hard.hard_problems,
+    "constraints": growth.many_constraints,
+    "levels": growth.poor_levels,
     "gpu": devices.on_a_gpu,
     "start": workplaces.start_up,
     "shared": workplaces.two_at_once,

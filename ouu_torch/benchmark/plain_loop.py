@@ -6,13 +6,13 @@ import numpy as np
 import scipy.fft
 import scipy.special
 import torch
-from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.benchmark.peers import factor_superlu
 from ouu_torch.benchmark.problems import control, paper_problem
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean
+from ouu_torch.estimator.sums import Sums
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
 from ouu_torch.problems.problem import SHORT_FORM_FIELD as FIELD
 from ouu_torch.runs.budget import RunBudget
@@ -23,7 +23,7 @@ from ouu_torch.study.convergence import warmed_up
 class PlainLoop(Corrections):
     """The package lends its meshes, spectra and Algorithm 1. All work for a sample is done here."""
 
-    def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> Sums:
         sampler, generator = self.stream.samplers[level][FIELD], np.random.default_rng(level)
         factor, std = self.tensors[level].inputs.fields[FIELD]
         amplitudes = (factor * std).numpy()
@@ -43,7 +43,7 @@ class PlainLoop(Corrections):
                     prolongation = self.model.description.states.prolongations[level - 1].matrix
                     total = total - prolongation @ self._adjoint(level - 1, field[::2, ::2])
             totals.append(total)
-        return {"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}
+        return Sums({"adjoint": torch.tensor(np.stack(totals, axis=-1))[None]}, {})
 
     def _adjoint(self, level: int, field: np.ndarray) -> np.ndarray:
         model, tensors = self.model, self.tensors[level]

@@ -10,7 +10,7 @@ from torch import Tensor
 from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid, nested_cells
-from ouu_torch.fields.resolution import field_grids, warn_if_unresolved, with_finer_cells
+from ouu_torch.fields.resolution import field_grids, lost_share, warn_if_unresolved, with_finer_cells
 from ouu_torch.geometry.hierarchy import Hierarchy, cubic_resolution
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.model.inputs import Field, ModelInput, Variables
@@ -33,6 +33,7 @@ def _model_input(source: RandomInput, meshes: Meshes, hierarchy: Hierarchy, opti
         check_grid=lambda grid: warn_if_unresolved(
             distribution, grid, meshes.hierarchy.cell_extents, options.field_coarsening
         ),
+        lost_on_mesh=lambda: lost_share(distribution, meshes.hierarchy.cell_extents),
     )
 
 

@@ -1,5 +1,7 @@
 """Mass matrices of P1 elements, and load vectors."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -62,7 +64,22 @@ def coarsened_masses(hierarchy: Hierarchy, finest: SparseMap) -> list[SparseMap]
 
 def squared_norm(mass: SparseMap, values: Tensor) -> Tensor:
     """∫ v² = vᵀMv for nodal values (..., n)."""
-    return (values * mass.vector(values)).sum(-1)
+    return _SquaredNorm.apply(values, mass)
+
+
+class _SquaredNorm(torch.autograd.Function):
+    """M is symmetric, so its derivative 2Mv needs no second product."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, mass: SparseMap) -> Tensor:
+        ctx.mass, image = mass, mass.vector(values)
+        ctx.save_for_backward(values, image)
+        return (values * image).sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        values, image = ctx.saved_tensors
+        return (ctx.mass.vector(values) if torch.is_grad_enabled() else image) * (2 * cotangent[..., None]), None
 
 
 def integrate(data: Data, named: NamedMesh, mass: SparseMap, inside: np.ndarray | None) -> tuple[Tensor, Tensor]:

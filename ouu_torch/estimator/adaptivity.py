@@ -1,19 +1,45 @@
-"""Add levels until the bias leaves a share of the tolerance to the sampling error."""
+"""Refine the mesh or the field grids until the bias leaves a share of the tolerances to the sampling error."""
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
+import torch
+
+from ouu_torch.estimator.bias import Bias
 from ouu_torch.sampling.options import SamplingOptions
 
 
-def needs_level(bias: float | None, tolerance: float) -> bool:
-    """Bias and variance share the squared tolerance equally."""
-    return bias is None or bias > tolerance / math.sqrt(2)
+class Tolerances(NamedTuple):
+    """Or errors of the same two."""
+
+    gradient: float
+    objective: float = math.inf
 
 
-def sampling_share(bias: float | None, tolerance: float) -> float | None:
-    """The RMSE that the bias leaves of the tolerance; None if that is too little to be worth reaching."""
-    return math.sqrt(tolerance**2 - bias**2) if bias is not None and bias < 0.95 * tolerance else None
+class Refinement(NamedTuple):
+    mesh: bool
+    field_grid: bool
+
+
+def needed_refinement(bias: Bias | None, allowed: Tolerances) -> Refinement:
+    """Of whichever has much of a bias that is more than `allowed`."""
+    if bias is None:
+        return Refinement(mesh=True, field_grid=False)
+    is_too_large = bias.whole[:2] > torch.tensor(allowed, dtype=torch.float64, device="cpu")
+    return Refinement(*(bool((is_too_large & (own[:2] > bias.whole[:2] / 2)).any()) for own in bias))
+
+
+def left_by(errors: Tolerances, tolerances: Tolerances) -> Tolerances:
+    """What is left of the tolerances for an independent error."""
+    return Tolerances(*(math.sqrt(max(0.0, whole**2 - own**2)) for own, whole in zip(errors, tolerances, strict=True)))
+
+
+def sampling_shares(bias: Bias | None, tolerances: Tolerances) -> Tolerances | None:
+    """The RMSEs that the bias leaves of the tolerances; None if that is too little to be worth reaching."""
+    if bias is None or bias.gradient >= 0.95 * tolerances.gradient or bias.objective >= 0.95 * tolerances.objective:
+        return None
+    return left_by(Tolerances(bias.gradient, bias.objective), tolerances)
 
 
 def add_level(counts: Mapping[int, int], options: SamplingOptions) -> dict[int, int]:
@@ -22,6 +48,13 @@ def add_level(counts: Mapping[int, int], options: SamplingOptions) -> dict[int, 
     return {**counts, finest + 1: 1} if options.multilevel else {finest + 1: counts[finest]}
 
 
-def too_few_levels(bias: float | None, levels: int) -> str:
-    what = "is unknown" if bias is None else f"of {bias:.2g} uses up the tolerance"
-    return f"With {levels} levels the bias {what}. Raise `max_levels` or `tolerance`."
+def too_coarse(bias: Bias | None, tolerances: Tolerances, levels: int) -> str:
+    """The reason to give if no further refinement is possible."""
+    if bias is None:
+        return f"With {levels} levels the bias is unknown. Raise `max_levels` or `tolerance`."
+    entry = int(bias.objective / tolerances.objective > bias.gradient / tolerances.gradient)
+    what, option = ("bias", "tolerance") if entry == 0 else ("bias of J", "objective_tolerance")
+    size = f"the {what} of {float(bias.whole[entry]):.2g} uses up the tolerance"
+    if bias.field_grid[entry] > bias.mesh[entry]:
+        return f"With the finest field grid that fits, {size}. Raise `{option}`."
+    return f"With {levels} levels {size}. Raise `max_levels` or `{option}`."

@@ -26,6 +26,7 @@ class ConstraintValue:
     rmse: Tensor  # Of `value`, from sampling.
     multiplier: Tensor  # How far the optimal J would fall for each unit that `at_most` rose; 0 without an optimum.
     holds: Tensor  # Whether `value` is on the right side, or within `rmse` of it.
+    bias: Tensor | None = None  # Of `value`, from the discretization; None where a result's `bias` is.
 
     def describe(self, index: int) -> str:
         """A sentence on one component, counted in the flattened shape."""
@@ -48,9 +49,8 @@ class Constraints:
     """
 
     def __init__(self, objective: SampleObjective) -> None:
-        self._objective, self._estimator = objective, objective.estimator
-        self.excess = objective.measures[1:] - objective.at_most
-        self._rmse = self._estimator.scalar_rmse("loss")[1:]
+        self._objective, self._statistics = objective, objective.constraint_statistics()
+        self.excess = self._statistics.measure - objective.at_most
         measures = objective.program.measures[1:]
         asked = [own.probability if isinstance(own, Quantile) else math.nan for own in measures]
         self._probability = self.excess.new_tensor(np.repeat(asked, objective.program.sizes[1:]))
@@ -68,27 +68,24 @@ class Constraints:
     @cached_property
     def error(self) -> Tensor:
         """The error of `excess`. A probability is judged by counting, so its error is that of the count."""
-        error = self._rmse
-        if self._is_chance.any():
-            error = torch.where(self._is_chance, self._jump * self._share("beyond")[1], error)
-        return error + self.rounding
+        return self._statistics.quantile_rmse.where(self._is_chance, self._statistics.rmse) + self.rounding
 
     @property
     def smoothing_bias(self) -> Tensor:
         """How far a quantile by counting lies above the smoothed one, to first order."""
-        if not self._is_chance.any():
-            return torch.zeros_like(self.excess)
-        surplus = self._share("beyond")[0] - (1 - self._probability)
-        return torch.where(self._is_chance, self._jump * surplus, 0.0)
+        return self._statistics.smoothing_bias.where(self._is_chance, 0.0)
 
     @property
     def holds(self) -> Tensor:
         value, rmse = self._judged
         return torch.where(self._is_chance, value + rmse >= self._probability, self.excess <= rmse + self.rounding)
 
-    def values(self) -> list[ConstraintValue]:
+    def values(self, bias: Tensor | None = None) -> list[ConstraintValue]:
+        """With the `bias` (K,) of the measures, if that is known."""
         objective, sizes = self._objective, self._objective.program.sizes[1:]
-        columns = (objective.at_most, *self._judged, objective.losses.weighting.multipliers, self.holds)
+        columns = [objective.at_most, *self._judged, objective.losses.weighting.multipliers, self.holds]
+        if bias is not None:
+            columns.append((bias / self._statistics.jump).clamp(max=1).where(self._is_chance, bias))
         return [
             ConstraintValue(
                 own.functional.name,
@@ -106,8 +103,8 @@ class Constraints:
         """Refuse to aim at a quantile that lies where a function is flat, since no gradient tells how far off it is."""
         if not self._is_chance.any():
             return
-        over, on = (self._objective.mean[name][1:] for name in ("over", "on"))
-        is_flat = is_active & (over > 0) & (on > 0.01) & (1 - over - on < self._probability)
+        over, on = self._statistics.surplus + (1 - self._probability), self._statistics.on_bound
+        is_flat = is_active & (over > _ROUNDING) & (on > 0.01) & (1 - over - on < self._probability)
         for component in is_flat.nonzero()[:1, 0].tolist():
             label = [own.label(k) for own in self.values() for k in range(own.value.numel())][component]
             raise InputError(
@@ -122,22 +119,6 @@ class Constraints:
     @cached_property
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The values that users are told, with no smoothing of a probability, and their RMSE."""
-        value, rmse = self._objective.measures[1:], self._rmse
-        if not self._is_chance.any():
-            return value, rmse
-        failure, error = self._share("over")
-        return torch.where(self._is_chance, (1 - failure).clamp(0, 1), value), torch.where(self._is_chance, error, rmse)
-
-    def _share(self, name: str) -> tuple[Tensor, Tensor]:
-        """A counted probability and its RMSE. A level on which no sample counted may still have one in the next."""
-        shifts = self._objective.sampler.options.shifts
-        unseen = sum((count * shifts) ** -2 for count in self._estimator.counts.values()) if shifts > 1 else 0.0
-        return self._objective.mean[name][1:], (self._estimator.scalar_rmse(name)[1:] ** 2 + unseen).sqrt()
-
-    @cached_property
-    def _jump(self) -> Tensor:
-        """One over the density at a quantile."""
-        fit = self._objective.fit
-        assert fit is not None
-        far = fit.threshold.new_tensor([-1e150, 1e150]).expand(len(fit.threshold), 2)
-        return fit.regret(far).diff()[1:, 0].to(self.excess.device)
+        own, is_chance = self._statistics, self._is_chance
+        chance = (self._probability - own.surplus).clamp(0, 1)
+        return chance.where(is_chance, own.measure), own.surplus_rmse.where(is_chance, own.rmse)

@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ouu_torch.devices import moved_together
+from ouu_torch.devices import moved_together, upload
 from ouu_torch.estimator.accumulate import accumulate
 from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS, Quantity, Values
 from ouu_torch.estimator.replay import Replay
+from ouu_torch.estimator.sums import Sums
 from ouu_torch.model.base import Model
 from ouu_torch.nests import tensors_in, with_tensors
 from ouu_torch.sampling.batches import Batch
@@ -33,8 +35,7 @@ class Corrections:
     sampler: Sampler
     stream: Stream
     tensors: dict[int, LevelTensors]
-    n_controls: int
-    output_device: torch.device
+    controls: Tensor  # (C, m), without a graph.
 
     @classmethod
     def of(cls, quantity: Quantity, sampler: Sampler, stream: Stream, controls: Tensor) -> "Corrections":
@@ -44,40 +45,61 @@ class Corrections:
         for level, inputs in stream.tensors.items():
             own = [functional.tensors(level) for functional in quantity.functionals]
             tensors[level] = LevelTensors(inputs, model.parameters(level), forcing[level], own)
-        return cls(quantity, sampler, stream, tensors, len(controls), controls.device)
+        return cls(quantity, sampler, stream, tensors, controls.detach())
+
+    @property
+    def output_device(self) -> torch.device:
+        return self.controls.device
 
     @property
     def model(self) -> Model:
         return self.stream.model
 
-    def sums(self, level: int, coupled: bool, start: int, stop: int) -> Values:
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> Sums:
         batches = self.batches(level, coupled, start, stop)
         given = [self.tensors[number] for number in batches.span.levels]
         names, inputs = list[str](), tensors_in(given)
         replay = Replay() if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else None
+        is_weighted = bool(self.stream.proposal(batches.span))
 
         def term(batch: Batch, tensors: Sequence[Tensor]) -> list[Tensor]:
-            """The sums of all values on each level, the coarser first."""
+            """The sums of all values on each level, the coarser first, and then those of the weights."""
             sums: list[Tensor] = []
+            weights = None
             for solved in self.solve(batch, with_tensors(given, tensors)):
                 if replay is not None:
                     replay.check(solved)
                 values = self.quantity.evaluate(solved.outcomes)
                 names[:] = values
-                weights = batch.shift_weights(self.sampler.options.device, solved.likelihood_ratios)
+                if weights is None:
+                    weights = batch.shift_weights(self.sampler.options.device, solved.likelihood_ratios)
                 sums += [(value @ weights.to(value.dtype)).double() for value in values.values()]
-            return sums
+            return [*sums, weights.sum(0)] if is_weighted and weights is not None else sums
 
-        totals = moved_together(accumulate(term, batches, self.sampler.processes, inputs), self.output_device)
-        fine = dict(zip(names, totals[-len(names) :], strict=True))
-        for name, coarse in zip(names, totals[: -len(names)], strict=False):
+        totals = list(moved_together(accumulate(term, batches, self.sampler.processes, inputs), self.output_device))
+        missing = stop - start - totals.pop() if is_weighted else None
+        fine, coarse = (dict(zip(names, own, strict=False)) for own in (totals[-len(names) :], totals[: -len(names)]))
+        alone = fine if missing is None else self._with_baseline(fine, missing)
+        return Sums(self.difference(level, fine, coarse), alone) if coupled else Sums(alone, alone)
+
+    def difference(self, level: int, fine: Values, coarse: Values) -> Values:
+        """Of values on a level and on the one below."""
+        values = dict(fine)
+        for name, own in coarse.items():
             if name in MOMENTS:
-                fine[COARSE_MOMENTS[name]] = coarse
+                values[COARSE_MOMENTS[name]] = own
             elif name in self.quantity.spaces:
-                fine[name] = fine[name] - self.quantity.spaces[name].prolongations[level - 1](coarse)
+                values[name] = fine[name] - self.quantity.spaces[name].prolongations[level - 1](own)
             else:
-                fine[name] = fine[name] - coarse
-        return fine
+                values[name] = fine[name] - own
+        return values
+
+    def summed(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Over all processes, on the output device."""
+        if self.sampler.processes.group is None:
+            return tensors
+        shared = self.sampler.processes.sum([own.to(self.sampler.options.device) for own in tensors])
+        return [own.to(self.output_device) for own in shared]
 
     def walk(
         self, function: Callable[[Solved], _Outcome], level: int, coupled: bool, count: int, adjoints: bool = False
@@ -94,7 +116,7 @@ class Corrections:
 
     def batches(self, level: int, coupled: bool, start: int, stop: int) -> Pass:
         adjoints = max(1, self.quantity.adjoints)
-        return self.sampler.batches(self.model, level, coupled, start, stop, self.n_controls, adjoints)
+        return self.sampler.batches(self.model, level, coupled, start, stop, len(self.controls), adjoints)
 
     def solve(self, batch: Batch, tensors: list[LevelTensors] | None = None) -> Iterator[Solved]:
         """On each of the batch's levels, with `tensors` in place of their own."""
@@ -108,3 +130,11 @@ class Corrections:
         levels = self.model.description.levels
         solved = levels[level - 1 : level + 1] if coupled else [levels[level]]
         return self.sampler.options.shifts * sum(own.work / levels[-1].work for own in solved)
+
+    def _with_baseline(self, sums: Values, missing: Tensor) -> Values:
+        """The weights have the mean 1, so the baseline can make up for what their sums are `missing` (R,)."""
+        baseline = self.stream.importance.baseline if self.stream.importance else ()
+        if "loss" not in sums or len(baseline) * len(self.controls) != len(sums["loss"]):
+            return sums
+        rows = upload(np.repeat(baseline, len(self.controls)), self.output_device)
+        return sums | {"loss": sums["loss"] + rows[:, None] * missing}

@@ -2,30 +2,44 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from ouu_torch.estimator.sums import Estimator
-
-_USUAL_DECAY = 1.4  # Of QMC: 𝒱 ∝ N^−1.4, until a level has shown its own.
-
-
-def path(estimator: Estimator, quasi_random: bool) -> Iterator[tuple[float, dict[int, int]]]:
-    """The RMSE and the counts N_ℓ, now and after each further doubling."""
-    counts = dict(estimator.counts)
-    variances = {level: estimator.seen_variance(level) for level in counts}
-    costs = {level: estimator.cost(level) for level in counts}
-    decays = {level: _decay(estimator.curves[level]) if quasi_random else 1.0 for level in counts}
-    while max(counts.values()) < 2**200:
-        yield math.sqrt(sum(variances.values())), dict(counts)
-        level = max(counts, key=lambda level: variances[level] / costs[level])
-        counts[level] *= 2
-        costs[level] *= 2
-        variances[level] /= 2 ** decays[level]
+_USUAL_DECAY = 1.5  # Of QMC: 𝒱 ∝ N^−1.5, until a level has shown its own.
 
 
-def _decay(curve: Mapping[int, float]) -> float:
-    """The exponent p in 𝒱 ∝ N^−p. The usual one weighs as much as four doublings."""
-    first, last = min(curve), max(curve)
-    if not curve[first] > 0 or not curve[last] > 0:
-        return _USUAL_DECAY
-    fall, doublings = math.log2(curve[first] / curve[last]), math.log2(last / first)
-    return min(2.0, max(1.0, (fall + 4 * _USUAL_DECAY) / (doublings + 4)))
+class Outlook(NamedTuple):
+    """One level now. Its variance falls as N^−`decay`."""
+
+    points: int
+    variance: float
+    cost: float  # Of all its points.
+    decay: float
+
+    def doubled(self) -> "Outlook":
+        return Outlook(2 * self.points, self.variance / 2**self.decay, 2 * self.cost, self.decay)
+
+
+def path(levels: Mapping[int, Outlook]) -> Iterator[tuple[float, dict[int, Outlook]]]:
+    """The RMSE and the levels, now and after each further doubling."""
+    levels = dict(levels)
+    while max(own.points for own in levels.values()) < 2**200:
+        yield math.sqrt(sum(own.variance for own in levels.values())), levels
+        level = max(levels, key=lambda level: levels[level].variance / levels[level].cost)
+        levels = levels | {level: levels[level].doubled()}
+
+
+def cost_to_reach(rmse: float, levels: Mapping[int, Outlook]) -> float:
+    """With the samples so far."""
+    ends = (later for reached, later in path(levels) if reached <= rmse)
+    return sum(own.cost for own in next(ends, levels).values())
+
+
+def decay_of(*curves: Mapping[int, float], usual: float = _USUAL_DECAY) -> float:
+    """The exponent p in 𝒱 ∝ N^−p under QMC that the `curves` share. The `usual` one counts as four doublings."""
+    fall, doublings = 4 * usual, 4.0
+    for curve in curves:
+        first, last = min(curve), max(curve)
+        if curve[first] > 0 and curve[last] > 0:
+            fall += math.log2(curve[first] / curve[last])
+            doublings += math.log2(last / first)
+    return min(2.0, max(1.0, fall / doublings))

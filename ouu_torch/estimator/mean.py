@@ -10,13 +10,17 @@ from torch import Tensor
 from ouu_torch.estimator.budget import Budget
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.program import Program
-from ouu_torch.estimator.sums import Estimator, SavedSums
+from ouu_torch.estimator.sums import Estimator, Rules, SavedSums
 from ouu_torch.model.inputs import Field
 from ouu_torch.risks.quantile import Quantile
 from ouu_torch.sampling.clock import OutOfTime
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler
 
 _TAIL_SAMPLES = 15
+_BRIEF_WORK = 1e6  # Samples times nodes, which take about as long as setting up. So brief a run keeps its levels.
+_LEAST_NODES = 200  # What a sample of a smaller model is taken to cost.
+_LIGHT_KURTOSIS = 4.0  # The first counts grow in proportion to a larger one.
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,15 @@ class MultilevelMean:
         options = self.sampler.options
         fastest_decay = 2**1.5 if options.quasi_random else 2.0
         level_decay = 2.0**4 if options.cautious and options.guard_fine_levels else None  # Errors fall as h² at best.
-        self.estimator = Estimator(corrections, counts, fastest_decay if options.cautious else None, saved, level_decay)
+        nodes = max(corrections.model.description.levels[-1].nodes, _LEAST_NODES)
+        may_drop = options.adapts and options.cautious and corrections.quantity.measured and not torch.is_grad_enabled()
+        rules = Rules(
+            fastest_decay if options.cautious else None,
+            level_decay,
+            options.quasi_random,
+            _BRIEF_WORK / nodes if may_drop else math.inf,
+        )
+        self.estimator = Estimator(corrections, counts, rules, saved)
 
     def __getitem__(self, name: str) -> Tensor:
         """The estimate of one of the quantity's values. That of a field is on the finest level."""
@@ -95,23 +107,30 @@ class MultilevelMean:
             f"Raise `tolerance`, or use {wider}for a PDE `solver`=cholesky."
         )
 
-    def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
-        """Add samples until the RMSE meets `tolerance`, or return the reason why not."""
-        if reason := self.too_fine(tolerance):
+    def refine(
+        self,
+        tolerance: float,
+        budget: Budget,
+        report: Callable[[], None] | None = None,
+        variances: Callable[[], dict[int, float]] | None = None,
+    ) -> str | None:
+        """Add samples until the RMSE, or that of other `variances`, meets `tolerance`. Or return the reason why not."""
+        if not variances and (reason := self.too_fine(tolerance)):
             return reason
         try:
             with budget.until():
-                return self.estimator.refine(tolerance, budget, report)
+                return self.estimator.refine(tolerance, budget, report, variances)
         except OutOfTime:
             return budget.spent
 
 
-def warm_up(sampler: Sampler, program: Program) -> dict[int, int]:
+def warm_up(sampler: Sampler, program: Program, importance: Importance | None = None) -> dict[int, int]:
     """The first N_ℓ on the levels that the estimator uses.
 
     Ten samples of a lognormal can all miss its tail. Caution takes more wherever they are cheap, on
-    the first level, which carries the bulk of the variance, and everywhere if the tail is heavy. A probability
-    needs some samples beyond its quantile on every level.
+    the first level, which carries the bulk of the variance, and everywhere if the tail is heavy. Pilot samples
+    tell that in the `importance`, and otherwise the fields' variances have to. A probability needs some samples beyond
+    its quantile on every level.
     """
     description = program.model.description
     first = description.first_level if sampler.options.multilevel else sampler.finest
@@ -120,10 +139,17 @@ def warm_up(sampler: Sampler, program: Program) -> dict[int, int]:
         return dict.fromkeys(levels, 1)
     counts = {level: 2 ** min(sampler.finest - level, 5) for level in levels}
     counts[first] = max(counts[first], 16)
-    fields = [own for own in description.inputs.values() if isinstance(own, Field)]
-    is_preintegrated = any(own.without_constant for own in fields)
-    heaviness = sum(own.distribution.variance for own in fields) * (1 if is_preintegrated else 4)
+    if importance is None:
+        fields = [own for own in description.inputs.values() if isinstance(own, Field)]
+        is_preintegrated = any(own.without_constant for own in fields)
+        doublings = [sum(own.distribution.variance for own in fields) * (1 if is_preintegrated else 4)] * 2
+    else:
+        doublings = [max(0.0, math.log2(kurtosis / _LIGHT_KURTOSIS)) for kurtosis in importance.kurtosis]
     tails = [1 - own.probability for own in program.measures if isinstance(own, Quantile)]
     rarest = min((min(tail, 1 - tail) for tail in tails), default=math.inf)
     least = 2 ** math.ceil(math.log2(max(1, _TAIL_SAMPLES / (rarest * sampler.options.shifts))))
-    return {level: max(least, count * 2 ** min(4, int(heaviness))) for level, count in counts.items()}
+    is_smooth = importance is not None  # Corrections then count by a smooth step, and need fewer.
+    fewest = {level: least // 4 if is_smooth and level > first else least for level in counts}
+    return {
+        level: max(fewest[level], count * 2 ** min(4, int(doublings[level > first]))) for level, count in counts.items()
+    }

@@ -33,6 +33,9 @@ def moments_of(estimator: Estimator, space: Space) -> StateMoments:
             prolongation = space.prolongations[level - 1]
             by_shift = by_shift - prolongation(coarse["state"] / count)
             stds[level] -= prolongation.vector(_std(coarse["state"], coarse["square"], sums["unit"]))
+        else:  # Under importance sampling, this keeps the noise of the weights from growing with an offset.
+            weights = sums["unit"] / count
+            by_shift = by_shift + (1 - weights) * (by_shift.sum(-1) / weights.sum(-1))[..., None]
         means[level], shifts = by_shift.mean(-1), by_shift.shape[-1]
         squares = space.squared_norm(level, by_shift - means[level][..., None])
         variance += estimator.student(shifts) * float(squares.mean()) / max(1, shifts - 1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,14 +13,24 @@ from ouu_torch.estimator.budget import Budget
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.loss_samples import LossSamples
 from ouu_torch.estimator.mean import Level, MultilevelMean
+from ouu_torch.estimator.pilot import pilot_level
 from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.proposals import choose_importance
 from ouu_torch.estimator.quantities import Losses, Weighting
 from ouu_torch.estimator.regrets import Fit, Regrets
+from ouu_torch.estimator.statistics import ConstraintStatistics, LevelChange
 from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.estimator.tails import has_heavy_tail
+from ouu_torch.model.functional import WithoutGradient
 from ouu_torch.nests import mapped
 from ouu_torch.sampling.clock import OutOfTime
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler
+from ouu_torch.sampling.stream import PILOT, Stream
+
+_LEAST_DENSITY = 0.3  # Samples that show less have missed the quantile.
+_PILOT_SHARE = 0.4  # Of the time allowed.
+_SLACK = 8.0  # Error bars.
 
 
 class SampleObjective:
@@ -27,7 +38,8 @@ class SampleObjective:
 
     Constraints need C = 1. Without `gradients`, no adjoint is solved, and the error that counts is that of the values.
     One that is made `beside` another, at the same control, goes over its samples only once: it keeps no factors, starts
-    from the other's thresholds, and takes the state's moments along.
+    from the other's thresholds and weights, and takes the state's moments along. It takes the other's word for the
+    gradients of constraints that are far from their bounds.
 
     Attributes:
         fit: the risks' thresholds and regrets; None if all measures are means.
@@ -43,14 +55,16 @@ class SampleObjective:
         saved: SavedSums | None = None,
         gradients: bool = True,
         beside: "SampleObjective | None" = None,
+        importance: Importance | None = None,
     ) -> None:
-        self.program, self.sampler, self.controls = program, sampler, controls
-        self.stream = sampler.stream(program.model, stream, min(counts), once=beside is not None)
-        self.losses = Losses(program, gradients, moments=beside is not None)
-        self.losses.weighting = mapped(lambda x: x.to(controls.device), self.losses.weighting)
+        self.program, self.sampler, self.controls, self._beside = program, sampler, controls, beside
+        self.stream = sampler.stream(program.model, stream, min(counts), importance, once=beside is not None)
         self.at_most = program.at_most.to(controls.device)
+        self.losses = Losses(program, gradients, moments=beside is not None)
+        self.losses.weighting = mapped(lambda x: x.to(controls.device), (beside or self).losses.weighting)
+        self._is_borrowed = self._skip_slack_constraints(beside) if beside and program.constraints else None
         self._corrections = Corrections.of(self.losses, sampler, self.stream, controls)
-        self.fit: Fit | None = self._fitted(counts) if beside is None else beside.fit
+        self.fit: Fit | None = self._fitted(counts) if beside is None else beside.best_fit
         self.mean = self._mean(self.fit, counts, saved)
 
     @property
@@ -68,7 +82,42 @@ class SampleObjective:
 
     @property
     def heavy_tail(self) -> bool:
-        return has_heavy_tail(self.mean)
+        importance = self.stream.importance
+        if importance is None:
+            quantity, first = self.mean.corrections.quantity, min(self.estimator.counts)
+            try:
+                importance = choose_importance(quantity, self.sampler, self.program.model, self.controls, first)
+            except OutOfTime:
+                importance = Importance()
+        return has_heavy_tail(self.estimator, importance)
+
+    @property
+    def has_active_constraints(self) -> bool:
+        return bool(self.losses.weighting.multipliers.any())
+
+    @property
+    def judged_stream(self) -> Stream:
+        """That of the samples whose errors are reported."""
+        return self.stream
+
+    @property
+    def best_fit(self) -> Fit | None:
+        """With each quantile's threshold where its measure is."""
+        if self.fit is None or not self.program.constraints:
+            return self.fit
+        measures = upload(self.measures, self.fit.threshold.device)
+        return self.fit._replace(threshold=measures.where(self.fit.is_quantile, self.fit.threshold))
+
+    def changes(self) -> dict[int, LevelChange]:
+        """Of its last two corrections, which tell the bias."""
+        estimator, finest = self.estimator, self.sampler.finest
+        levels = [level for level in estimator.counts if level > max(min(estimator.counts), finest - 2)]
+        return {level: LevelChange.of(self.mean.corrections.quantity, estimator, level) for level in levels}
+
+    def constraint_statistics(self) -> ConstraintStatistics:
+        return ConstraintStatistics.of(
+            self.measures, self.estimator, self.fit, self._densities, self.sampler.options.adapts
+        )
 
     def levels(self) -> list[Level]:
         return self.mean.levels()
@@ -77,11 +126,15 @@ class SampleObjective:
     def measures(self) -> Tensor:
         """ρ of every row: (C,), or (1 + K,)."""
         measures = self.mean["loss"]
+        if self._beside is not None:
+            measures = measures / self._densities
         if self.fit is not None:
             measures = measures + self.fit.threshold.to(measures.device)
         if self._corrects_threshold:
             curvature = self.mean["curvature"].detach()
-            measures = measures - torch.where(curvature > 0, self._surplus**2 / (2 * curvature), 0.0)
+            measures = measures - torch.where(
+                (curvature > 0) & ~self._is_quantile, self._surplus**2 / (2 * curvature), 0.0
+            )
         return measures
 
     @property
@@ -98,7 +151,16 @@ class SampleObjective:
     def whole_adjoints(self) -> Tensor:
         """The gradients of the `measures`, (rows, m), also where nothing is controlled."""
         adjoints = self.mean["adjoint"]
-        return adjoints - self._surplus[:, None] * _drift(self.mean) if self._corrects_threshold else adjoints
+        if self._corrects_threshold:
+            adjoints = adjoints - self._surplus[:, None] * _drift(self.mean)
+        if self._beside is None or self._is_borrowed is None:
+            return adjoints
+        return self._beside.whole_adjoints.where((self._is_borrowed | self.missed_quantiles)[:, None], adjoints)
+
+    @property
+    def missed_quantiles(self) -> Tensor:
+        """Which rows have a quantile with hardly a sample near its threshold."""
+        return self._is_quantile & (self.mean["slope"] < _LEAST_DENSITY) if self.fit else self._is_quantile
 
     @property
     def adjoints(self) -> Tensor:
@@ -121,8 +183,7 @@ class SampleObjective:
     def weigh(self, weighting: Weighting) -> None:
         """Say how the constraints count in the RMSE. Variances under other weights are forgotten."""
         self.losses.weighting = weighting
-        for curve in self.estimator.curves.values():
-            curve.clear()
+        self.estimator.forget_variances()
 
     def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
         """Add samples until the RMSE meets `tolerance`, or return the reason why not."""
@@ -143,12 +204,62 @@ class SampleObjective:
             if reason or self.estimator.rmse <= tolerance:
                 return reason
 
+    def refine_value(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
+        """Likewise for J's own RMSE."""
+        if self.risk_rmse <= tolerance:
+            return None
+        if tolerance < (rounding := float(self.rounding.max())):
+            return f"Rounding leaves an error of about {rounding:.1g} in J. Raise `objective_tolerance`."
+
+        def variances() -> dict[int, float]:
+            by_level = self.estimator.scalar_variances("loss")
+            worst = int(sum(by_level.values(), torch.zeros(()))[: len(self.controls)].argmax())
+            return {level: float(own[worst]) for level, own in by_level.items()}
+
+        while self.risk_rmse > tolerance:
+            before = dict(self.estimator.counts)
+            if reason := self.mean.refine(tolerance, budget, report, variances):
+                return reason.replace("`tolerance`", "`objective_tolerance`")
+            if self.estimator.counts == before:  # The two sums differ by rounding.
+                break
+            if self.fit is not None and self._beside is None:
+                try:
+                    with budget.until():
+                        self._fit_again()
+                except OutOfTime:
+                    return budget.spent
+        return None
+
+    def _skip_slack_constraints(self, beside: "SampleObjective") -> Tensor:
+        """Spare them their adjoints. Returns which rows those are."""
+        statistics, sizes = beside.constraint_statistics(), self.program.sizes[1:]
+        error = torch.maximum(statistics.rmse, statistics.quantile_rmse)
+        is_slack = (statistics.measure + _SLACK * error < self.at_most) & (self.losses.weighting.multipliers == 0)
+        skipped = [False, *(bool(own.all()) for own in is_slack.split(sizes))]
+        pairs = zip(self.losses.functionals, skipped, strict=True)
+        self.losses.functionals = [WithoutGradient(own) if is_skipped else own for own, is_skipped in pairs]
+        self.losses.adjoints -= sum(size for size, is_skipped in zip(sizes, skipped[1:], strict=True) if is_skipped)
+        return torch.from_numpy(np.repeat(skipped, self.program.sizes))
+
+    @property
+    def _is_quantile(self) -> Tensor:
+        if self.fit is None:
+            return torch.zeros((), dtype=torch.bool, device=self.controls.device)
+        return self.fit.is_quantile.to(self.controls.device)
+
+    @property
+    def _densities(self) -> Tensor:
+        """At each quantile's threshold, over the density that its regret was fitted with. For other rows, 1."""
+        if self._beside is None or self.fit is None:
+            return torch.ones_like(self.mean["loss"])
+        return self.mean["slope"].clamp(min=_LEAST_DENSITY).where(self._is_quantile, 1.0)
+
     @property
     def _corrects_threshold(self) -> bool:
         """Whether the threshold's error is corrected to first order, so that it need not be these samples' own."""
         if self.fit is None or not self.losses.adjoints:
             return False
-        return self.sampler.options.correct_threshold and not self.program.constraints
+        return self.sampler.options.correct_threshold and (self._beside is not None or not self.program.constraints)
 
     @property
     def _surplus(self) -> Tensor:
@@ -158,8 +269,9 @@ class SampleObjective:
     @property
     def _threshold_error(self) -> float:
         """What the correction leaves in the gradient: its second order, and what a fitted smoothing adds."""
-        surplus = self._surplus.abs()[:, None]
-        return self.program.control_space.norm((0.3 * surplus**2 + 0.01 * surplus) * _drift(self.mean))
+        surplus = self._surplus.abs().where(~self._is_quantile, 0.0)[:, None]
+        error = self.losses.lagrangian((0.3 * surplus**2 + 0.01 * surplus) * _drift(self.mean))
+        return self.program.control_space.norm(self.losses.weighting.unbalanced(error[..., None])[..., 0])
 
     @property
     def _controlled(self) -> Tensor:
@@ -183,7 +295,8 @@ class SampleObjective:
     def _mean(self, fit: Fit | None, counts: Mapping[int, int], saved: SavedSums | None = None) -> MultilevelMean:
         if fit is None:
             return MultilevelMean(self._corrections, counts, saved)
-        mean = MultilevelMean(replace(self._corrections, quantity=Regrets(self.losses, fit)), counts)
+        regrets = Regrets(self.losses, fit, smooth_counts=self.sampler.options.adapts)
+        mean = MultilevelMean(replace(self._corrections, quantity=regrets), counts)
         mean.estimator.passes_to_follow = 0 if self._corrects_threshold else 2
         self._find_drift(mean)
         return mean
@@ -192,6 +305,25 @@ class SampleObjective:
         quantity = mean.corrections.quantity
         if isinstance(quantity, Regrets) and quantity.adjoints:
             quantity.drift = self.program.control_space.local_means(_drift(mean)[..., None])
+
+
+def importance_at(
+    program: Program, sampler: Sampler, controls: Tensor, budget: Budget, like: SampleObjective | None = None
+) -> Importance | None:
+    """As pilot samples choose it, for the errors that count in an objective `like` that one. None is to guess it."""
+    description, options = program.model.description, sampler.options
+    if not options.adapts:
+        return None
+    first = description.first_level if like is None else min(like.estimator.counts)
+    try:
+        with budget.until(_PILOT_SHARE if like is None else 1.0):
+            if like is None and program.has_risks:
+                counts = {pilot_level(description, first): 16}
+                like = SampleObjective(program, sampler, controls, counts, PILOT, importance=Importance())
+            quantity = Losses(program) if like is None else like.mean.corrections.quantity
+            return choose_importance(quantity, sampler, program.model, controls, first)
+    except OutOfTime:
+        return Importance()
 
 
 @torch.no_grad()

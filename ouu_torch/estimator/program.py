@@ -35,7 +35,7 @@ class Program:
     Attributes:
         box: the lower and upper bounds (m,), if there are any.
         curvature: what the model knows of the loss's Hessian, if anything.
-        importance_field: the field whose low values are drawn more often.
+        importance_field: the field whose low values are drawn more often, until samples have chosen otherwise.
     """
 
     model: Model

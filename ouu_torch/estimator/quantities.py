@@ -29,7 +29,7 @@ class Quantity(ABC):
     """
 
     measured = "value"
-    """The name of the value whose error counts."""
+    """The name of the value whose error counts, if there is one."""
 
     spaces: Mapping[str, Space] = MappingProxyType({})
     """By name, the spaces of the values that differ from level to level, as fields do."""
@@ -39,6 +39,11 @@ class Quantity(ABC):
 
     adjoints = 0
     """How many it needs for each sample, under one control."""
+
+    @property
+    def counts_losses(self) -> bool:
+        """Whether the error of the value `loss` counts."""
+        return self.measured == "loss"
 
     @abstractmethod
     def evaluate(self, outcomes: Outcomes) -> Values: ...
@@ -59,6 +64,7 @@ class State(Quantity):
 
     def __init__(self, space: Space, moments: bool = False) -> None:
         self.spaces, self._moments = {"value": space}, moments
+        self.measured = "" if moments else "value"
 
     def evaluate(self, outcomes: Outcomes) -> Values:
         return moments_in(outcomes) if self._moments else {"value": outcomes.state()}
@@ -76,10 +82,23 @@ class FunctionalValue(Quantity):
 
 
 class Weighting(NamedTuple):
-    """How the errors of K constraints count."""
+    """How the errors of K constraints count.
+
+    An error of the gradient does not move the optimum if active bounds and constraints balance it. What is left of it
+    is the part in the numbers that are `free` (m,), less that along the orthonormal `normals` (r, m).
+    """
 
     multipliers: Tensor  # (K,), of their gradients.
     weights: Tensor  # (K,), of their values.
+    free: Tensor | None = None
+    normals: Tensor | None = None
+
+    def unbalanced(self, errors: Tensor) -> Tensor:
+        """Of `errors` (C, m, R)."""
+        if self.free is None or self.normals is None:
+            return errors
+        errors = errors * self.free[:, None]
+        return errors - self.normals.T @ (self.normals @ errors)
 
 
 class Losses(Quantity):
@@ -102,6 +121,10 @@ class Losses(Quantity):
         unweighted = torch.zeros(sum(sizes[1:]), dtype=torch.float64, device="cpu")
         self.weighting = Weighting(unweighted, unweighted)
 
+    @property
+    def counts_losses(self) -> bool:
+        return super().counts_losses or bool(self.weighting.weights.any())
+
     def evaluate(self, outcomes: Outcomes) -> Values:
         if not self.adjoints:
             return {"loss": outcomes.values()}
@@ -117,7 +140,8 @@ class Losses(Quantity):
         return super().squared_norm(level, self.lagrangian(values))
 
     def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
-        squares, weights = super().squared_error(level, deviations), self.weighting.weights
+        errors, weights = self.lagrangian(deviations[self.measured]), self.weighting.weights
+        squares = super().squared_norm(level, self.weighting.unbalanced(errors))
         return squares + weights**2 @ deviations["loss"][1:] ** 2 if len(weights) else squares
 
 

@@ -19,31 +19,46 @@ class Fit(NamedTuple):
     is_quantile: Tensor  # (rows,)
     at_most: Tensor  # Of the rows that are constraints, and infinite for the others: (rows,).
 
+    @property
+    def ends(self) -> Tensor:
+        """A quantile's v far below t and far above it, (rows, 2). They are one over the density apart."""
+        far = torch.linspace(-1e150, 1e150, 2, dtype=self.threshold.dtype, device=self.threshold.device)
+        return torch.where(self.is_quantile[:, None], self.regret(far.expand(len(self.threshold), 2)), far.sign())
+
 
 class Regrets(Quantity):
     """The `loss` v(Q − t) and its `adjoint` v′(Q − t) q, and what tells the effect of an error in t.
 
-    For probabilities, it counts the samples that are `beyond` t, `over` their `at_most`, and `on` that.
+    For probabilities, it counts the samples that are `beyond` t, `over` their `at_most`, and `on` that. The
+    first two have the allowed share taken off. With `smooth_counts`, a correction takes the regret's smooth step in
+    place of a count. Its variance is then far less, and the bias of smoothing cancels between its two levels.
 
     Attributes:
         drift: how far an error in E v′ moves the gradient, on each level. For a risk it does so through t, by
             E v″q / E v″, and for a quantile through the density, by the gradient itself.
     """
 
-    def __init__(self, losses: Losses, fit: Fit) -> None:
-        self._losses, self._fit = losses, fit
+    def __init__(self, losses: Losses, fit: Fit, smooth_counts: bool) -> None:
+        self._losses, self._fit, self._smooth_counts = losses, fit, smooth_counts
         self.measured, self.spaces = losses.measured, losses.spaces
         self.functionals, self.adjoints = losses.functionals, losses.adjoints
         self._has_quantiles = bool(fit.is_quantile.any())
+        self._ends = fit.ends if self._has_quantiles else fit.threshold
+        self._moved: tuple[Tensor, Tensor] | None = None
         self.drift: list[Tensor] = []
+
+    @property
+    def counts_losses(self) -> bool:
+        return self._losses.counts_losses
 
     def evaluate(self, outcomes: Outcomes) -> Values:
         fit, rule = self._fit, outcomes.rule()
         excess = rule.values - fit.threshold[:, None]
         values = {"loss": rule.mean(fit.regret(excess))}
         if self._has_quantiles:
-            values["beyond"] = rule.mean((excess > 0).double())
-            values["over"] = rule.mean((rule.values > fit.at_most[:, None]).double())
+            is_smooth = self._smooth_counts and outcomes.samples.draw.is_correction
+            values["beyond"] = rule.mean(self._step(excess, is_smooth))
+            values["over"] = rule.mean(self._step(rule.values - fit.at_most[:, None], is_smooth))
             values["on"] = rule.mean((rule.values == fit.at_most[:, None]).double())
         if not self.adjoints:
             return values
@@ -61,4 +76,21 @@ class Regrets(Quantity):
         if self.drift:
             error = deviations["adjoint"] - self.drift[level] * deviations["slope"][:, None]
             deviations = {**deviations, "adjoint": error}
+        if self._has_quantiles and self._smooth_counts and self.adjoints:  # The count's error sets the margin.
+            is_quantile, jump = (own[:, None] for own in self._beside_the_sums(deviations["loss"].device))
+            smooth, counted = deviations["loss"], jump * deviations["beyond"]
+            is_rougher = counted.norm(dim=-1, keepdim=True) > smooth.norm(dim=-1, keepdim=True)
+            deviations = {**deviations, "loss": counted.where(is_quantile & is_rougher, smooth)}
         return self._losses.squared_error(level, deviations)
+
+    def _beside_the_sums(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Which rows are quantiles, and one over the density there, on the device of the sums."""
+        if self._moved is None:
+            self._moved = self._fit.is_quantile.to(device), self._ends.diff()[:, 0].to(device)
+        return self._moved
+
+    def _step(self, excess: Tensor, is_smooth: bool) -> Tensor:
+        """1 above 0, less the allowed share."""
+        low, high = self._ends.split(1, -1)
+        step = self._fit.regret(excess) if is_smooth else torch.where(excess > 0, high, low)
+        return torch.where(self._fit.is_quantile[:, None], step / (high - low), 0.0)

@@ -10,11 +10,13 @@ from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import Losses
 from ouu_torch.model.solution import SampleFailure
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler, Solved
 from ouu_torch.sampling.stream import PILOT
 
 _SHARE = 4.5e-4  # It gives 1e-5 on the paper's problem.
 _TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which few of the samples count.
+_COST_SHARE = 1e-2  # If there is no loss beside such a constraint. J's relative error is then about a third of it.
 _POINTS = 2
 
 
@@ -31,7 +33,7 @@ def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
     """A share of √E‖q‖², from a few samples on one level, or of the penalty's gradient if that is larger."""
     model, space, tracking = program.model, program.control_space, program.tracking
     level, losses = model.description.pilot_level, Losses(program)
-    pilot = Corrections.of(losses, sampler, sampler.stream(model, PILOT, level), control[None])
+    pilot = Corrections.of(losses, sampler, sampler.stream(model, PILOT, level, Importance()), control[None])
 
     def sums(solved: Solved) -> Tensor:
         """Of each row's loss, of its adjoint's squared norm, and of the same for the target's own adjoint."""
@@ -49,11 +51,12 @@ def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
     )
     means, squares, of_target = totals.to(control.device).split(losses.adjoints)
     distances = (means[1:] - program.at_most.to(means)).abs() / squares[1:].sqrt()
-    size = max(math.sqrt(squares[0]), _penalty_size(program, control, distances))
-    has_tails = any(own.measure is not None for own in program.constraints)
+    share = _TAIL_SHARE if any(own.measure is not None for own in program.constraints) else _SHARE
+    of_penalty = _COST_SHARE if share == _TAIL_SHARE and not program.loss_parts else share
+    wanted = max(share * math.sqrt(squares[0]), of_penalty * _penalty_size(program, control, distances))
     # Where the state meets the target unaided, q is what rounding leaves of two equal terms.
     rounding = 10 * model.accuracy() * math.sqrt(of_target)
-    return max((_TAIL_SHARE if has_tails else _SHARE) * size, rounding, sys.float_info.min**0.5)
+    return max(wanted, rounding, sys.float_info.min**0.5)
 
 
 def _penalty_size(program: Program, control: Tensor, distances: Tensor) -> float:

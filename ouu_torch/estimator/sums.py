@@ -4,24 +4,51 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ouu_torch.errors import NumericalError
+from ouu_torch.estimator import forecast
 from ouu_torch.estimator.budget import Budget
+from ouu_torch.estimator.level_choice import LevelChoice
 from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS
 from ouu_torch.nests import mapped
 
 _FEW_POINTS = 16
 
 
+class Sums(NamedTuple):
+    """By name, one sum for each shift: (..., R)."""
+
+    corrections: dict[str, Tensor]
+    alone: dict[str, Tensor]  # Without the level below.
+
+
+class Rules(NamedTuple):
+    """How an estimator judges its variances.
+
+    Attributes:
+        fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
+        level_decay: if given, the guard believes that a level with few points divides the variance by this at most.
+        drops_levels_from: the cost from which on it drops coarse levels whose corrections cost more than they save.
+    """
+
+    fastest_decay: float | None = None
+    level_decay: float | None = None
+    quasi_random: bool = True
+    drops_levels_from: float = math.inf
+
+
+_UNGUARDED = Rules()
+
+
 class Integrand(Protocol):
     """Named quantities Y_ℓ whose expectations add up, over the levels, to the one wanted."""
 
-    def sums(self, level: int, coupled: bool, start: int, stop: int) -> dict[str, Tensor]:
-        """Over the points `start:stop`, one sum for each shift: (..., R). The first level is not coupled."""
+    def sums(self, level: int, coupled: bool, start: int, stop: int) -> Sums:
+        """Over the points `start:stop`. The first level is not coupled."""
 
     def squared_error(self, level: int, deviations: Mapping[str, Tensor]) -> Tensor:
         """The squared norm (..., R) in which errors count."""
@@ -37,52 +64,53 @@ class SavedSums:
     sums: dict[int, dict[str, Tensor]]
     curves: dict[int, dict[int, float]]
     halves: dict[int, dict[str, Tensor]]
+    alone: dict[int, dict[int, float]]
 
     @classmethod
     def of(cls, state: Mapping[str, Any]) -> "SavedSums":
         """On the host."""
         sums, halves = mapped(Tensor.cpu, (state["sums"], state["halves"]))
-        return cls(sums, copy.deepcopy(state["curves"]), halves)
+        return cls(sums, copy.deepcopy(state["curves"]), halves, copy.deepcopy(state["alone"]))
 
 
 class Estimator:
     """Q = Σ_ℓ (1/R) Σ_r (1/N_ℓ) Σ_i Y_ℓ(point i, shift r), with N_ℓ = `counts[ℓ]`.
 
-    With one level this is QMC, and with random points (multilevel) Monte Carlo.
-
-    Args:
-        fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
-        level_decay: if given, the guard believes that a level with few points divides the variance by this at most.
-        saved: what an earlier estimator had at these `counts`.
+    With one level this is QMC, and with random points (multilevel) Monte Carlo. `saved` is what an earlier estimator
+    had at these `counts`.
     """
 
     passes_to_follow = 0
     """How often the caller will go over all samples again once they have grown; a budget of time counts that."""
 
     def __init__(
-        self,
-        integrand: Integrand,
-        counts: Mapping[int, int],
-        fastest_decay: float | None = None,
-        saved: SavedSums | None = None,
-        level_decay: float | None = None,
+        self, integrand: Integrand, counts: Mapping[int, int], rules: Rules = _UNGUARDED, saved: SavedSums | None = None
     ) -> None:
-        self._level_decay = level_decay
-        self.integrand, self._fastest_decay = integrand, fastest_decay
+        self.integrand, self._rules = integrand, rules
         self.counts = dict.fromkeys(counts, 0)
         self.sums: dict[int, dict[str, Tensor]] = {}
         self.curves: dict[int, dict[int, float]] = {level: {} for level in counts}  # N ↦ the plain 𝒱_ℓ
         self.halves: dict[int, dict[str, Tensor]] = {}  # The sums of numbers, (rows, R), before the last doubling.
+        self.alone: dict[int, dict[int, float]] = {}  # Like the curves, had each correction been the first level.
         if saved is None:
             for level, count in counts.items():
                 self.extend(level, count)
         else:
             self.counts, self.sums = dict(counts), dict(saved.sums)
             self.curves, self.halves = copy.deepcopy(saved.curves), dict(saved.halves)
+            self.alone = copy.deepcopy(saved.alone)
 
     def state_dict(self) -> dict[str, object]:
-        curves = copy.deepcopy(self.curves)
-        return {"counts": dict(self.counts), "sums": dict(self.sums), "curves": curves, "halves": dict(self.halves)}
+        numbers = copy.deepcopy({"counts": self.counts, "curves": self.curves, "alone": self.alone})
+        return numbers | {"sums": dict(self.sums), "halves": dict(self.halves)}
+
+    @property
+    def shifts(self) -> int:
+        return next(iter(self.sums[max(self.sums)].values())).shape[-1]
+
+    def forget_variances(self) -> None:
+        """After the norm has changed."""
+        self.curves, self.alone = {level: {} for level in self.counts}, {}
 
     def inherit(self, earlier: "Estimator") -> None:
         """Keep the guard's evidence from an estimate of much the same quantity, on the same points."""
@@ -92,7 +120,7 @@ class Estimator:
 
     def extend(self, level: int, count: int) -> None:
         """Bring N_ℓ up to `count`, keeping the samples so far."""
-        new = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
+        new, alone = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
         if not all(total.isfinite().all() for total in new.values()):
             raise NumericalError(
                 f"The samples on level {level} are not finite: the state or its function overflows. "
@@ -102,7 +130,20 @@ class Estimator:
         self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
         doubled = old if old is not None and count == 2 * self.counts[level] else {}
         self.halves[level] = {name: x.detach() for name, x in doubled.items() if x.ndim == 2}
+        if self._rules.drops_levels_from < math.inf and self._coupled(level):
+            added = count - self.counts[level]
+            self.alone.setdefault(level, {})[added] = self._plain_variance(self._deviations(level, alone, added))
         self.counts[level] = count
+
+    def add_level(self, count: int) -> None:
+        """The next finer one."""
+        level = max(self.counts) + 1
+        self.counts[level], self.curves[level] = 0, {}
+        try:
+            self.extend(level, count)
+        finally:
+            if not self.counts[level]:
+                del self.counts[level], self.curves[level]
 
     def mean(self, name: str) -> dict[int, Tensor]:
         """Each level's estimate of E Y_ℓ."""
@@ -120,20 +161,14 @@ class Estimator:
         asks the estimate before the last doubling to agree, and applies Student's (R−1) / (R−3).
         """
         count, curve = self.counts[level], self.curves[level]
-        shifts = next(iter(self.sums[level].values())).shape[-1]
         if count not in curve:
-            curve[count] = max(0.0, float(self.squared_deviations(level).mean(-1).max()) / max(1, shifts - 1))
-        before = curve.get(count // 2, 0.0) / (self._fastest_decay or math.inf)
-        return self.student(shifts) * max(curve[count], before)
+            curve[count] = self._plain_variance(self.squared_deviations(level))
+        before = curve.get(count // 2, 0.0) / (self._rules.fastest_decay or math.inf)
+        return self.student(self.shifts) * max(curve[count], before)
 
     def squared_deviations(self, level: int) -> Tensor:
         """‖Q_r − Q̄‖², (..., R)."""
-        means = {
-            name: x.detach() / self.counts[level]
-            for name, x in self.sums[level].items()
-            if name not in MOMENTS and name not in COARSE_MOMENTS.values()
-        }
-        return self.integrand.squared_error(level, {name: x - x.mean(-1, keepdim=True) for name, x in means.items()})
+        return self._deviations(level, self.sums[level], self.counts[level])
 
     @property
     def rmse(self) -> float:
@@ -141,63 +176,112 @@ class Estimator:
 
     def scalar_rmse(self, name: str) -> Tensor:
         """Of each of the numbers that make up the quantity `name`."""
-        first = next(iter(self.sums.values()))[name].detach()
-        if first.shape[-1] == 1:  # Nothing is random.
-            return torch.zeros_like(first[..., 0])
-        variances = [self._seen_scalar_variance(level, name) for level in self.sums]
-        for place, level in enumerate(self.sums):
-            variances[place] = torch.maximum(variances[place], self._least_share(level) * variances[place - 1])
-        return torch.stack(variances).sum(0).sqrt()
+        return torch.stack(list(self.scalar_variances(name).values())).sum(0).sqrt()
+
+    def scalar_variances(self, name: str) -> dict[int, Tensor]:
+        """Each level's part in the square of that."""
+        if self.shifts == 1:  # Nothing is random.
+            return {level: torch.zeros_like(sums[name].detach()[..., 0]) for level, sums in self.sums.items()}
+        variances = {level: self._seen_scalar_variance(level, name) for level in sorted(self.sums)}
+        for level in variances:
+            if share := self._least_share(level):
+                variances[level] = torch.maximum(variances[level], share * variances[level - 1])
+        return variances
 
     def cost(self, level: int) -> float:
         return self.counts[level] * self.integrand.cost(level, self._coupled(level))
 
-    @property
-    def first_level_pays(self) -> bool:
-        """Whether it saves work. An RMSE ε takes the work (Σ_ℓ √(𝒱_ℓ · cost))² / ε².
+    def outlooks(self) -> dict[int, forecast.Outlook]:
+        return {
+            level: forecast.Outlook(count, self.seen_variance(level), self.cost(level), self._decay(self.curves[level]))
+            for level, count in self.counts.items()
+        }
 
-        Without it, the next level would have about its variance, in place of that of a correction.
+    def refine(
+        self,
+        tolerance: float,
+        budget: Budget,
+        report: Callable[[], None] | None = None,
+        variances: Callable[[], dict[int, float]] | None = None,
+    ) -> str | None:
+        """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not.
+
+        `variances` gives others in place of the 𝒱_ℓ.
         """
-        if len(self.counts) == 1:
-            return True
-        first, second = sorted(self.counts)[:2]
-        own, of_correction = (math.sqrt(self.variance(level) * self.cost(level)) for level in (first, second))
-        dearer = self.integrand.cost(second, False) / self.integrand.cost(first, False)
-        return own + of_correction <= 1.1 * own * math.sqrt(dearer)
-
-    def refine(self, tolerance: float, budget: Budget, report: Callable[[], None] | None = None) -> str | None:
-        """Double N_ℓ where 𝒱_ℓ / (N_ℓ C_ℓ) is largest until the RMSE meets `tolerance`, or say why not."""
-        while self.rmse > tolerance:
-            level = max(self.counts, key=lambda level: self.variance(level) / self.cost(level))
+        while True:
+            present = variances() if variances else {level: self.variance(level) for level in self.counts}
+            if math.sqrt(sum(present.values())) <= tolerance:
+                return None
+            level = max(self.counts, key=lambda level: present[level] / self.cost(level))
             counts = {**self.counts, level: 2 * self.counts[level]}
             work = {key: self.passes_to_follow * count for key, count in counts.items()}
             work[level] += self.counts[level]
             if reason := budget.refusal(counts, work):
                 return reason
-            self.extend(level, counts[level])
+            if variances or not self._drop_levels(budget):
+                self.extend(level, counts[level])
             if report:
                 report()
-        return None
 
     def student(self, shifts: int) -> float:
         """The guard's factor on a variance."""
-        return 1.0 if self._fastest_decay is None else (shifts - 1) / (shifts - 3)
+        return 1.0 if self._rules.fastest_decay is None else (shifts - 1) / (shifts - 3)
+
+    def _drop_levels(self, budget: Budget) -> bool:
+        """Whether it has dropped any. A level that promises to be the better first one must prove it on a trial."""
+        if not self.alone or sum(map(self.cost, self.counts)) < self._rules.drops_levels_from:
+            return False
+        choice = LevelChoice(self.outlooks())
+        if (first := choice.best({level: self._outlook_alone(level) for level in self.alone})) is None:
+            return False
+        points = choice.trial_points(self.integrand.cost(first, False))
+        if budget.refusal(self.counts, {first: points}):
+            return False
+        trial = Estimator(self.integrand, {first: points // 2}, self._rules)
+        trial.variance(first)  # For the guard.
+        trial.extend(first, points)
+        if choice.best({first: trial.outlooks()[first]._replace(decay=self._outlook_alone(first).decay)}) is None:
+            self.alone[first][points] = trial.variance(first) / self.student(self.shifts)
+            return False
+        for name in ("counts", "sums", "curves", "halves", "alone"):
+            finer = {level: own for level, own in getattr(self, name).items() if level > first}
+            setattr(self, name, getattr(trial, name) | finer)
+        return True
+
+    def _outlook_alone(self, level: int) -> forecast.Outlook:
+        """Had it been the first level. On a finer level, the variance falls no faster."""
+        curve, coarser = self.alone[level], [own for other, own in self.alone.items() if other <= level]
+        decay = forecast.decay_of(*coarser, usual=1.0) if self._rules.quasi_random else 1.0
+        count = max(curve)
+        variance = self.student(self.shifts) * max(curve[count], curve.get(count // 2, 0.0) / 2**decay)
+        return forecast.Outlook(count, variance, count * self.integrand.cost(level, False), decay)
+
+    def _deviations(self, level: int, sums: Mapping[str, Tensor], count: int) -> Tensor:
+        moments = {*MOMENTS, *COARSE_MOMENTS.values()}
+        means = {name: x.detach() / count for name, x in sums.items() if name not in moments}
+        return self.integrand.squared_error(level, {name: x - x.mean(-1, keepdim=True) for name, x in means.items()})
+
+    def _plain_variance(self, squared_deviations: Tensor) -> float:
+        return max(0.0, float(squared_deviations.mean(-1).max()) / max(1, squared_deviations.shape[-1] - 1))
+
+    def _decay(self, curve: Mapping[int, float]) -> float:
+        return forecast.decay_of(curve) if self._rules.quasi_random else 1.0
 
     def _seen_scalar_variance(self, level: int, name: str) -> Tensor:
         """Like `seen_variance`. That of a single number is rougher, so a doubling may at most halve it."""
         sums, count = self.sums[level][name].detach(), self.counts[level]
         shifts = sums.shape[-1]
         variance = (sums / count).var(-1) / shifts
-        if self._fastest_decay and (half := self.halves.get(level, {}).get(name)) is not None:
+        if self._rules.fastest_decay and (half := self.halves.get(level, {}).get(name)) is not None:
             before = (half / (count // 2)).var(-1) / shifts
             variance = torch.maximum(variance, before / 2)
         return self.student(shifts) * variance
 
     def _least_share(self, level: int) -> float:
         """Of the variance of the correction below. A few points on a fine level may all have missed the tail."""
-        if self._level_decay is None or self.counts[level] >= _FEW_POINTS or not self._coupled(level - 1):
+        if self._rules.level_decay is None or self.counts[level] >= _FEW_POINTS or not self._coupled(level - 1):
             return 0.0
-        return self.counts[level - 1] / self.counts[level] / self._level_decay
+        return self.counts[level - 1] / self.counts[level] / self._rules.level_decay
 
     def _coupled(self, level: int) -> bool:
         return level > min(self.counts)

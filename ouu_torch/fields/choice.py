@@ -22,7 +22,7 @@ _KINDS: dict[str, Any] = {kind.kind: kind for kind in (Circulant, Guided, Dense)
 _CONDITIONED_KINDS = {"circulant": ConditionedGuided, "guided": ConditionedGuided, "dense": ConditionedDense}
 SAMPLERS = ("auto", *_KINDS)
 PADDINGS = ("smooth", "minimal")
-_DENSE_FASTER = 1300  # Grid nodes up to which a matrix product beats an embedding.
+_DENSE_FASTER = {False: 1300, True: 800}  # Grid nodes up to which a matrix product beats an embedding.
 _DENSE_LIMIT = 5000
 
 
@@ -40,6 +40,7 @@ class AdaptiveSampler:
     kind: str
     padding: str
     layout: Layout | None = None  # A stored one brings back its samples.
+    shares_embeddings: bool = False  # Whether many samples are cut from one, which makes it the faster choice sooner.
     _sampler: FieldSampler | None = None
     _kept: _Kept | None = None
     _measured: int = 0  # The number of measurements that `_sampler` is for.
@@ -86,7 +87,7 @@ class AdaptiveSampler:
 
     def _choose(self, distribution: FieldDistribution) -> FieldSampler:
         size, kinds = self.grid.size, _kinds(distribution)
-        if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER):
+        if self.kind != "dense" and (self.kind != "auto" or size > _DENSE_FASTER[self.shares_embeddings]):
             try:
                 return kinds.get(self.kind, kinds["guided"])(
                     distribution, self.grid, distribution.padded_lengths, self.padding

@@ -26,7 +26,7 @@ class ConditionedDense(Dense):
 
     def factor(self, distribution: FieldDistribution, split_constant: bool = False) -> Factor:
         assert distribution.kriging is not None
-        explained = self._cosines.analyse(distribution.kriging.explained(self.grid))
+        explained = self._cosines.analyse(distribution.kriging.explained(self.grid, distribution.correlation))
         lower = cholesky(self._covariance(distribution) - explained @ explained.T, self.grid.size)
         return Factor(self._cosines.synthesize(lower))
 
@@ -76,7 +76,10 @@ class ConditionedGuided(Guided):
         assert distribution.kriging is not None
         if (prior := Circulant.factor(self, distribution)) is None:
             return None
-        table, explained = self._table(prior.values), distribution.kriging.explained(self.grid)
+        table, explained = (
+            self._table(prior.values),
+            distribution.kriging.explained(self.grid, distribution.correlation),
+        )
         weights, rest, error = _simulation(Toeplitz(table), explained)
         if not (error <= _TOLERATED_ERROR or (distribution.clip_eigenvalues and error < 1)):
             raise InputError(

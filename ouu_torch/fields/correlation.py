@@ -34,6 +34,10 @@ class Correlation(ABC):
         """ρ on the tensor product of one vector of lags an axis: (n₁, ..., n_d), float64."""
         return self.of(torch.stack(torch.meshgrid(*lags, indexing="ij"), dim=-1))
 
+    def table_to_point(self, lags: Sequence[Tensor]) -> Tensor:
+        """The same between a grid's values and the field at one point, from which these are the nodes' lags."""
+        return self.table(lags)
+
     def spectrum(self, lags: Sequence[Tensor], periodize: AlongAxis) -> Tensor:
         """The DFT of that table, made periodic along each axis."""
         table = self.table(lags)
@@ -101,12 +105,18 @@ class AveragedMatern(MaternCorrelation):
     ratios: tuple[int, ...]
     widths: tuple[int, ...]
 
+    def table_to_point(self, lags: Sequence[Tensor]) -> Tensor:
+        return self._averaged(lags, lambda _, factor: factor, list(map(full_weighting, self.widths)))
+
     def _mixture(self, lags: Sequence[Tensor], transform: AlongAxis) -> Tensor:
-        kernels = [torch.from_numpy(np.convolve(hat, hat)) for hat in map(full_weighting, self.widths)]
-        finer = []
+        return self._averaged(lags, transform, [np.convolve(hat, hat) for hat in map(full_weighting, self.widths)])
+
+    def _averaged(self, lags: Sequence[Tensor], transform: AlongAxis, weights: list[np.ndarray]) -> Tensor:
+        kernels, finer = list(map(torch.from_numpy, weights)), []
         for lag, ratio, kernel in zip(lags, self.ratios, kernels, strict=True):
             steps = torch.arange((len(lag) - 1) * ratio + len(kernel), dtype=torch.float64, device="cpu")
-            finer.append((steps - steps[-1] / 2) * (lag[-1] - lag[0]) / ((len(lag) - 1) * ratio))
+            spacing = (lag[-1] - lag[0]) / ((len(lag) - 1) * ratio)
+            finer.append((lag[0] + lag[-1]) / 2 + (steps - steps[-1] / 2) * spacing)
 
         def averaged(axis: int, factor: Tensor) -> Tensor:
             return transform(axis, factor.unfold(-1, len(kernels[axis]), self.ratios[axis]) @ kernels[axis])

@@ -37,6 +37,11 @@ class Grid:
     def spacing(self) -> np.ndarray:
         return (np.array(self.high) - self.low) / self.cells
 
+    @property
+    def nodes(self) -> np.ndarray:
+        """(nodes, d)."""
+        return self.low + self.spacing * np.indices(self.shape).reshape(len(self.cells), -1).T
+
     def lags(self, lengths: Tensor) -> list[Tensor]:
         """From −cells to cells along each axis, in units of the `lengths` (d,)."""
         return [

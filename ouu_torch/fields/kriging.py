@@ -61,8 +61,11 @@ class Kriging:
         blocks = self._kept.get(key) or self._blocks(points)
         return torch.cat([block @ coefficients for block in blocks])
 
-    def explained(self, grid: Grid) -> Tensor:
-        """W (nodes, m), with which the conditional correlation matrix of the grid's nodes is Σ − WWᵀ."""
+    def explained(self, grid: Grid, correlation: Correlation) -> Tensor:
+        """W (nodes, m), with which the conditional correlation matrix of the grid's nodes is Σ − WWᵀ.
+
+        `correlation` is the field's, or that of its local means.
+        """
         count = len(self.measurements)
         check_memory(
             80 * grid.size * count,
@@ -74,7 +77,7 @@ class Kriging:
         # From the grid's corner, so that large coordinates cost no digits.
         for point in self.measurements.points - grid.low:
             lags = [(offset - x) / length for offset, x, length in zip(offsets, point, self._lengths, strict=True)]
-            rows.append(self._correlation.table([torch.from_numpy(lag) for lag in lags]).flatten())
+            rows.append(correlation.table_to_point([torch.from_numpy(lag) for lag in lags]).flatten())
         return torch.linalg.solve_triangular(self._padded_lower, torch.stack(rows), upper=False).T
 
     def _blocks(self, points: np.ndarray) -> Iterator[Tensor]:

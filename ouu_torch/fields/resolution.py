@@ -12,8 +12,13 @@ from ouu_torch.errors import InputWarning
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid, nested_cells
 
+UNRESOLVED = "The correlation length is not resolved"
+
 _CELLS_A_LENGTH = 6
 _TOLERATED_LOSS = 0.1  # Of the variance.
+_NEGLIGIBLE_LOSS = 1e-12
+_MAX_EXTRAPOLATION = 10.0
+_CHEAP_NODES, _MAX_TRIAL_NODES = 1200, 300_000  # Of a grid that only serves to tell another's error.
 _LINE_CELLS = 1024  # Up to which a default grid in 1-D follows the mesh.
 _MAX_CELLS = {1: 2**20, 2: 2**20, 3: 2**19}  # Of a default grid. Its embedding is 2^d times as large, or more.
 
@@ -70,6 +75,35 @@ def lost_share(distribution: FieldDistribution, spacing: np.ndarray) -> float:
     return kept(1e-9 * spacing) - kept(spacing)
 
 
+def finer_grids(distribution: FieldDistribution, grid: Grid, axes: np.ndarray, most: int) -> list[Grid]:
+    """Up to `most` doublings along the flagged `axes`: two if they are cheap, and more until the field is resolved."""
+    grids = [grid]
+    while len(grids) <= most:
+        finer = replace(grid, cells=tuple((np.array(grids[-1].cells) * (1 + axes)).tolist()))
+        is_needed = lost_share(distribution, grids[-1].spacing) > _TOLERATED_LOSS and finer.size <= _MAX_TRIAL_NODES
+        if not (is_needed or (len(grids) <= 2 and finer.size <= _CHEAP_NODES)):
+            break
+        grids.append(finer)
+    return grids[1:]
+
+
+def halved_grid(grid: Grid, axes: np.ndarray) -> Grid:
+    """With half the cells along the flagged `axes`."""
+    return replace(grid, cells=tuple(np.where(axes, -(-np.array(grid.cells) // 2), grid.cells).tolist()))
+
+
+def loss_ratio(distribution: FieldDistribution, grid: Grid, axes: np.ndarray, pair: tuple[Grid, Grid]) -> float:
+    """The variance that `grid` loses along the flagged `axes`, over that lost between a finer and a coarser one.
+
+    It is 0 if `grid` loses nothing, or if those two are the same.
+    """
+    loss = lost_share(distribution, grid.spacing) - lost_share(distribution, grid.spacing * ~axes)
+    if pair[0] == pair[1] or loss <= _NEGLIGIBLE_LOSS:
+        return 0.0
+    less, more = (lost_share(distribution, own.spacing) for own in pair)
+    return loss / max(more - less, loss / _MAX_EXTRAPOLATION)
+
+
 def warn_if_unresolved(
     distribution: FieldDistribution, grid: Grid, cell_extents: np.ndarray, coarsening: int = 1
 ) -> None:
@@ -90,7 +124,7 @@ def warn_if_unresolved(
         limit = "" if distribution.cells_are_given else ", which is beyond the default's size limit"
         remedies.append(f"set the field's `cells` to {wanted.tolist()}{limit}")
     warnings.warn(
-        f"The correlation length is not resolved: with a field grid of {' × '.join(map(str, grid.cells))} cells on "
+        f"{UNRESOLVED}: with a field grid of {' × '.join(map(str, grid.cells))} cells on "
         f"this mesh, {share:.0%} of the variance ({share * variance:.2g} of {variance:.2g}) is lost. "
         f"To keep it, {', and '.join(remedies)}. Check the units of `correlation_length` too.",
         InputWarning,

@@ -26,7 +26,7 @@ class RandomField(Layer):
     normals' device and dtype, and gradients reach them and the field's parameters.
     """
 
-    _interpolates_coefficient = True  # As one does that an earlier release has stored.
+    _interpolates_coefficient = True  # The default is for one that an earlier release has pickled.
 
     def __init__(self, domain: Domain, field: Covariance, *, sampler: str = "auto", padding: str = "smooth") -> None:
         super().__init__()

@@ -17,6 +17,7 @@ from ouu_torch.estimator.exponential_moment import warn_of_infinite_risks
 from ouu_torch.estimator.mean import Level, MultilevelMean, warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
+from ouu_torch.estimator.proposals import choose_importance
 from ouu_torch.estimator.quantities import Quantity
 from ouu_torch.layers.base import Layer, check_floating
 from ouu_torch.layers.guard import RESAMPLED, is_in_backward_pass, refuse_other_samples, refuse_second_order
@@ -34,6 +35,7 @@ from ouu_torch.risks.measures import Risk
 from ouu_torch.runs import stored
 from ouu_torch.runs.budget import RunBudget
 from ouu_torch.sampling.field_source import FieldGrids, is_averageable
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
 
 _Result = TypeVar("_Result")
@@ -67,6 +69,7 @@ class MultilevelLayer(Layer):
 
     _placement: Tensor
     _checked: tuple[object, ...] = ()  # The functions that have been tried, and whether for gradients too.
+    _importance: Importance | None = None  # As the first `adapt` chose it. Until then it is guessed.
     _last_samples: list[int] | None = None  # Of the last call, if it had no graph.
 
     def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: object) -> None:
@@ -94,7 +97,7 @@ class MultilevelLayer(Layer):
     def samples(self, samples: int | Sequence[int]) -> None:
         counts = list(samples) if isinstance(samples, Sequence | np.ndarray) else [samples] * len(self._counts)
         levels, capacity = list(self._warm_up()), self._options.point_sets()[1]
-        if len(counts) == self._user_levels:  # One for each of the user's own levels, and none beneath.
+        if len(counts) in (self._user_levels, len(self._counts)):  # The user's own levels, or those that adapt() left.
             levels = levels[-len(counts) :]
         if len(counts) != len(levels) or any(check_integer("samples", n, 1) > capacity for n in counts):
             raise InputError(f"`samples` must be one number or {len(levels)}, up to {capacity}, not {samples}.")
@@ -111,7 +114,18 @@ class MultilevelLayer(Layer):
 
             def refined() -> tuple[MultilevelMean | SampleObjective, str | None]:
                 estimate, _ = self._estimate(*args, **kwargs)
-                return estimate, estimate.refine(tolerance, RunBudget(estimate.sampler))
+                if self._options.objective_tolerance and not isinstance(estimate, SampleObjective):
+                    raise InputError(
+                        "This layer has no J for an `objective_tolerance`. Its `tolerance` is for its value."
+                    )
+                if estimate.sampler.options.adapts and self._importance is None and estimate.estimator.rmse > tolerance:
+                    self._importance = self._chosen_importance(estimate)
+                    estimate, _ = self._estimate(*args, **kwargs)
+                budget, of_value = RunBudget(estimate.sampler), self._options.objective_tolerance
+                reason = estimate.refine(tolerance, budget)
+                if isinstance(estimate, SampleObjective) and of_value and not reason:
+                    reason = estimate.refine_value(of_value, budget) or estimate.refine(tolerance, budget)
+                return estimate, reason
 
             estimate, reason = self._on_sound_levels(refined)
         self._counts = dict(estimate.estimator.counts)
@@ -126,6 +140,7 @@ class MultilevelLayer(Layer):
             "inherited": self._inherited,
             "options": self._options.sampling,
             "stream": self._stream,
+            "importance": self._importance and self._importance.stored(),
             "counts": self._counts,
             "fields": {name: x._asdict() for name, x in self._grids.items()},
         }
@@ -141,6 +156,7 @@ class MultilevelLayer(Layer):
                 raise InputError(f"The state dict has `{name}`={value}, and this layer {present[name]}. Match them.")
         self._options, self._inherited = options, dict(state["inherited"])
         self._stream, self._counts = state["stream"], dict(state["counts"])
+        self._importance = Importance.restored(state["importance"])
         self._stored_grids, self._built = {name: FieldGrids(**own) for name, own in state["fields"].items()}, None
 
     def __getstate__(self) -> dict[str, object]:
@@ -189,6 +205,10 @@ class MultilevelLayer(Layer):
                 counts = {own: count for own, count in self._counts.items() if own > level}
                 self._counts = counts | {level + 1: max(counts[level + 1], self._warm_up()[level + 1])}
 
+    def _chosen_importance(self, estimate: MultilevelMean | SampleObjective) -> Importance:
+        own = (estimate.mean if isinstance(estimate, SampleObjective) else estimate).corrections
+        return choose_importance(own.quantity, own.sampler, own.model, own.controls, min(self._counts))
+
     def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
         with torch.no_grad():
@@ -235,14 +255,20 @@ class MultilevelLayer(Layer):
     def _mean(self, quantity: Quantity, program: Program, controls: Tensor) -> MultilevelMean:
         """Of `quantity` at the controls (..., m), which are flattened to one axis."""
         sampler = self._sampler(program)
-        stream = sampler.stream(program.model, self._stream, min(self._counts))
+        stream = sampler.stream(program.model, self._stream, min(self._counts), self._importance)
         flat = controls.reshape(-1, controls.shape[-1])
         return MultilevelMean(Corrections.of(quantity, sampler, stream, flat), self._counts)
 
     def _objective(self, program: Program, controls: Tensor, gradients: bool = True) -> SampleObjective:
         """At the controls (C, m)."""
         return SampleObjective(
-            program, self._sampler(program), controls, self._counts, self._stream, gradients=gradients
+            program,
+            self._sampler(program),
+            controls,
+            self._counts,
+            self._stream,
+            gradients=gradients,
+            importance=self._importance,
         )
 
     @torch.no_grad()
@@ -254,7 +280,11 @@ class MultilevelLayer(Layer):
         """Built anew if the layer has moved, or its problem has changed in kind."""
         options, built, inputs = self._placed_options, self._built, program.model.description.inputs
         subject = (self.problem, self.problem.field, *(self.problem.random or nn.ModuleDict()).values())
-        fields = [(x.without_constant, is_averageable(x.distribution)) for x in inputs.values() if isinstance(x, Field)]
+        fields = [
+            (x.without_constant, is_averageable(x.distribution, options))
+            for x in inputs.values()
+            if isinstance(x, Field)
+        ]
         variant = (options.device, options.dtype, program.importance_field, *inputs, *fields)
         if built is None or (built.subject, built.variant) != (subject, variant):
             grids = self._grids
@@ -273,7 +303,7 @@ class MultilevelLayer(Layer):
 
     @property
     def _samples_key(self) -> list[int]:
-        return [self._options.seed, self._stream, *self._counts, *self._counts.values()]
+        return [self._options.seed, self._stream, self._importance is None, *self._counts, *self._counts.values()]
 
     @property
     def _user_levels(self) -> int:

@@ -133,10 +133,6 @@ class Model(ABC):
         """Copies of what the factors in a `SolveCache` depend on. Without any, no later model reuses those."""
         return None
 
-    def log_variance(self) -> float:
-        """How heavy a tail the model knows itself to have: the variance of the lognormal that has as heavy a one."""
-        return 0.0
-
 
 def trial_pattern(phase: int, *shape: int) -> Tensor:
     """Made-up numbers between 0.3 and 0.9, on the host."""

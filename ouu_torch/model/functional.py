@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from ouu_torch.model.solution import Arguments, Partials, Solution
 
+_MANY_COMPONENTS = 3
+
 
 class Derivatives(NamedTuple):
     """Of K components under C controls. These share the first axis, with the controls varying fastest."""
 
     values: Tensor  # (K·C, B)
-    partials: Partials
+    partials: Partials  # Without any, the gradient is zero and needs no adjoint.
 
 
 class Functional(ABC):
@@ -49,6 +52,11 @@ class Functional(ABC):
 class AutogradFunctional(Functional):
     """One that is written in torch operations, so that autograd gives its derivatives."""
 
+    @cached_property
+    def _known_partials(self) -> dict[tuple[object, ...], list[Tensor]]:
+        """The last that all samples of a batch have shared, by their shapes."""
+        return {}
+
     @abstractmethod
     def evaluate(self, arguments: Arguments, tensors: Any) -> Tensor:
         """(C, *shape, B)."""
@@ -61,10 +69,32 @@ class AutogradFunctional(Functional):
         with torch.enable_grad():
             values = as_rows(self._checked(solution, self.evaluate(arguments, tensors)))
             variables = list(arguments.tracked.values())
-            by_component = [_partials(own, variables, keeps_graph) for own in values.split(len(solution.state))]
-        partials = dict(zip(arguments.tracked, map(torch.cat, zip(*by_component, strict=True)), strict=True))
+            rows = None if keeps_graph else self._shared_partials(values, variables, len(solution.state))
+            if rows is None:
+                by_component = [_partials(own, variables, keeps_graph) for own in values.split(len(solution.state))]
+                rows = list(map(torch.cat, zip(*by_component, strict=True)))
+        partials = dict(zip(arguments.tracked, rows, strict=True))
         self._check_partials(solution, partials)
+        partials = {name: own.expand(*own.shape[:-1], values.shape[-1]) for name, own in partials.items()}
         return Derivatives(values if keeps_graph else values.detach(), partials)
+
+    def _shared_partials(self, values: Tensor, variables: list[Tensor], controls: int) -> list[Tensor] | None:
+        """Of many components (K, B), as (K, ..., 1), if all samples have the same, as under a linear function.
+
+        One backward pass of a mixture of the components tells that, and whether an earlier batch's still hold.
+        """
+        count, samples = values.shape
+        if controls > 1 or count < _MANY_COMPONENTS or samples == 1 or not values.requires_grad:
+            return None
+        mixture = 2 + torch.arange(count, device=values.device, dtype=values.dtype).sin()
+        mixed = _pulled_back(values, variables, mixture[:, None].expand_as(values))
+        if not all(torch.equal(own, own[..., :1].expand_as(own)) for own in mixed):
+            return None
+        key, firsts = (count, *((x.shape[:-1], x.device, x.dtype) for x in mixed)), [x[..., :1].clone() for x in mixed]
+        known = self._known_partials.get(key)
+        if known is None or not all(map(torch.equal, firsts, known)):
+            known = self._known_partials[key] = [*firsts, *_side_by_side(values, variables)]
+        return known[len(firsts) :]
 
     def _check_partials(self, solution: Solution, partials: Partials) -> None:
         if sum(x.detach().sum() for x in partials.values()).isfinite():  # type: ignore[union-attr]
@@ -103,7 +133,7 @@ class Sum(Functional):
 
     def derivatives(self, solution: Solution, tensors: list[Any]) -> Derivatives:
         if not self.parts:
-            return Derivatives(self.values(solution, tensors), {"state": torch.zeros_like(solution.state)})
+            return Derivatives(self.values(solution, tensors), {})
         (values, partials), *others = (x.derivatives(solution, y) for x, y in zip(self.parts, tensors, strict=True))
         for other in others:
             values = values + other.values
@@ -111,6 +141,26 @@ class Sum(Functional):
                 key: x + partials[key] if key in partials else x for key, x in other.partials.items()
             }
         return Derivatives(values, partials)
+
+
+class WithoutGradient(Functional):
+    """The values of a `functional` whose gradient is not needed."""
+
+    def __init__(self, functional: Functional) -> None:
+        self.name, self._functional = functional.name, functional
+
+    @property
+    def shape(self) -> torch.Size:
+        return self._functional.shape
+
+    def tensors(self, level: int) -> Any:
+        return self._functional.tensors(level)
+
+    def values(self, solution: Solution, tensors: Any) -> Tensor:
+        return self._functional.values(solution, tensors)
+
+    def derivatives(self, solution: Solution, tensors: Any) -> Derivatives:
+        return Derivatives(as_rows(self.values(solution, tensors)), {})
 
 
 def as_rows(values: Tensor) -> Tensor:
@@ -124,3 +174,16 @@ def _partials(values: Tensor, variables: list[Tensor], keeps_graph: bool) -> tup
         return tuple(torch.zeros_like(variable) for variable in variables)
     total = values.sum()
     return torch.autograd.grad(total, variables, retain_graph=True, create_graph=keeps_graph, materialize_grads=True)
+
+
+def _pulled_back(values: Tensor, variables: list[Tensor], cotangent: Tensor) -> tuple[Tensor, ...]:
+    return torch.autograd.grad(values, variables, cotangent, retain_graph=True, materialize_grads=True)
+
+
+def _side_by_side(values: Tensor, variables: list[Tensor]) -> list[Tensor]:
+    """The partials that all samples share. Each stands in for another component, so a backward pass gives B of them."""
+    count, samples = values.shape
+    components, columns = (torch.arange(size, device=values.device) for size in values.shape)
+    cotangents = ((components[:, None] == columns + first).to(values.dtype) for first in range(0, count, samples))
+    blocks = [_pulled_back(values, variables, own) for own in cotangents]
+    return [torch.cat(own, -1)[0, ..., :count].movedim(-1, 0)[..., None] for own in zip(*blocks, strict=True)]

@@ -41,6 +41,7 @@ class Field:
         box: the region, as a grid of one cell.
         grids: gives the nested grids of all levels, which takes some time.
         check_grid: warns if a finest grid, on the model's finest level, loses much of the field.
+        lost_on_mesh: gives the share of the variance that the finest level is too coarse for.
         without_constant: leave out an independent constant c ~ N(0, τ), over which the model integrates itself.
     """
 
@@ -48,6 +49,7 @@ class Field:
     box: Grid
     grids: Callable[[], list[Grid]]
     check_grid: Callable[[Grid], None]
+    lost_on_mesh: Callable[[], float]
     without_constant: bool = False
 
 
@@ -76,6 +78,7 @@ class Draw(ABC):
     level: int
     first: int
     size: int
+    is_correction = False  # Whether its values on two levels are subtracted.
     constant_variance: float | None = None  # τ, if a field lacks its constant.
 
     @abstractmethod

@@ -58,7 +58,14 @@ class Outcomes:
     def values_and_gradients(self) -> tuple[Tensor, Tensor]:
         """(rows, B), and (rows, k, B)."""
         derivatives = [own.derivatives(self.solution, tensors) for own, tensors in self.functionals]
-        gradients = [self.solution.gradient(own.partials) for own in derivatives]
+        found = [self.solution.gradient(own.partials) if own.partials else None for own in derivatives]
+        like = next((own for own in found if own is not None), None)
+        if like is None:
+            like = self.solution.gradient({"state": torch.zeros_like(self.solution.state)})
+        gradients = [
+            like.new_zeros(()).expand(len(own.values), *like.shape[1:]) if gradient is None else gradient
+            for own, gradient in zip(derivatives, found, strict=True)
+        ]
         return _joined([own.values for own in derivatives]), _joined(gradients)
 
     def rule(self) -> Rule:

@@ -65,9 +65,6 @@ class Preintegrated(Model):
     def fingerprint(self) -> list[Tensor] | None:
         return self._model.fingerprint()
 
-    def log_variance(self) -> float:
-        return self._model.log_variance()
-
 
 def scale_moment(variance: float, power: int) -> float:
     """E sᵏ."""

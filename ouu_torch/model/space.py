@@ -73,6 +73,11 @@ class ControlSpace(Space):
         with torch.inference_mode(False):
             return torch.from_numpy(self.gram.matrix.sum(axis=1))
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether a control is the same plain numbers on every level."""
+        return bool((self.weights == 1).all()) and self.grams[0].matrix.shape == self.gram.matrix.shape
+
     def norm(self, values: Tensor) -> float:
         """Of a control or a gradient (C, m); the largest, for a batch."""
         return math.sqrt(max(0.0, float(self.squared_norm(-1, values.detach()[..., None]).max())))

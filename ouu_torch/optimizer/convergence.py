@@ -10,6 +10,8 @@ from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.state import TrainingState
 
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
+_NOISE = 0.6  # Of the guarded variance. Fresh samples add about that much to the gradient's square, and to the gap.
+_LEAST_TRUE_SHARE = 0.5
 
 
 def shortfall(optimizer: Optimizer[Any], state: TrainingState) -> str | None:
@@ -21,6 +23,8 @@ def shortfall(optimizer: Optimizer[Any], state: TrainingState) -> str | None:
         return f"The gradient's norm is {iterate.norm:.2g}, and must fall to {state.tolerance:.2g}."
     if iterate.rmse > state.allowed_rmse:
         return f"The gradient is small enough, but its RMSE of {iterate.rmse:.2g} is over a third of the tolerance."
+    if not state.has_accurate_value:
+        return f"The gradient is small enough, but J's RMSE of {iterate.objective.risk_rmse:.2g} is over its tolerance."
     if (times := excess(optimizer, state, iterate)) > 1:
         return f"The gradient and its RMSE are small enough, but J could still fall by {_GAP * times**2:.2%}."
     return None
@@ -35,7 +39,10 @@ def excess(optimizer: Optimizer[Any], state: TrainingState, iterate: Iterate) ->
     # A loss that can reach 0, as an exact fit does, has no size of its own there.
     floor = max(floor, iterate.objective.mean.accuracy**1.5 * state.largest_value)
     allowed_gap = _GAP * abs(iterate.value) + floor or sys.float_info.min
-    return max(by_norm, math.sqrt(optimizer.gap(state.optimizer, iterate) / allowed_gap))
+    gap = state.gap_share * optimizer.gap(state.optimizer, iterate)
+    if state.is_fresh and iterate.objective.sampler.options.adapts:
+        gap *= max(_LEAST_TRUE_SHARE, 1 - _NOISE * (iterate.rmse / (iterate.norm or math.inf)) ** 2)
+    return max(by_norm, math.sqrt(gap / allowed_gap))
 
 
 def violation(iterate: Iterate) -> str | None:

@@ -44,16 +44,18 @@ class LbfgsState:
 
     damping: float = 1.0
     descent: Descent | None = None
+    memory: dict[str, Any] | None = None  # The last descent's history. The Hessian of a quadratic J stays the same.
 
     @property
     def is_descending(self) -> bool:
         return self.descent is not None
 
     def ended(self) -> "LbfgsState":
-        return replace(self, descent=None)
+        is_undamped = self.descent is not None and self.descent.damping == 1
+        return replace(self, descent=None, memory=self.descent.history if self.descent and is_undamped else self.memory)
 
     def stored(self) -> dict[str, Any]:
-        return {"damping": self.damping, "descent": self.descent and dict(vars(self.descent))}
+        return {"damping": self.damping, "descent": self.descent and dict(vars(self.descent)), "memory": self.memory}
 
 
 class Lbfgs(Optimizer[LbfgsState]):
@@ -67,7 +69,7 @@ class Lbfgs(Optimizer[LbfgsState]):
         return LbfgsState()
 
     def restored(self, stored: Mapping[str, Any]) -> LbfgsState:
-        return LbfgsState(stored["damping"], stored["descent"] and Descent(**stored["descent"]))
+        return LbfgsState(stored["damping"], stored["descent"] and Descent(**stored["descent"]), stored["memory"])
 
     def assess(self, state: LbfgsState, objective: SampleObjective) -> Iterate:
         return Iterate(objective)
@@ -79,7 +81,10 @@ class Lbfgs(Optimizer[LbfgsState]):
     def begin(self, state: LbfgsState, iterate: Iterate) -> LbfgsState:
         slope = self._preconditioner(state.damping, iterate.control).transposed(iterate.derivative)
         scale = _FIRST_GRADIENT / (float(slope.norm()) or 1.0)
-        descent = Descent(state.damping, iterate.control, iterate.value, scale, torch.zeros_like(slope), {})
+        history, remembers = {}, self._program.is_quadratic and iterate.objective.sampler.options.adapts
+        if state.memory and state.damping == 1 and remembers:
+            history = state.memory | {"t": 0.0}  # After a step of no length, LBFGS adds no pair.
+        descent = Descent(state.damping, iterate.control, iterate.value, scale, torch.zeros_like(slope), history)
         return replace(state, descent=descent)
 
     def step(self, state: LbfgsState, start: Iterate, evaluate: Evaluate) -> tuple[LbfgsState, Iterate, bool]:
@@ -99,7 +104,8 @@ class Lbfgs(Optimizer[LbfgsState]):
 
     def _preconditioner(self, damping: float, control: Tensor) -> Preconditioner:
         """Linearized at `control`. An earlier one serves again if nothing that it depends on has changed."""
-        if damping not in self._cache or not (self._program.is_quadratic or control is self._cache[damping][1]):
+        is_known = damping in self._cache and (self._program.is_quadratic or control.equal(self._cache[damping][1]))
+        if not is_known:
             self._cache = {key: own for key, own in self._cache.items() if key == 1 != damping}
             penalty = self._program.penalty
             special = self._curvature.preconditioner(damping * penalty.alpha) if penalty.cost is None else None

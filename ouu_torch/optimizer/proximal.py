@@ -23,6 +23,7 @@ from ouu_torch.optimizer.subproblem import QuadraticModel, Subproblem
 
 _MAX_TRIALS = 6
 _MAX_FAILURES = 16  # Of trials at which a sample has no solution. Each shortens the step tenfold.
+_FIRM = 2.0
 _ELASTICITY = 1e4  # The largest multiplier, over one that would balance J's gradient.
 
 
@@ -132,8 +133,13 @@ class ProximalNewton(Optimizer[ProximalState]):
         length = max(self._length(proposal.control), self._length(proposal.model.control)) or math.inf
         multipliers = proposal.multipliers * (not proposal.is_elastic.any())
 
+        adapts = objective.sampler.options.adapts
+
         def weighted(values: np.ndarray) -> Iterate:
-            objective.weigh(Weighting(torch.from_numpy(values), torch.from_numpy(values / length)))
+            # The margins cost J the sum of their errors, and not the root of a sum of squares.
+            costs = values * bars
+            number = costs.sum() / np.linalg.norm(costs) if adapts and costs.any() else 1.0
+            objective.weigh(Weighting(torch.from_numpy(values), torch.from_numpy(number * values / length)))
             return Iterate(objective)
 
         # The step's multipliers also answer the noise in the constraints' values, which is no error of the gradient.
@@ -141,6 +147,9 @@ class ProximalNewton(Optimizer[ProximalState]):
         if multipliers.any():
             least = weighted(_balancing(proposal.model, self._weights, is_near=before >= -4 * bars)).norm
         iterate = weighted(multipliers)
+        if adapts and multipliers.any() and self._program.control_space.is_plain:
+            objective.weigh(_with_active_set(objective.losses.weighting, proposal, objective.estimator.rmse))
+            iterate.rmse = objective.rmse
         iterate.norm = min(iterate.norm, least)
         misses = np.where(proposal.multipliers > 0, np.abs(before), before.clip(min=0))
         iterate.is_feasible = bool((misses <= bars / 2).all()) and not proposal.is_elastic.any()
@@ -279,6 +288,19 @@ class ProximalNewton(Optimizer[ProximalState]):
 
     def _slope(self, derivative: np.ndarray) -> float:
         return self._length(derivative / np.where(self._weights > 0, self._weights, np.inf))
+
+
+def _with_active_set(weighting: Weighting, proposal: _Minimum, noise: float) -> Weighting:
+    """With the bounds and constraints that push so hard that the gradient's `noise` would not release them."""
+    model, control, multipliers = proposal.model, proposal.control, proposal.multipliers
+    force = model.derivative + multipliers @ model.jacobian
+    is_held = ((control <= model.lower) & (force > _FIRM * noise)) | (
+        (control >= model.upper) & (force < -_FIRM * noise)
+    )
+    rows = model.jacobian * ~is_held
+    rows = rows[multipliers * np.linalg.norm(rows, axis=1) > _FIRM * noise]
+    normals = scipy.linalg.orth((rows / np.linalg.norm(rows, axis=1, keepdims=True)).T, 0.05).T if len(rows) else rows
+    return weighting._replace(free=torch.from_numpy(1.0 * ~is_held), normals=torch.from_numpy(normals.copy()))
 
 
 def _balancing(model: QuadraticModel, weights: np.ndarray, is_near: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ import scipy
 import scipy.sparse
 
 from ouu_torch.model.curvature import Inverse, Sensitivity
+from ouu_torch.optimizer.box_maximum import box_maximum
 
 _MAX_ITERATIONS = 200
 _ACCURACY = 1e-3  # Of the step, in the model's norm.
@@ -162,7 +163,7 @@ class Subproblem:
         state = newton.inverse(residual.state)
         slope = residual.rows - newton.coupling.T @ (self._model.metric @ state)
         least = 1e-13 * (np.square(self._rows) @ self._compliance)
-        rows = _box_maximum(newton.schur + np.diag(least), slope, self._low - dual.rows, self._high - dual.rows)
+        rows = box_maximum(newton.schur + np.diag(least), slope, self._low - dual.rows, self._high - dual.rows)
         return Dual(state - newton.solved @ rows, rows)
 
     def _line_search(self, dual: Dual, change: Dual, force: np.ndarray, push: np.ndarray) -> float:
@@ -179,21 +180,3 @@ class Subproblem:
         if slope(1.0) >= -1e-9 * first:
             return 1.0
         return float(scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-6, disp=False))
-
-
-def _box_maximum(hessian: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Of slopeᵀx − ½ xᵀ hessian x, between `low` and `high`."""
-    result = np.where(slope > 0, high, low)  # Where the Hessian's row is zero.
-    live = (np.diag(hessian) > 0) & (low < high)
-    scale = np.sqrt(np.diag(hessian)[live])
-    if (size := np.linalg.norm(slope[live] / scale)) == 0:
-        return np.where(live, 0.0, result)
-    curvatures, axes = np.linalg.eigh(hessian[np.ix_(live, live)] / np.outer(scale, scale))
-    roots = np.sqrt(curvatures.clip(min=1e-12))
-    ends = low[live] * scale / size, high[live] * scale / size
-    wanted = axes.T @ (slope[live] / scale / size) / roots
-    found = scipy.optimize.lsq_linear(roots[:, None] * axes.T, wanted, ends, "bvls", tol=1e-14)
-    result[live] = np.select(
-        [found.active_mask < 0, found.active_mask > 0], [low[live], high[live]], found.x * size / scale
-    )
-    return result

@@ -29,6 +29,7 @@ from ouu_torch.sampling.sampler import Sampler
 _FINAL_DESCENT = 1 / 4  # Of the tolerance, and of the allowed gap.
 _RMSE_SHARE = 0.1  # Of the gradient's norm, until the final RMSE is near.
 _TRAINING_RMSE = 6.0  # Of the final RMSE: that of training samples under a correction, about a twentieth as many.
+_LEAST_GAP_SHARE = 0.05
 _MAX_STALLS = 3
 _MAX_BLOCKED = 5
 _BLOCKED = "J falls toward controls at which a sample has no solution. Keep away from those with `bounds`."
@@ -42,21 +43,23 @@ class Training:
     """Minimizes a program: `init` or `resume` gives a state, and `step` the next one, until `terminate` holds.
 
     Descents run on a few training samples. Many fresh validation samples then either confirm the control, or give a
-    `GradientCorrection` for the next descent. A few samples cannot estimate a tail probability, so constrained problems
-    train on the full number of samples.
+    `GradientCorrection` for the next descent.
     """
 
-    def __init__(self, program: Program, sampler: Sampler, budget: Budget, max_evaluations: int) -> None:
+    def __init__(
+        self, program: Program, sampler: Sampler, budget: Budget, max_evaluations: int, objective_tolerance: float
+    ) -> None:
+        self._objective_tolerance = objective_tolerance
         self._program, self._budget, self._max_evaluations = program, budget, max_evaluations
         self._optimizer: Optimizer[Any] = (Lbfgs if program.is_smooth else ProximalNewton)(program)
         self._samples = TrainingSamples(program, sampler, self._optimizer)
-        self._corrects = sampler.options.gradient_correction and not program.constraints
+        self._corrects = sampler.options.gradient_correction
         self._obstacle: SampleFailure | None = None  # That of a trial of the last step.
         self._steps_blocked = 0  # By a level that may be dropped.
 
     def init(self, control: Tensor, state: TrainingState) -> TrainingState:
         """The `state`, which need have only a tolerance and counts, with `control` as its iterate."""
-        state = state.copy()
+        state = replace(state, objective_tolerance=self._objective_tolerance)
         if self._corrects and not state.validation_counts:
             state.validation_counts, state.counts = state.counts, self._samples.coarse_part(state.counts)
         correction, state.correction = state.correction, None
@@ -134,20 +137,34 @@ class Training:
         if state.correction is None:
             needed, last = _RMSE_SHARE * state.iterate.distance, self._last_rmse(state)
             rmse = needed if needed > 3 * last else last
-            if self._program.constraints:
-                self._samples.drop_idle_levels(state, rmse, self._budget)
+            if state.iterate.rmse > rmse and not (state.is_fresh and state.stream):
+                self._samples.reweigh(state, self._budget)
             self._refine(state, rmse)
         state.reason = state.reason or state.iterate.objective.mean.too_fine(state.final_rmse)
         iterate = state.iterate
-        if state.is_fresh and self._is_whole(state) and iterate.rmse <= state.final_rmse and violation(iterate) is None:
+        if self._may_end(state) and iterate.rmse <= state.final_rmse and violation(iterate) is None:
             times = excess(self._optimizer, state, iterate)
-            if times <= 1:
+            if times <= 1 and state.correction is None and not state.has_accurate_value:
+                self._refine_value(state)
+                return
+            if times <= 1 and state.has_accurate_value:
                 _stop(state, None)
                 return
-            if state.stream and state.correction is None:
+            if times > 1 and state.stream and state.correction is None:
                 state.strictness *= self._tightening(state, times)
                 self._refine(state, state.final_rmse)
         state.optimizer = self._optimizer.begin(state.optimizer, state.iterate)
+        is_measured = state.correction is not None and self._samples.sampler.options.adapts and self._program.is_smooth
+        state.promise = (iterate.value, self._optimizer.gap(state.optimizer, iterate)) if is_measured else None
+
+    def _may_end(self, state: TrainingState) -> bool:
+        """On fresh samples of all levels. Training samples alone leave active constraints too wide a margin."""
+        is_first = state.correction is not None and state.validations == 1
+        return (
+            state.is_fresh
+            and self._is_whole(state)
+            and not (is_first and state.iterate.objective.has_active_constraints)
+        )
 
     def _tightening(self, state: TrainingState, times: float) -> float:
         """Of the final RMSE, after fresh samples have shown a gradient that is some `times` too large.
@@ -169,15 +186,24 @@ class Training:
         state.is_fresh = False
         if progressed and not self._is_descent_done(state) and iterate.unmet is None:
             return
+        self._compare_with_promise(state)
         state.optimizer = state.optimizer.ended()
         if state.stalls >= _MAX_STALLS:
             self._give_up(state, _STALLED if self._obstacle is None else _BLOCKED)
         elif state.reason:
             self._give_up(state, state.reason)
         elif state.correction is None and self._is_accurate(state) and iterate.unmet is None:
-            self._samples.redraw(state)
+            self._samples.redraw(state, self._budget)
         elif state.correction is not None or (self._corrects and iterate.rmse <= 1.5 * self._last_rmse(state)):
             self._validate(state)
+
+    def _compare_with_promise(self, state: TrainingState) -> None:
+        """Randomness adds curvature, so a Newton step of the nominal problem can promise far too much."""
+        if state.promise is not None and state.promise[1] > 100 * float(state.iterate.objective.rounding):
+            value, promised = state.promise
+            left = self._optimizer.gap(state.optimizer, state.iterate)
+            state.gap_share = min(1.0, max(_LEAST_GAP_SHARE, (value - state.iterate.value + left) / promised))
+        state.promise = None
 
     def _take_step(self, state: TrainingState) -> bool:
         """Whether J has fallen. A step without a solution is shortened, but a built level must not bar the way."""
@@ -203,21 +229,26 @@ class Training:
         iterate = state.iterate
         if state.correction is not None:
             is_noise = iterate.norm <= iterate.rmse / 4 and iterate.rmse > 4 * state.final_rmse
-            return excess(self._optimizer, state, iterate) <= _FINAL_DESCENT or is_noise
+            return iterate.is_feasible and (excess(self._optimizer, state, iterate) <= _FINAL_DESCENT or is_noise)
         if self._is_accurate(state):
             return iterate.is_feasible and excess(self._optimizer, state, iterate) <= _FINAL_DESCENT
         floor = _FINAL_DESCENT * state.tolerance if self._corrects else 0.0
         return iterate.distance <= max(iterate.rmse, floor)
 
     def _validate(self, state: TrainingState) -> None:
-        """Correct the gradient by fresh samples. They may ask for more training samples."""
+        """Correct the gradient by fresh samples. They may ask for more training samples, or others."""
         training = state.iterate.objective
         validation = validate(self._optimizer, state, self._budget)
+        if max(training.estimator.counts) < training.sampler.finest and validation.missed_quantiles.any():
+            self._samples.add_finer_levels(state, training)
+            return
         self._correct(state, GradientCorrection.between(training, validation), training)
-        state.is_fresh = True
-        if training.estimator.counts != state.counts:
+        importance = state.importance
+        if importance is not None and validation.stream.importance is not None:
+            importance = importance.reaching(validation.stream.importance)
+        if training.estimator.counts != state.counts or importance != state.importance:
             wanted, state.counts = state.counts, dict(training.estimator.counts)  # Until they have been evaluated.
-            training, state.counts = self._samples.evaluate(state, training.controls[0], wanted), wanted
+            training = self._samples.evaluate_anew(state, wanted, importance)
             self._correct(state, GradientCorrection.between(training, validation), training)
 
     def _correct(self, state: TrainingState, correction: GradientCorrection, training: SampleObjective) -> None:
@@ -227,7 +258,8 @@ class Training:
     def _is_whole(self, state: TrainingState) -> bool:
         """Whether the iterate is an estimate for the finest level."""
         objective = state.iterate.objective
-        return state.correction is not None or max(objective.estimator.counts) == objective.sampler.finest
+        finest = max(objective.estimator.counts) if state.correction is None else state.correction.levels[-1].level
+        return finest == objective.sampler.finest
 
     def _is_accurate(self, state: TrainingState) -> bool:
         """Whether it has the final RMSE, which drifts a little with the control."""
@@ -251,7 +283,7 @@ class Training:
                 "Loosen it or the `bounds`, or if the problem is not convex, try another `initial` control.",
             )
             return
-        state.counts, state.failures = more, state.failures + 1
+        state.counts, state.failures, state.correction = more, state.failures + 1, None
         state.iterate = self._samples.assess(state, state.iterate.control)
 
     def _give_up(self, state: TrainingState, reason: str) -> None:
@@ -264,7 +296,7 @@ class Training:
             try:
                 with self._budget.until(1.07):
                     if state.correction is None:
-                        self._samples.redraw(state)
+                        self._samples.redraw(state, self._budget)
                     else:
                         self._validate(state)
             except (OutOfTime, TooFewSamples):
@@ -277,7 +309,7 @@ class Training:
     def _complete_levels(self, state: TrainingState) -> None:
         """A result is for the finest level, if only by one point on each level that the training samples lack."""
         state.optimizer = state.optimizer.ended()
-        state.counts = dict.fromkeys(state.all_counts, 1) | state.counts
+        state.counts, state.correction = dict.fromkeys(state.all_counts, 1) | state.counts, None
         with self._budget.until(math.inf):
             state.iterate = self._samples.assess(state, state.iterate.control)
 
@@ -292,6 +324,15 @@ class Training:
             state.iterate = self._optimizer.assess(state.optimizer, objective)
             reason = reason or objective.refine(rmse, self._budget)
         state.reason = reason
+
+    def _refine_value(self, state: TrainingState) -> None:
+        """The control passes on these fresh samples, but J needs more of them."""
+        objective = state.iterate.objective
+        reason = objective.refine_value(state.objective_tolerance, self._budget)
+        state.counts, state.evaluations = dict(objective.estimator.counts), state.evaluations + 1
+        state.iterate = self._optimizer.assess(state.optimizer, objective)
+        if reason:
+            self._give_up(state, reason)
 
 
 def _stop(state: TrainingState, reason: str | None) -> None:

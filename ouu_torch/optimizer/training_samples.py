@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ouu_torch.estimator.budget import Budget
-from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.mean import warm_up
+from ouu_torch.estimator.objective import SampleObjective, importance_at
 from ouu_torch.estimator.program import Program
 from ouu_torch.optimizer.base import Optimizer
 from ouu_torch.optimizer.correction import corrected
@@ -15,10 +16,12 @@ from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.state import TrainingState
 from ouu_torch.risks.measures import TooFewSamples
 from ouu_torch.sampling.clock import OutOfTime
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler
 
-_DECIDING_RMSE = 5.0  # Of the one to be reached.
+_NEAR = 0.3  # Of the control's norm.
 _MAX_NODES = 5000  # Of their finest level, until that proves too coarse.
+_MAX_NODES_FOR_NUMBERS = 1500
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,24 @@ class TrainingSamples:
 
     def evaluate(self, state: TrainingState, control: Tensor, counts: Mapping[int, int]) -> SampleObjective:
         state.evaluations += 1
-        objective = SampleObjective(self.program, self.sampler, control[None], counts, state.stream)
+        objective = SampleObjective(
+            self.program, self.sampler, control[None], counts, state.stream, importance=state.importance
+        )
         state.largest_value = max(state.largest_value, abs(float(objective.value)))
         return corrected(objective, state.correction)
+
+    def evaluate_anew(
+        self, state: TrainingState, counts: dict[int, int], importance: Importance | None
+    ) -> SampleObjective:
+        """At the same control. The state gets these samples, unless their evaluation is broken off."""
+        before, state.importance = state.importance, importance
+        try:
+            objective = self.evaluate(state, state.iterate.control, counts)
+        except (OutOfTime, TooFewSamples):
+            state.importance = before
+            raise
+        state.counts = counts
+        return objective
 
     def evaluate_step(self, state: TrainingState, start: Iterate, control: Tensor) -> SampleObjective:
         """Raises if the sample objective shows itself to be unbounded below, as level differences allow."""
@@ -64,15 +82,15 @@ class TrainingSamples:
                 state.optimizer = state.optimizer or self.optimizer.init(objective)
                 return self.optimizer.assess(state.optimizer, objective)
 
-    def redraw(self, state: TrainingState) -> None:
+    def redraw(self, state: TrainingState, budget: Budget) -> None:
         """Go on to the next stream."""
-        state.stream += 1
-        try:
-            state.iterate = self.assess(state, state.iterate.control)
-        except OutOfTime:
-            state.stream -= 1
-            raise
+        self._replace(state, state.stream + 1, chosen_importance(state, budget))
         state.is_fresh = True
+
+    def reweigh(self, state: TrainingState, budget: Budget) -> None:
+        """Before the samples grow, draw them as suits the present control."""
+        if (importance := chosen_importance(state, budget)) != state.importance:
+            self._replace(state, state.stream, importance)
 
     def recover(self, state: TrainingState, budget: Budget) -> None:
         """From `TooFewSamples`: first with more samples, and every other time with a level less."""
@@ -87,30 +105,48 @@ class TrainingSamples:
                 state.counts = more
         state.iterate = self.assess(state, state.iterate.control)
 
-    def drop_idle_levels(self, state: TrainingState, rmse: float, budget: Budget) -> None:
-        """On the way to an `rmse`, drop coarse levels that save no work, as is usual under a probability.
-
-        It is decided on a small share of the samples that will be needed, but not on the first few.
-        """
-        if state.iterate.rmse <= 3 * rmse:  # There is little left to save.
-            return
-        while len(state.counts) > 1:
-            objective = state.iterate.objective
-            reason = objective.refine(_DECIDING_RMSE * rmse, budget)
-            state.counts = dict(objective.estimator.counts)
-            state.iterate = self.optimizer.assess(state.optimizer, objective)
-            if reason or objective.estimator.first_level_pays:
-                return
-            _drop_level(state)
-            state.iterate = self.assess(state, state.iterate.control)
+    def add_finer_levels(self, state: TrainingState, training: SampleObjective) -> None:
+        """They move a quantile by more than its spread, which no gradient correction makes up for."""
+        least, own = warm_up(self.sampler, self.program, state.importance), dict(training.estimator.counts)
+        state.counts = own | {level: count for level, count in least.items() if level > max(own)}
+        state.is_fresh, state.correction = False, None
+        state.iterate = self.assess(state, state.iterate.control)
 
     def coarse_part(self, counts: dict[int, int]) -> dict[int, int]:
-        """A gradient correction also makes up for the finest levels, if α outweighs what only they resolve."""
+        """A gradient correction also makes up for the finest levels, if α outweighs what only they resolve, or if
+        the control is a few numbers.
+        """
         program, levels = self.program, self.program.model.description.levels
-        if not (program.penalty.alpha and program.is_smooth and program.curvature and program.curvature.is_smoothing):
+        is_free = program.box is None and not program.penalty.sparsity
+        is_few = self.sampler.options.adapts and program.control_space.is_plain
+        is_resolved = is_few or (program.penalty.alpha and is_free)
+        if not (is_resolved and program.curvature and program.curvature.is_smoothing):
             return counts
-        last = max([min(counts) + 1, *(level for level, own in enumerate(levels) if own.nodes <= _MAX_NODES)])
+        most = _MAX_NODES_FOR_NUMBERS if is_few else _MAX_NODES
+        last = max([min(counts) + 1, *(level for level, own in enumerate(levels) if own.nodes <= most)])
         return {level: count for level, count in counts.items() if level <= last}
+
+    def _replace(self, state: TrainingState, stream: int, importance: Importance | None) -> None:
+        before = state.stream, state.importance, state.counts
+        if importance != state.importance:
+            least = warm_up(self.sampler, self.program, importance)
+            state.counts = {level: max(count, least[level]) for level, count in state.counts.items()}
+        state.stream, state.importance = stream, importance
+        try:
+            state.iterate = self.assess(state, state.iterate.control)
+        except OutOfTime:
+            state.stream, state.importance, state.counts = before
+            raise
+
+
+def chosen_importance(state: TrainingState, budget: Budget) -> Importance | None:
+    """For the state's control. The last choice serves while that is near."""
+    objective, control = state.iterate.objective, state.iterate.control
+    norm = objective.program.control_space.norm
+    if state.chosen is None or norm((control - state.chosen[0])[None]) > _NEAR * norm(control[None]):
+        importance = importance_at(objective.program, objective.sampler, objective.controls, budget, like=objective)
+        state.chosen = None if importance is None else (control, importance)
+    return state.chosen and state.chosen[1]
 
 
 def _drop_level(state: TrainingState) -> None:

@@ -4,14 +4,19 @@ import math
 from typing import Any
 
 from ouu_torch.estimator.budget import Budget
+from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.optimizer.base import Optimizer
-from ouu_torch.optimizer.convergence import excess
+from ouu_torch.optimizer.convergence import excess, violation
 from ouu_torch.optimizer.correction import GradientCorrection
 from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.state import TrainingState
+from ouu_torch.optimizer.training_samples import chosen_importance
+from ouu_torch.sampling.importance import Importance
 
 _FIRST_STREAM = 2**20
+_RISK_RATIO = 8  # The most validation samples for each training sample.
+_NEGLIGIBLE = 1.3  # Of the tolerance: a correction whose successor, about a quarter of it, hardly moves the optimum.
 _CORRECTION_RMSE = 1.8  # Of the final RMSE: enough for samples that serve only as a gradient correction.
 
 
@@ -21,24 +26,67 @@ def validate(optimizer: Optimizer[Any], state: TrainingState, budget: Budget) ->
     The state gets the `reason` if the budget cut them short, and larger `counts` if the training samples are too few.
     """
     training, earlier = state.iterate.objective, state.correction
-    counts = {level: max(count, state.validation_counts.get(level, 0)) for level, count in state.all_counts.items()}
+    program, sampler = training.program, training.sampler
+    importance, counts = _plan(state, budget)
+    # The first validation seldom passes. If it only corrects the gradient, the finest level may not matter to it.
+    can_wait = sampler.options.adapts and earlier is None and len(counts) > 2 and not training.has_active_constraints
+    postponed = counts.pop(sampler.finest) if can_wait and sampler.finest not in state.counts else 0
     stream = _FIRST_STREAM + state.validations
-    validation = SampleObjective(training.program, training.sampler, training.controls, counts, stream, beside=training)
+    validation = SampleObjective(
+        program, sampler, training.controls, counts, stream, beside=training, importance=importance
+    )
     state.validations += 1
     state.evaluations += 1
-    while True:  # Each halving of the RMSE tells more of the gradient, and so of what is needed.
-        reason = validation.refine(max(_needed_rmse(state, validation), validation.rmse / 2), budget)
-        if reason or validation.rmse <= _needed_rmse(state, validation):
-            break
+    if postponed and validation.levels()[-1].correction > _NEGLIGIBLE * state.tolerance:
+        validation.estimator.add_level(postponed)
+        postponed = 0
+    reason = _refine(optimizer, state, validation, budget)
+    if postponed and (reason or Iterate(validation).norm <= state.tolerance):
+        with budget.until(math.inf):
+            validation.estimator.add_level(postponed)
+        reason, postponed = reason or _refine(optimizer, state, validation, budget), 0
+    state.is_fresh, judged = True, optimizer.assess(state.optimizer, validation)
+    needs_more = validation.risk_rmse > state.objective_tolerance and judged.rmse <= state.final_rmse and not reason
+    if needs_more and violation(judged) is None and excess(optimizer, state, judged) <= 1:
+        reason = validation.refine_value(state.objective_tolerance, budget)
+        judged = optimizer.assess(state.optimizer, validation)
     if earlier is not None and not reason:
-        reason = _learn(optimizer, state, optimizer.assess(state.optimizer, validation), earlier, budget)
-    state.validation_counts, state.last_validation = dict(validation.estimator.counts), validation.estimator
-    state.reason = reason
+        reason = _learn(optimizer, state, judged, earlier, budget)
+    if program.risk is not None and sampler.options.adapts:  # A descent would fit the few samples in a risk's tail.
+        most = validation.estimator.counts
+        state.counts = {level: max(count, most.get(level, 0) // _RISK_RATIO) for level, count in state.counts.items()}
+    state.validation_counts = validation.estimator.counts | ({sampler.finest: postponed} if postponed else {})
+    state.last_validation, state.reason = validation.estimator, reason
     return validation
 
 
+def _plan(state: TrainingState, budget: Budget) -> tuple[Importance | None, dict[int, int]]:
+    """The importance sampling, and the counts to begin with. Levels that either set has dropped stay dropped."""
+    training = state.iterate.objective
+    counts = {level: max(count, state.validation_counts.get(level, 0)) for level, count in state.all_counts.items()}
+    if not training.sampler.options.adapts:
+        return None, counts
+    importance = chosen_importance(state, budget)
+    least = warm_up(training.sampler, training.program, importance)
+    if state.correction is not None:  # Half as many as last time, which may be more than this control needs.
+        counts = {level: count // 2 for level, count in state.validation_counts.items() if level in counts}
+    return importance, {level: max(least[level], count) for level, count in counts.items()}
+
+
+def _refine(optimizer: Optimizer[Any], state: TrainingState, validation: SampleObjective, budget: Budget) -> str | None:
+    """Each halving of the RMSE tells more of the gradient and the multipliers, and so of what is needed."""
+    while True:
+        reason = validation.refine(max(_needed_rmse(state, validation), validation.rmse / 2), budget)
+        if not reason and validation.program.constraints and validation.rmse <= state.final_rmse:
+            optimizer.assess(state.optimizer, validation)
+        if reason or validation.rmse <= _needed_rmse(state, validation):
+            return reason
+
+
 def _needed_rmse(state: TrainingState, validation: SampleObjective) -> float:
-    """By its gradient so far."""
+    """By its gradient so far. Constraints are aimed an error bar inside their bounds, so that must be the final one."""
+    if validation.has_active_constraints:
+        return state.final_rmse
     norm = Iterate(validation).norm
     if norm <= (state.tolerance if state.correction is None else 2 * state.tolerance):
         return state.final_rmse
@@ -56,13 +104,16 @@ def _learn(
         state.counts = _enlarged(state.counts, most=judged.objective.estimator.counts)
     elif judged.norm <= state.tolerance or earlier.rmse <= state.final_rmse:  # More than bad luck.
         bearable = noise * max(1 / 8, 0.8 / times)
+        if judged.objective.sampler.options.adapts:  # Two sets of equal size cost least.
+            state.strictness *= min(1.0, bearable / math.sqrt(2) / state.final_rmse)
+            return judged.objective.refine(state.final_rmse, budget)
         state.strictness *= min(1.0, bearable / math.hypot(1, _CORRECTION_RMSE) / state.final_rmse)
         return judged.objective.refine(_CORRECTION_RMSE * state.final_rmse, budget)
     return None
 
 
 def _enlarged(counts: dict[int, int], most: dict[int, int]) -> dict[int, int]:
-    counts = {level: min(4 * count, most[level]) for level, count in counts.items()}
+    counts = {level: min(4 * count, most.get(level, count)) for level, count in counts.items()}
     if (finer := max(counts) + 1) in most:
         counts[finer] = max(1, min(most[finer], counts[finer - 1] // 4))
     return counts

@@ -1,6 +1,6 @@
 """Sobol' points under a linear matrix scramble and digital shifts."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -48,7 +48,13 @@ class SobolPoints(PointSet):
     def _leading(self) -> tuple[np.ndarray, np.ndarray]:
         """Joe and Kuo's direction numbers (s, 30), and the columns (30, s) of unit lower triangular matrices."""
         count = min(self.dimension, _SOBOL_DIMENSIONS)
-        with torch.device("cpu"):
-            directions = torch.quasirandom.SobolEngine(count).sobolstate.numpy()
         diagonal = 1 << np.arange(31, 1, -1)[:, None]
-        return directions, diagonal | self._words(2, count=30 * count).reshape(30, count) & (diagonal - 1)
+        return _direction_numbers()[:count], diagonal | self._words(2, count=30 * count).reshape(30, count) & (
+            diagonal - 1
+        )
+
+
+@cache
+def _direction_numbers() -> np.ndarray:
+    with torch.device("cpu"):
+        return torch.quasirandom.SobolEngine(_SOBOL_DIMENSIONS).sobolstate.numpy()

@@ -35,7 +35,6 @@ _WITHOUT_KEYWORD = (
     "guard_fine_levels",
     "correct_threshold",
     "adapt_to_samples",
-    "antithetic",
     "first_level",
     "resolve_correlation_length",
     "match_mesh",

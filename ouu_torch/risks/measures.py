@@ -23,7 +23,7 @@ Regret = Callable[[Tensor], Tensor]
 
 
 class Losses(Protocol):
-    """Samples of Q for C controls."""
+    """Samples of Q for C controls. Under importance sampling, their weights add up to 1 only roughly."""
 
     def average(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """The multilevel estimate of E f(Q), for an f that maps (C, B) to (..., C, B): (..., C)."""
@@ -65,7 +65,7 @@ class MeanVariance(Risk):
         return excess + self.weight * excess**2
 
     def fit(self, losses: Losses) -> tuple[Tensor, Regret]:
-        return losses.average(lambda q: q), self.regret
+        return losses.average(lambda q: q) / losses.average(torch.ones_like), self.regret
 
 
 @dataclass(frozen=True, repr=False)

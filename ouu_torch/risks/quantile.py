@@ -32,10 +32,10 @@ class Quantile:
         def shortfall(t: Tensor) -> tuple[Tensor, Tensor]:
             def terms(q: Tensor) -> Tensor:
                 share = torch.sigmoid((q - t[:, None]) / width[:, None])
-                return torch.stack([share, share * (1 - share)])
+                return torch.stack([tail - share, share * (1 - share)])
 
-            share, density = losses.average(terms)
-            return tail - share, density / width
+            missing, density = losses.average(terms)
+            return missing, density / width
 
         start = mean + std * torch.special.ndtri(torch.tensor(self.probability)).item()
         threshold = rising_root(shortfall, low - 40 * width, start, high + 40 * width, 1e-10 * width)
@@ -51,8 +51,10 @@ def _bulk(losses: Losses, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     A quantile does not depend on those, as on an aquifer that runs dry. They are winsorized, again and again.
     """
 
+    total = losses.average(torch.ones_like)
+
     def moments(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        mean = losses.average(lambda q: q.clamp(low[:, None], high[:, None]))
+        mean = losses.average(lambda q: q.clamp(low[:, None], high[:, None])) / total
         return mean, losses.average(lambda q: (q.clamp(low[:, None], high[:, None]) - mean[:, None]) ** 2).abs().sqrt()
 
     mean, std = plain = moments(low, high)

@@ -57,7 +57,8 @@ class RunBudget:
         """
         done = self._seconds(estimator.counts)
         seconds, in_a_minute = math.inf, estimator.rmse
-        for reached, counts in forecast.path(estimator, self._options.quasi_random):
+        for reached, levels in forecast.path(estimator.outlooks()):
+            counts = {level: own.points for level, own in levels.items()}
             seconds = (1 + passes) * self._seconds(counts) - done
             if seconds <= 60:
                 in_a_minute = reached

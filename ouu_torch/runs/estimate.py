@@ -1,18 +1,21 @@
 """Estimate J and its gradient at one control."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ouu_torch.errors import InputError
 from ouu_torch.estimator import adaptivity
-from ouu_torch.estimator.bias import bias_of
+from ouu_torch.estimator.adaptivity import Tolerances
+from ouu_torch.estimator.bias import Bias, bias_of
 from ouu_torch.estimator.budget import first_estimate
 from ouu_torch.estimator.mean import warm_up
-from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.objective import SampleObjective, importance_at
 from ouu_torch.estimator.sums import SavedSums
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.native.sharing import sharing_cores
@@ -21,6 +24,8 @@ from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Progress, Result
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.importance import Importance
+from ouu_torch.sampling.sampler import Sampler
 from ouu_torch.statement.data import Data
 
 
@@ -31,11 +36,11 @@ class Estimate(Result):
     cost: float  # Of the samples in the estimate, in samples on the finest level.
     _arguments: dict[str, Any] = field(repr=False)
 
-    def refine(self, tolerance: float, **options: Any) -> "Estimate":
-        """Continue to a tighter tolerance, keeping all samples. `options` may raise a budget."""
+    def refine(self, tolerance: float | None = None, **options: Any) -> "Estimate":
+        """Go on to a tighter `tolerance` or `objective_tolerance` with all samples. `options` may raise a budget."""
         if not self._arguments:
             raise InputError("A loaded estimate has neither its problem nor its samples. Call `estimate` again.")
-        return estimate(**{**self._arguments, **options}, tolerance=tolerance)
+        return estimate(**{**self._arguments, **options}, tolerance=self.tolerance if tolerance is None else tolerance)
 
 
 @torch.inference_mode(False)
@@ -56,7 +61,8 @@ def estimate(
     Args:
         control: the data z.
         tolerance: by default a share of the adjoint's size, at z or at no control, whichever is larger.
-        max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
+        max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
+            the tolerances.
         callback: called after each doubling of a level's samples.
         progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
@@ -78,79 +84,128 @@ def estimate(
 
 class _Estimation:
     objective: SampleObjective
-    _tolerance: float
     _out_of_time: str | None
 
     def __init__(self, run: Run, control: Data) -> None:
         self._run, self._control, self._step = run, control, -1
+        self._known_bias: tuple[object, Bias | None] | None = None  # With the samples that it is from.
         run.sign("gradient", control=run.control(control))
         if (state := run.resumed) is not None:
             while run.levels < state["levels"]:
                 self._control = run.add_level(self._control)
             self._step = state["step"]
 
-    def complete(self) -> tuple[float | None, str | None]:
+    def complete(self) -> tuple[Bias | None, str | None]:
         """The bias, and the reason if the tolerance is missed."""
         while True:
             state = self._run.resumed
             try:
-                self._out_of_time = self._begin(*(state["counts"], SavedSums.of(state)) if state else (None, None))
+                self._out_of_time = self._resume(state) if state else self._begin()
                 return self._refine()
             except SampleFailure as failure:
                 self._run.drop_level(failure)
 
-    def _refine(self) -> tuple[float | None, str | None]:
-        run = self._run
-        if run.max_levels is None:
-            reason = self._out_of_time or self.objective.refine(self._tolerance, run.budget, self._notify)
-            return bias_of(self.objective, run.budget), reason
-        while not self._out_of_time:  # More samples change the estimate of the bias.
-            bias, estimator = bias_of(self.objective, run.budget), self.objective.estimator
-            if adaptivity.needs_level(bias, self._tolerance) and run.may_add_level:
-                if reason := run.budget.refusal(estimator.counts, {}):
-                    return bias, reason
-                # The coarse loads are restrictions of the finest, so the points are kept but solved again.
-                self._control = run.add_level(self._control)
-                self._out_of_time = self._begin(adaptivity.add_level(estimator.counts, run.sampler.options), None)
-                continue
-            share = adaptivity.sampling_share(bias, self._tolerance)
-            if estimator.rmse <= (share or self._tolerance):
-                return bias, None if share else adaptivity.too_few_levels(bias, run.levels)
-            if reason := self.objective.refine(share or self._tolerance, run.budget, self._notify):
-                return bias_of(self.objective, run.budget), reason
-        return bias_of(self.objective, run.budget), self._out_of_time
-
     def expected_seconds(self, last: bool = False) -> float:
-        estimator, tolerance = self.objective.estimator, self._tolerance
+        estimator, tolerance = self.objective.estimator, self._run.tolerances.gradient
         return self._run.budget.expected_seconds(estimator, tolerance, tolerance, estimator.passes_to_follow, last)
 
-    def progress(self, seconds: float) -> Progress:
-        objective = self.objective
-        state = {"step": self._step, **objective.estimator.state_dict()}
+    def progress(self, seconds: float, bias: Bias | None = None) -> Progress:
+        objective, importance = self.objective, self.objective.stream.importance
+        state = {"step": self._step, "importance": importance and importance.stored()}
         norm = objective.program.control_space.norm(objective.gradient)
-        return self._run.progress(objective, norm, objective.mean.levels(), state, seconds)
+        levels = objective.mean.levels()
+        return self._run.progress(objective, norm, levels, state | objective.estimator.state_dict(), seconds, bias)
 
-    def _begin(self, counts: Mapping[int, int] | None, saved: SavedSums | None) -> str | None:
+    def _refine(self) -> tuple[Bias | None, str | None]:
+        run, tolerances = self._run, self._run.tolerances
+        if run.max_levels is None:
+            reason = self._out_of_time or self._sample_to(tolerances)
+            return self._bias(), reason
+        halves = Tolerances(*(own / math.sqrt(2) for own in tolerances))
+        while not self._out_of_time:  # More samples change the estimate of the bias.
+            bias, estimator, levels = self._bias(), self.objective.estimator, run.levels
+            needed = adaptivity.needed_refinement(bias, halves)
+            if any(needed) and (reason := run.budget.refusal(estimator.counts, {})):
+                return bias, reason
+            if any(needed) and self._is_clear(bias) and (control := run.refine(needed, self._control)) is not None:
+                # The coarse loads are restrictions of the finest, so the points are kept but solved again.
+                counts = (
+                    adaptivity.add_level(estimator.counts, run.options) if run.levels > levels else estimator.counts
+                )
+                self._control = control
+                self._out_of_time = self._begin(counts)
+                continue
+            shares = adaptivity.sampling_shares(bias, tolerances)
+            if self._meets(shares or tolerances):
+                return bias, None if shares else adaptivity.too_coarse(bias, tolerances, run.levels)
+            errors = self.objective.rmse, self.objective.risk_rmse
+            aims = (max(aim, error / 4) for aim, error in zip(shares or tolerances, errors, strict=True))
+            if reason := self._sample_to(Tolerances(*aims)):
+                return self._bias(), reason
+        return self._bias(), self._out_of_time
+
+    def _is_clear(self, bias: Bias | None) -> bool:
+        """Whether a bias that is too large is more than the noise of the samples so far."""
+        tolerances, objective = self._run.tolerances, self.objective
+        if bias is None or self._meets(tolerances):
+            return True
+        of_gradient = bias.gradient > max(objective.rmse, tolerances.gradient / math.sqrt(2))
+        return of_gradient or bias.objective > max(objective.risk_rmse, tolerances.objective / math.sqrt(2))
+
+    def _meets(self, tolerances: Tolerances) -> bool:
+        objective = self.objective
+        return objective.rmse <= tolerances.gradient and objective.risk_rmse <= tolerances.objective * (1 + 1e-12)
+
+    def _sample_to(self, tolerances: Tolerances) -> str | None:
+        objective, budget, reason = self.objective, self._run.budget, None
+        while not reason:
+            reason = objective.refine(tolerances.gradient, budget, self._notify)
+            reason = reason or objective.refine_value(tolerances.objective, budget, self._notify)
+            if self._meets(tolerances):
+                break
+        return reason
+
+    def _bias(self) -> Bias | None:
+        samples = self.objective.estimator, dict(self.objective.estimator.counts)
+        if self._known_bias is None or self._known_bias[0] != samples:
+            self._known_bias = samples, bias_of(self.objective, self._run.budget)
+        return self._known_bias[1]
+
+    def _resume(self, state: Mapping[str, Any]) -> str | None:
+        if max(state["counts"].values()) == 1 and self._run.options.cautious:  # Time has cut the warm-up short.
+            return self._begin()
+        run = self._run
+        importance = Importance.restored(state["importance"])
+        evaluate = partial(SampleObjective, run.program, *self._prepare(), importance=importance)
+        if not run.program.has_risks:
+            self.objective = evaluate(state["counts"], saved=SavedSums.of(state))
+            return None
+        self.objective, reason = first_estimate(evaluate, state["counts"], run.budget)
+        return reason
+
+    def _begin(self, counts: Mapping[int, int] | None = None) -> str | None:
         """The first estimate on the present levels. Returns a reason if time did not even allow that."""
-        run, has_risk = self._run, self._run.program.has_risks
-        run.start_sampling("always" if has_risk else "never")  # Only a risk visits its points twice.
+        run, (sampler, controls) = self._run, self._prepare()
+        importance = importance_at(run.program, sampler, controls, run.budget)
+        evaluate = partial(SampleObjective, run.program, sampler, controls, importance=importance)
+        self.objective, reason = first_estimate(
+            evaluate, counts or warm_up(sampler, run.program, importance), run.budget
+        )
+        self._notify()
+        return reason
+
+    def _prepare(self) -> tuple[Sampler, Tensor]:
+        """The sampler of the present levels, and the controls (1, m) there."""
+        run = self._run
+        run.start_sampling("always" if run.program.has_risks else "never")  # Only a risk visits its points twice.
         controls = run.control(self._control)[None]
         if run.tolerance is None:
             run.tolerance = max(run.default_tolerances(0 * controls[0], controls[0]))
-        self._tolerance, least = run.tolerance, warm_up(run.sampler, run.program)
-        if counts is None or max(counts.values()) == 1 < max(least.values()):  # Or time cut the warm-up short.
-            counts, saved = least, None
-        evaluate = partial(SampleObjective, run.program, run.sampler, controls)
-        if saved is not None and not has_risk:
-            self.objective = evaluate(counts, saved=saved)
-            return None
-        self.objective, reason = first_estimate(evaluate, counts, run.budget)
-        if saved is None:
-            self._notify()
-        return reason
+        return run.sampler, controls
 
     def _notify(self) -> None:
         self._step += 1
-        seconds = self.expected_seconds()
-        if self._run.callback:
-            self._run.callback(self._run.delivered(self.progress(seconds)))
+        run, seconds = self._run, self.expected_seconds()
+        if run.callback:
+            bias = self._bias() if self._meets(run.tolerances) else None
+            run.callback(run.delivered(self.progress(seconds, bias)))

@@ -57,5 +57,6 @@ def _level(stored: dict[str, Any]) -> Level:
 
 
 def _constraint(stored: dict[str, Any]) -> ConstraintValue:
-    tensors = {name: torch.from_numpy(np.array(x)) for name, x in stored.items() if name not in ("name", "probability")}
+    arrays = {name: x for name, x in stored.items() if name not in ("name", "probability") and x is not None}
+    tensors = {name: torch.from_numpy(np.array(x)) for name, x in arrays.items()}
     return ConstraintValue(stored["name"], stored["probability"], **tensors)

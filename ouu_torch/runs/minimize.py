@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ouu_torch.errors import InputWarning, check_integer
 from ouu_torch.estimator import adaptivity
-from ouu_torch.estimator.bias import bias_of
+from ouu_torch.estimator.adaptivity import Tolerances
+from ouu_torch.estimator.bias import Bias, bias_of
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean, warm_up
 from ouu_torch.estimator.moments import StateMoments, moments_of
@@ -26,6 +27,7 @@ from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.bar import with_bar
 from ouu_torch.runs.results import Callback, Result
 from ouu_torch.runs.run import Run
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.statement.data import Data
 
 
@@ -65,7 +67,8 @@ def minimize(
         tolerance: by default a share of the adjoint's size at no control.
         initial: the data of the first control.
         max_evaluations: start no further iteration after this many.
-        max_levels: add levels, up to this many, until bias and RMSE together meet the tolerance.
+        max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
+            the tolerances.
         callback: called after each iteration, and each change of the samples.
         progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
@@ -119,7 +122,7 @@ class _Minimization:
         self._reached: TrainingState | None = None
         run.sign("train")
 
-    def complete(self) -> tuple[float | None, str | None]:
+    def complete(self) -> tuple[Bias | None, str | None]:
         """The bias, and the reason if the tolerance is missed."""
         while True:
             try:
@@ -133,7 +136,9 @@ class _Minimization:
         run, reached = self._run, self._reached
         if (saved := run.resumed) is None:
             control, tolerance = self._begin(self._initial)
-            state = TrainingState(tolerance, warm_up(run.sampler, run.program))
+            # Pilot samples judge the tails later, at a control nearer to the optimum.
+            light = Importance() if run.options.adapts else None
+            state = TrainingState(tolerance, warm_up(run.sampler, run.program, light))
             if reached is not None:
                 state.iterations, state.evaluations = reached.iterations, reached.evaluations
             self.state = self.training.init(control, state)
@@ -146,23 +151,34 @@ class _Minimization:
         control, tolerance = self._begin(self._initial)
         self.state = self.training.resume(control, saved["training"], tolerance)
 
-    def _train(self) -> tuple[float | None, str | None]:
+    def _train(self) -> tuple[Bias | None, str | None]:
         run = self._run
         while True:
             while not self.training.terminate(self.state):
                 self.state = self.training.step(self.state)
-                self._notify()
-            state = self.state
-            bias = bias_of(state.iterate.objective, run.budget)
-            accurate = bias is not None and math.hypot(bias, state.iterate.rmse) <= state.tolerance
-            if state.reason or run.max_levels is None or accurate:
+                if not self.training.terminate(self.state):
+                    self._notify()
+            state, objective, levels = self.state, self.state.iterate.objective, run.levels
+            bias = None
+            try:
+                bias = bias_of(objective, run.budget)
+            finally:  # The last state is worth a checkpoint whatever happens.
+                self._notify(bias)
+            if state.reason or run.max_levels is None:
                 return bias, state.reason
-            if not run.may_add_level:
-                return bias, adaptivity.too_few_levels(bias, run.levels)
-            self._initial = run.add_level(run.data("initial", state.iterate.control))
-            control, _ = self._begin(self._initial)
-            counts = adaptivity.add_level(state.all_counts, run.sampler.options)
-            finer = replace(state, counts=counts, is_fresh=False, optimizer=None, correction=None, validation_counts={})
+            tolerances = run.tolerances
+            left = adaptivity.left_by(Tolerances(state.iterate.rmse, objective.risk_rmse), tolerances)
+            if not any(needed := adaptivity.needed_refinement(bias, left)):
+                return bias, None
+            initial = run.refine(needed, run.data("initial", state.iterate.control))
+            if initial is None:
+                return bias, adaptivity.too_coarse(bias, tolerances, run.levels)
+            self._initial, counts = initial, state.all_counts
+            control, _ = self._begin(initial)
+            counts = adaptivity.add_level(counts, run.sampler.options) if run.levels > levels else counts
+            finer = replace(
+                state, counts=counts, is_fresh=False, optimizer=None, correction=None, validation_counts={}, chosen=None
+            )
             self.state = self.training.init(control, finer)
             self._notify()
 
@@ -176,10 +192,12 @@ class _Minimization:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
             at_zero, started = run.default_tolerances(within_bounds(0 * control), control)
             run.tolerance = at_zero if at_zero > 1e-12 * started else started
-        self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations)
+        # With `max_levels`, the bias and the RMSE share J's tolerance equally.
+        of_value = run.tolerances.objective / (1 if run.max_levels is None else math.sqrt(2))
+        self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations, of_value)
         return control, run.tolerance
 
-    def _notify(self) -> None:
+    def _notify(self, bias: Bias | None = None) -> None:
         run, training, state, iterate = self._run, self.training, self.state, self.state.iterate
         self._step += 1
         self._reached, self._initial = state, run.data("initial", iterate.control)
@@ -196,7 +214,7 @@ class _Minimization:
                 "training": state.stored(),
             }
             run.callback(
-                run.delivered(run.progress(iterate.objective, iterate.norm, training.levels(state), own, seconds))
+                run.delivered(run.progress(iterate.objective, iterate.norm, training.levels(state), own, seconds, bias))
             )
 
 
@@ -207,6 +225,9 @@ def _state_moments(run: Run, state: TrainingState) -> StateMoments:
         return state.correction.moments
     while max(counts.values()) > 1 and not run.budget.allows(counts, 1.1):
         counts = {level: max(1, count // 2) for level, count in counts.items()}
-    stream, space = run.sampler.stream(model, objective.stream.number, min(counts)), model.description.states
+    stream, space = (
+        run.sampler.stream(model, objective.stream.number, min(counts), state.importance),
+        model.description.states,
+    )
     states = Corrections.of(State(space, moments=True), run.sampler, stream, objective.controls)
     return moments_of(MultilevelMean(states, counts).estimator, space)

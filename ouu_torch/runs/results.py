@@ -40,6 +40,10 @@ class Progress:
     state: dict[str, Any] = field(repr=False)
     tolerance: float = field(default=math.nan, kw_only=True)
     expected_seconds: float = field(default=math.nan, kw_only=True)  # Still to go, by a rough forecast.
+    objective_rmse: float = field(default=math.nan, kw_only=True)
+    objective_tolerance: float | None = field(default=None, kw_only=True)
+    bias: float | None = field(default=None, kw_only=True)  # Known only at the end, and before each refinement.
+    objective_bias: float | None = field(default=None, kw_only=True)
 
 
 Callback = Callable[[Progress], object]
@@ -54,7 +58,7 @@ class Result:
     gradient_norm: float
     rmse: float  # Of the gradient in L², from sampling.
     objective_rmse: float
-    bias: float | None  # Of the gradient in L², from the finest mesh; None if there is only one.
+    bias: float | None  # Of the gradient in L², from the finest mesh and field grid; None if there is only one level.
     covariance_error: float  # From `clip_eigenvalues`; otherwise zero.
     converged: bool
     reason: str
@@ -66,6 +70,8 @@ class Result:
     gradient: Tensor = field(repr=False)  # Of J: E q + αz, and that of any cost or L1 term.
     mean_adjoint: Tensor = field(repr=False)
     tolerance: float = field(default=math.nan, kw_only=True)  # The one given, or the default for this problem.
+    objective_bias: float | None = field(default=None, kw_only=True)  # Of J, as `bias` is the gradient's.
+    objective_tolerance: float | None = field(default=None, kw_only=True)  # The one given.
     heavy_tail: bool = field(default=False, kw_only=True)  # Whether the error bars may well be too small.
     constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
     control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
@@ -74,10 +80,11 @@ class Result:
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
 
     def __repr__(self) -> str:
-        bias = "" if self.bias is None else f", bias {self.bias:.1e}"
+        bias = "" if self.bias is None else f" (bias {self.bias:.1e})"
+        objective_bias = "" if self.objective_bias is None else f" (bias {self.objective_bias:.1e})"
         return (
-            f"<{type(self).__name__}: J = {self.objective:.6g} ± {self.objective_rmse:.1e}, "
-            f"|gradient| = {self.gradient_norm:.1e} (RMSE {self.rmse:.1e}{bias}), "
+            f"<{type(self).__name__}: J = {self.objective:.6g} ± {self.objective_rmse:.1e}{objective_bias}, "
+            f"|gradient| = {self.gradient_norm:.1e} ± {self.rmse:.1e}{bias}, "
             f"{'converged' if self.converged else 'NOT CONVERGED'} after {self.seconds:.1f} s"
             f"{', with a heavy tail' if self.heavy_tail else ''}>"
         )

@@ -11,13 +11,18 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import HOST, upload
-from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number
+from ouu_torch.errors import ConvergenceWarning, InputError, InputWarning, builtin, check_integer, check_number
+from ouu_torch.estimator.adaptivity import Refinement, Tolerances
+from ouu_torch.estimator.bias import Bias
 from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.exponential_moment import warn_of_infinite_risks
 from ouu_torch.estimator.mean import Level
 from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.scale import default_tolerances
-from ouu_torch.model.base import Workspace
+from ouu_torch.fields.grid import Grid
+from ouu_torch.fields.resolution import UNRESOLVED
+from ouu_torch.model.base import Model, Workspace
+from ouu_torch.model.inputs import Field
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.nests import mapped
 from ouu_torch.problems.options import Options
@@ -78,8 +83,9 @@ class Run:
         return self.statement.forward.levels
 
     @property
-    def may_add_level(self) -> bool:
-        return self.max_levels is not None and self.levels < self.max_levels
+    def tolerances(self) -> Tolerances:
+        assert self.tolerance is not None
+        return Tolerances(self.tolerance, self.options.objective_tolerance or math.inf)
 
     def data(self, name: str, given: object) -> Data:
         """A control, in whatever form a user gives it."""
@@ -96,9 +102,12 @@ class Run:
 
     def sign(self, command: str, **more: Tensor) -> None:
         """Try the functions, note what the stored states belong to, and refuse to resume any other."""
-        program = self.plain_program
-        if (self.options.device, self.options.dtype) != (HOST, torch.float64):  # A run may resume on any device.
-            program = self.statement.program(self.options, Workspace(HOST, torch.float64, math.inf))
+        program, options = self.plain_program, self.options
+        # A run may resume on any device, and signs the field grids that it began with.
+        if (options.device, options.dtype, options.field_refinements) != (HOST, torch.float64, 0):
+            program = self.statement.program(
+                replace(options, field_refinements=0), Workspace(HOST, torch.float64, math.inf)
+            )
         self.statement.check_functions(program)
         self._signature = signature(command, self.statement, program, self._given_options, **more)
         if self.resumed is not None:
@@ -109,6 +118,13 @@ class Run:
         self._use(self.statement.refined())
         return self.statement.from_below(control)
 
+    def refine(self, needed: Refinement, control: Data) -> Data | None:
+        """As far as `max_levels` and the samplers allow. Returns `control` for the new levels, or None if no change."""
+        adds_level = needed.mesh and self.max_levels is not None and self.levels < self.max_levels
+        if adds_level:
+            control = self.add_level(control)
+        return control if (needed.field_grid and self._refine_field_grids()) or adds_level else None
+
     def drop_level(self, failure: SampleFailure) -> None:
         """Go on without the level of the `failure` and those beneath it, or raise that if the level is the user's."""
         if failure.level is None or not self.program.model.description.may_drop(failure.level):
@@ -118,7 +134,10 @@ class Run:
         self._use(self.statement)
 
     def start_sampling(self, keep: Keep) -> None:
-        self.sampler = Sampler(self.program.model, self.options, self.program.importance_field, keep)
+        with warnings.catch_warnings():
+            if self.max_levels is not None:  # The bias then refines what is too coarse, or the result says so.
+                warnings.filterwarnings("ignore", UNRESOLVED, InputWarning)
+            self.sampler = Sampler(self.program.model, self.options, self.program.importance_field, keep)
         self.budget = RunBudget(self.sampler, self._started)
 
     def default_tolerances(self, zero: Tensor, given: Tensor) -> list[float]:
@@ -128,7 +147,13 @@ class Run:
         return default_tolerances(self.program, self.sampler, zero, given)
 
     def progress(
-        self, objective: SampleObjective, norm: float, levels: list[Level], state: stored.State, seconds: float
+        self,
+        objective: SampleObjective,
+        norm: float,
+        levels: list[Level],
+        state: stored.State,
+        seconds: float,
+        bias: Bias | None = None,
     ) -> Progress:
         """`state` holds the step and what else is the command's own; `seconds` are those still expected."""
         assert self.tolerance is not None
@@ -148,9 +173,10 @@ class Run:
             state=builtin(header | state),
             tolerance=self.tolerance,
             expected_seconds=seconds,
+            **self._errors(objective, bias),
         )
 
-    def result_fields(self, objective: SampleObjective, bias: float | None, reason: str | None) -> dict[str, Any]:
+    def result_fields(self, objective: SampleObjective, bias: Bias | None, reason: str | None) -> dict[str, Any]:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
@@ -161,14 +187,15 @@ class Run:
             kinks = self.statement.sparsity * space.weights * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
         named = forward.meshes.finest if forward.meshes else None
+        with self.budget.until():
+            heavy_tail = objective.heavy_tail
         return {
             "objective": float(objective.value),
             "tracking": float(objective.risk),
             "gradient_norm": space.norm(gradient),
             "rmse": objective.rmse,
-            "objective_rmse": objective.risk_rmse,
-            "heavy_tail": objective.heavy_tail,
-            "bias": bias,
+            "heavy_tail": heavy_tail,
+            **self._errors(objective, bias),
             "covariance_error": objective.stream.covariance_error,
             "converged": reason is None,
             "reason": reason or "The tolerance is met.",
@@ -179,7 +206,7 @@ class Run:
             "control_points": control.new_tensor(forward.actuation.points),
             "control_field": forward.control_field(self.plain_program.model, control),
             "_control_on": forward.actuation.kind,
-            "constraints": Constraints(objective).values(),
+            "constraints": Constraints(objective).values(bias and bias.whole[2:]),
             "gradient": gradient[0],
             "mean_adjoint": objective.whole_adjoints[0],
             "tolerance": self.tolerance,
@@ -187,6 +214,34 @@ class Run:
             "seconds": time.perf_counter() - self._started,
         }
 
+    def _errors(self, objective: SampleObjective, bias: Bias | None) -> dict[str, Any]:
+        return {
+            "objective_rmse": objective.risk_rmse,
+            "objective_tolerance": self.options.objective_tolerance,
+            "bias": bias and bias.gradient,
+            "objective_bias": bias and bias.objective,
+        }
+
+    def _refine_field_grids(self) -> bool:
+        """Whether any has become finer."""
+        inherited = self._inherited | {"field_refinements": self.options.field_refinements + 1}
+        options = replace(self.options, **inherited)
+        model = self.statement.program(options, self.program.model.workspace).model
+        if _finest_grids(model) == _finest_grids(self.program.model):
+            return False
+        try:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                Sampler(model, options).stream(model, 0, model.description.finest)
+        except InputError:  # No exact sampler fits.
+            return False
+        self._inherited, self.options = inherited, options
+        self._use(self.statement)
+        return True
+
     def _use(self, statement: Statement) -> None:
         self.statement, self.plain_program = statement, statement.program(self.options, workspace_for(self.options))
         self.program = self.plain_program.with_less_variance(self.options)
+
+
+def _finest_grids(model: Model) -> list[Grid]:
+    return [own.grids()[-1] for own in model.description.inputs.values() if isinstance(own, Field)]

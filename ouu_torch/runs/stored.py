@@ -28,7 +28,6 @@ _OF_FORMAT_2: dict[str, object] = {
     "interpolate_coefficient": True,
     "match_mesh": False,
     "adapt_to_samples": False,
-    "antithetic": False,
 }
 _OF_CIRCULANT: dict[str, object] = dict.fromkeys(
     ("variance_reduction", "gradient_correction", "guard_fine_levels", "correct_threshold"), False
@@ -99,6 +98,8 @@ def _to_format_3(state: State, statement: Statement) -> State:
     )
     inherited: dict[str, object] = _OF_FORMAT_2 | (_OF_CIRCULANT if options["sampler"] == "circulant" else {})
     forward = statement.forward
+    if statement.constraints:
+        inherited["gradient_correction"] = False
     if edition == 1 and isinstance(forward, EquationForward):
         inherited |= _OF_FORMAT_1 | {"first_level": forward.levels_beneath}
         has_risks = statement.risk is not None or any(own.measure is not None for own in statement.constraints)
@@ -108,13 +109,14 @@ def _to_format_3(state: State, statement: Statement) -> State:
             state["descent"] = None  # Its steps were in the variables of another preconditioner.
     if "sums" in state:
         state.setdefault("halves", {})
+        state["alone"] = {}
     if "generation" in state:
         state["stream"] = state.pop("generation")
     if "counters" in state:
         state["training"] = _training(
             state, is_smooth=forward.box is None and not statement.sparsity and not statement.constraints
         )
-    return state | {"format_version": 3, "inherited": inherited}
+    return state | {"format_version": 3, "inherited": inherited, "importance": None}
 
 
 def _training(state: State, is_smooth: bool) -> State:
@@ -123,6 +125,7 @@ def _training(state: State, is_smooth: bool) -> State:
     correction, optimizer = state.get("anchor"), state.get("proximal")
     if correction is not None:
         correction = {"slope" if name == "tilt" else name: value for name, value in correction.items()}
+        correction |= {"changes": {}, "constraints": None, "importance": None}
     if optimizer is not None and optimizer["damping"] is None:  # It had not yet begun.
         optimizer = None
     if is_smooth:
@@ -132,8 +135,14 @@ def _training(state: State, is_smooth: bool) -> State:
             descent = {name: descent[name] for name in ("damping", "origin", "offset", "scale", "w")} | {
                 "history": history
             }
-        optimizer = {"damping": state.get("damping", 1.0), "descent": descent}
-    return training | {"tolerance": state["tolerance"], "correction": correction, "optimizer": optimizer}
+        optimizer = {"damping": state.get("damping", 1.0), "descent": descent, "memory": None}
+    return training | {
+        "tolerance": state["tolerance"],
+        "correction": correction,
+        "optimizer": optimizer,
+        "importance": None,
+        "chosen": None,
+    }
 
 
 def _renumbered(state: Mapping[str, Any], beneath: int) -> State:

@@ -1,8 +1,9 @@
 """One Gaussian field on the grids of all levels."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,10 +16,11 @@ from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.overflow import overflow
 from ouu_torch.fields.resolution import lost_share
 from ouu_torch.model.inputs import Field
-from ouu_torch.sampling.importance import Proposal, choose_proposal
+from ouu_torch.sampling.importance import Covariances, Proposal, can_have_spots, guessed_proposal
 from ouu_torch.sampling.options import SamplingOptions
 from ouu_torch.sparse import SparseMap
 
+_Value = TypeVar("_Value")
 _MAX_AVERAGED_CELLS = 2048  # Along an axis. The distribution of every level is computed at the finest grid's lags.
 _MAX_AVERAGED_LOSS = 0.15  # Of variance, to interpolation on the coarser grid.
 
@@ -41,7 +43,7 @@ class FieldSource:
 
     def __init__(self, field: Field, options: SamplingOptions, stored: FieldGrids) -> None:
         self._options, self._split_constant, distribution = options, field.without_constant, field.distribution
-        self._averageable = is_averageable(distribution)
+        self._averageable = is_averageable(distribution, options)
         if stored.averageable not in (None, self._averageable):
             stored = FieldGrids(stored.cells, {})
         self.grids = (
@@ -63,11 +65,12 @@ class FieldSource:
                 options.sampler,
                 options.padding,
                 stored.layouts.get(str(grid.cells)),
+                shares_embeddings=options.adapts and options.quasi_random,
             )
             for grid, margins in self._margins.items()
         }
-        self._restrictions: dict[tuple[Grid, Grid, bool], SparseMap] = {}
-        self._proposals: dict[FieldSampler, tuple[object, Proposal | None]] = {}
+        self._restrictions: dict[tuple[Grid, Grid, bool | None], SparseMap] = {}
+        self._cache: dict[tuple[object, ...], tuple[object, Any]] = {}  # With the distribution that each is for.
 
     @property
     def stored(self) -> FieldGrids:
@@ -90,18 +93,19 @@ class FieldSource:
         """Whether the level has local means of the grid above."""
         return self.grids[level] in self._averaged and self.grids[level] != self.grids[level + 1]
 
-    def proposal(
-        self, distribution: FieldDistribution, level: int, sampler: FieldSampler, factor: Factor
-    ) -> Proposal | None:
+    def guess(
+        self, name: str, distribution: FieldDistribution, level: int, factor: tuple[FieldSampler, Factor]
+    ) -> Proposal:
         """For what `factors` gave for a level."""
-        key = distribution.shape, distribution.variance
-        if self._proposals.get(sampler, (None,))[0] != key:
-            with torch.inference_mode(False):
-                self._proposals[sampler] = (
-                    key,
-                    choose_proposal(self._distribution_on(distribution, self.grids[level]), sampler, factor),
-                )
-        return self._proposals[sampler][1]
+        return self._cached(("guess", factor[0]), distribution, level, lambda own: guessed_proposal(name, own, *factor))
+
+    def covariances(
+        self, distribution: FieldDistribution, level: int, factor: tuple[FieldSampler, Factor]
+    ) -> Covariances | None:
+        """Likewise; None unless the field can have spots."""
+        if not can_have_spots(distribution, factor[1]):
+            return None
+        return self._cached(("table", factor[0]), distribution, level, lambda own: Covariances.of(own, *factor))
 
     def on_grid(self, drawn: Tensor, drawn_for: int, level: int, injected: bool) -> Tensor:
         """A sample that was drawn for one level, on the grid of another: as that has it, or else `injected`."""
@@ -113,6 +117,25 @@ class FieldSource:
             self._restrictions[key] = fine.restriction(self._margins[fine], *key[1:])
         return self._restrictions[key](drawn)
 
+    def interpolated(self, values: Tensor, grid: Grid, other: Grid) -> Tensor:
+        """From one grid's nodes to another's."""
+        if (key := (grid, other, None)) not in self._restrictions:
+            self._restrictions[key] = grid.interpolation(other.nodes)
+        return self._restrictions[key](values)
+
+    def _cached(
+        self,
+        key: tuple[object, ...],
+        distribution: FieldDistribution,
+        level: int,
+        compute: Callable[[FieldDistribution], _Value],
+    ) -> _Value:
+        subject = distribution.shape, distribution.variance
+        if self._cache.get(key, (None,))[0] != subject:
+            with torch.inference_mode(False):
+                self._cache[key] = subject, compute(self._distribution_on(distribution, self.grids[level]))
+        return cast(_Value, self._cache[key][1])
+
     def _distribution_on(self, distribution: FieldDistribution, grid: Grid) -> FieldDistribution:
         ratios = _ratios(self.grids[-1], grid)
         widths = tuple(map(min, ratios, _ratios(self.grids[-1], self.grids[self._averaged_from])))
@@ -122,11 +145,11 @@ class FieldSource:
         return replace(distribution, correlation=AveragedMatern(distribution.correlation.nu, ratios, widths))
 
 
-def is_averageable(distribution: FieldDistribution) -> bool:
+def is_averageable(distribution: FieldDistribution, options: SamplingOptions) -> bool:
     """Whether the distribution of its local means is known."""
     return (
         isinstance(distribution.correlation, MaternCorrelation)
-        and distribution.measurements is None
+        and (distribution.measurements is None or options.adapts)
         and not distribution.clip_eigenvalues
     )
 
@@ -136,13 +159,15 @@ def _first_averaged(grids: list[Grid], distribution: FieldDistribution, options:
     finest, dim = len(grids) - 1, len(grids[-1].cells)
     if (
         not options.variance_reduction
-        or not is_averageable(distribution)
+        or not is_averageable(distribution, options)
         or dim == 3
         or max(grids[-1].cells) > _MAX_AVERAGED_CELLS
     ):
         return finest
     losses = [distribution.variance * lost_share(distribution, grid.spacing) for grid in grids[:-1]]
-    return max((level + 1 for level, loss in enumerate(losses) if loss > _MAX_AVERAGED_LOSS), default=0)
+    first = max((level + 1 for level, loss in enumerate(losses) if loss > _MAX_AVERAGED_LOSS), default=0)
+    # On a field so rough that no grid qualifies, they still pay: they spare the coarse levels its local extremes.
+    return 0 if options.adapts and grids[first] == grids[-1] else first
 
 
 def _ratios(fine: Grid, coarse: Grid) -> tuple[int, ...]:

@@ -46,7 +46,6 @@ class SamplingOptions:
     guard_fine_levels: bool = True  # Under `cautious`, doubt a variance far below that of the next coarser level.
     correct_threshold: bool = True  # Correct for the error of a risk's threshold, rather than fit that again.
     adapt_to_samples: bool = True  # Let the samples choose the importance sampling, the levels and the first counts.
-    antithetic: bool = True  # Give the fine detail of consecutive samples opposite signs.
 
     @property
     def multilevel(self) -> bool:
@@ -55,6 +54,11 @@ class SamplingOptions:
     @property
     def quasi_random(self) -> bool:
         return self.estimator in ("mlqmc", "qmc")
+
+    @property
+    def adapts(self) -> bool:
+        """Whether samples choose how the others are drawn."""
+        return self.adapt_to_samples and self.variance_reduction
 
     def without_sampling(self) -> Self:
         """For a problem without a random input: one solve on the finest level."""

@@ -1,7 +1,7 @@
 """Sample all random inputs from one point set, on a level and on the one below."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,12 @@ from ouu_torch.nests import mapped
 from ouu_torch.points.base import PointSet
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.field_source import FieldGrids, FieldSource
+from ouu_torch.sampling.importance import Covariances, Importance, Proposal, suits_first_level
 from ouu_torch.sampling.options import SamplingOptions
 from ouu_torch.sampling.stream import PILOT, FieldScale, InputTensors, Stream
 
 _INTERLEAVED = 256  # The leading normals of each input that take turns. QMC does little for later ones.
+_SHIFTED = {Field: 16, Variables: 64}  # A field's later normals stand for other modes on each level.
 _MAX_EMBEDDED = 2**24  # Normals under all shifts.
 _KRONECKER_STEPS = {"model": (math.sqrt(5) - 1) / 2, "proposal": math.sqrt(2) - 1}  # Of two further uniform inputs.
 
@@ -28,6 +30,7 @@ _KRONECKER_STEPS = {"model": (math.sqrt(5) - 1) / 2, "proposal": math.sqrt(2) - 
 class Drawn(NamedTuple):
     values: dict[str, Tensor]  # A field on its sampler's grid (grid nodes, B), or variables (B, m).
     likelihood_ratios: Tensor | None  # Under importance sampling: the true density over the one drawn from, (B,).
+    leading: dict[str, Tensor]  # Of a pilot: the normals that a proposal may shift, (B, k).
 
 
 class InputSampler:
@@ -50,18 +53,26 @@ class InputSampler:
         self._points: dict[tuple[int, ...], tuple[tuple[int, int], PointSet]] = {}
         self._embedded: dict[str, tuple[object, Tensor]] = {}  # Each field's last windows, and what they are of.
 
-    def stream(self, model: Model, number: int, first: int, injected: bool = False) -> Stream:
-        """For the levels from `first` on."""
+    def stream(
+        self, model: Model, number: int, first: int, importance: Importance | None, injected: bool = False
+    ) -> Stream:
+        """For the levels from `first` on. Without an `importance`, that is guessed for the importance field."""
         inputs, options = model.description.inputs, self._options
         fields = {name: x.distribution for name, x in inputs.items() if isinstance(x, Field)}
         variables = {name: x for name, x in inputs.items() if isinstance(x, Variables)}
         factors = {name: source.factors(fields[name], first) for name, source in self.fields.items()}
         if injected:
             factors = {name: dict.fromkeys(own, own[max(own)]) for name, own in factors.items()}
-        proposals = {}
-        if (name := self._importance_field) is not None and number != PILOT:
-            for level, (sampler, factor) in factors[name].items():
-                proposals[level] = self.fields[name].proposal(fields[name], -1 if injected else level, sampler, factor)
+
+        def covariances(name: str, level: int) -> Covariances | None:
+            return self.fields[name].covariances(fields[name], -1 if injected else level, factors[name][level])
+
+        def proposals(level: int) -> tuple[Proposal, Proposal]:
+            if importance is not None or (name := self._importance_field) is None:
+                return (importance.first, importance.corrections) if importance else (Proposal(), Proposal())
+            guess = self.fields[name].guess(name, fields[name], -1 if injected else level, factors[name][level])
+            scaling = model.description.scaling
+            return guess if suits_first_level(guess) and not (scaling and scaling.has_offset) else Proposal(), guess
 
         tensors, samplers, dimensions, constants, error = {}, {}, {}, {}, 0.0
         for level in range(first, len(model.description.levels)):
@@ -82,7 +93,9 @@ class InputSampler:
             samplers=samplers,
             dimensions=dimensions,
             constant_variances=constants if any(constants.values()) else {},
-            proposals=proposals,
+            importance=importance,
+            proposals={level: proposals(level) for level in tensors},
+            covariances=covariances,
             is_injected=injected,
             covariance_error=error,
             fingerprint=(number, *((field.variance, field.shape) for field in fields.values())),
@@ -98,13 +111,17 @@ class InputSampler:
         capacity, unit = (2**20, torch.get_num_threads()) if options.device.type == "cpu" else (2**25, 1)
         step = max(1, capacity // sum(dimensions.values()) // unit * unit)
         parts: dict[str, list[Tensor]] = {name: [] for name in inputs}
-        proposal, first_normals = stream.proposal(batch), []
+        proposal, leading = stream.proposal(batch), {name: list[Tensor]() for name in inputs if stream.number == PILOT}
+        shifts = {shift.name: shift for shift in proposal.shifts}
+        log_ratios = torch.zeros(len(index), dtype=torch.float64, device=options.device) if proposal else None
         for first in range(0, len(index), step):
             chunk = slice(first, first + step)
             normals = self._normals(stream, (batch.level,), sum(dimensions.values()), index[chunk], shift[chunk])
             for name, own in _shared_out(normals, dimensions).items():
-                if proposal and name == self._importance_field:
-                    first_normals.append(proposal.shift_normals(own))
+                if log_ratios is not None and name in shifts:
+                    log_ratios[chunk] += shifts[name].apply(own)
+                if name in leading:
+                    leading[name].append(own[:, : _SHIFTED[type(inputs[name])]].clone())
                 if isinstance(source := inputs[name], Variables):
                     ordered = own[:, self._ranks[name]] if name in self._ranks else own
                     parts[name].append(source.standard(ordered).to(options.dtype).T)
@@ -122,11 +139,13 @@ class InputSampler:
             else:
                 offset, scale = tensors.variables[name]
                 drawn[name] = offset + scale * standard.T
-        if proposal is None or self._importance_field is None:
-            return Drawn(drawn, None)
-        field, uniforms = drawn[self._importance_field], partial(self.uniforms, batch, stream, "proposal")
-        drawn[self._importance_field], ratios = proposal.weigh(field, torch.cat(first_normals), uniforms)
-        return Drawn(drawn, ratios)
+        spots = proposal.spots
+        if spots and spots.name in self.fields and (covariances := stream.covariances(spots.name, batch.level)):
+            field = covariances.with_spots(drawn[spots.name], spots.power, self.uniforms(batch, stream, "proposal"))
+            assert log_ratios is not None
+            drawn[spots.name], log_ratios = field, log_ratios + covariances.log_ratios(field, spots.power)
+        ratios = None if log_ratios is None else log_ratios.exp()
+        return Drawn(drawn, ratios, {name: torch.cat(own) for name, own in leading.items()})
 
     def uniforms(self, batch: Batch, stream: Stream, use: str) -> np.ndarray:
         """One more coordinate (B,) of the batch's points: a Kronecker sequence, moved at random for each shift."""
@@ -181,30 +200,33 @@ class BatchDraw(Draw):
     def __init__(self, sampler: InputSampler, batch: Batch, stream: Stream, tensors: InputTensors) -> None:
         self.inputs = stream.model.description.inputs
         self.level, self.first, self.size = batch.level, batch.start, batch.stop - batch.start
+        self.is_correction = batch.coupled
         self.constant_variance = stream.constant_variances.get(batch.level)
         self._sampler, self._batch, self._stream, self._tensors = sampler, batch, stream, tensors
         self._on_grids: dict[tuple[str, Grid], GridValues] = {}
 
     @property
     def likelihood_ratios(self) -> Tensor | None:
-        return self._drawn.likelihood_ratios if self._stream.proposal(self._batch) else None
+        return self.drawn.likelihood_ratios if self._stream.proposal(self._batch) else None
 
     def variables(self, name: str) -> Tensor:
-        return self._drawn.values[name]
+        return self.drawn.values[name]
 
     def field(self, name: str, level: int) -> GridValues:
         source, injected = self._sampler.fields[name], self._stream.is_injected
         grid = source.grids[level]
         if (name, grid) not in self._on_grids:
-            values = source.on_grid(self._drawn.values[name], -1 if injected else self._batch.level, level, injected)
-            self._on_grids[name, grid] = GridValues(grid, values)
+            values = source.on_grid(self.drawn.values[name], -1 if injected else self._batch.level, level, injected)
+            coarser = self._stream.coarser_grids.get(name, grid)
+            values = values if coarser == grid else source.interpolated(values, grid, coarser)
+            self._on_grids[name, grid] = GridValues(coarser, values)
         return self._on_grids[name, grid]
 
     def uniforms(self) -> Tensor:
         return upload(self._sampler.uniforms(self._batch, self._stream, "model"), self._stream.model.workspace.device)
 
     @cached_property
-    def _drawn(self) -> Drawn:
+    def drawn(self) -> Drawn:
         return self._sampler.draw(self._batch, self._stream, self._tensors)
 
 

@@ -16,6 +16,7 @@ from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock
 from ouu_torch.sampling.field_source import FieldGrids
+from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.kept import KeptBatch, KeptBatches
 from ouu_torch.sampling.options import SamplingOptions
 from ouu_torch.sampling.passes import Pass, SizeLimits
@@ -50,7 +51,7 @@ class Sampler:
     It serves every later model that has the same levels and kinds of input as the first.
 
     Args:
-        importance_field: the field whose low values are drawn more often, by importance sampling.
+        importance_field: the field whose low values are drawn more often, until samples have chosen otherwise.
         stored: the field grids of a stored layer.
     """
 
@@ -73,10 +74,12 @@ class Sampler:
         self._size_limits = SizeLimits(self._kept)
         self._kept_for: Stream | None = None
 
-    def stream(self, model: Model, number: int, first: int, once: bool = False) -> Stream:
+    def stream(
+        self, model: Model, number: int, first: int, importance: Importance | None = None, once: bool = False
+    ) -> Stream:
         """Fix the samples for the levels from `first` on. Those for use `once` leave the kept factors alone."""
         warn_of_short_products(self.options.device, self.options.dtype)
-        stream = self.inputs.stream(model, number, first)
+        stream = self.inputs.stream(model, number, first, importance)
         if once:
             return stream
         repeated = self._kept_for is not None and stream.has_the_factors_of(self._kept_for)

@@ -1,19 +1,21 @@
 """A random stream: one endless sequence of samples on each level. Fresh samples are the next stream."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ouu_torch.fields.base import FieldSampler
+from ouu_torch.fields.grid import Grid
 from ouu_torch.model.base import Model
 from ouu_torch.model.inputs import Affine
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.importance import Proposal
+from ouu_torch.sampling.importance import Covariances, Importance, Proposal
 
 PILOT = 2**31 + 1
-"""The stream that measures a problem's scale. It is the same under every seed."""
+"""The stream that measures a problem's scale and chooses its importance sampling. It is the same under every seed."""
 
 
 class FieldScale(NamedTuple):
@@ -40,28 +42,26 @@ class Stream:
     samplers: dict[int, dict[str, FieldSampler]]
     dimensions: dict[int, dict[str, int]]  # The normals that each input takes.
     constant_variances: dict[int, float]  # Empty unless a field lacks its constant.
-    proposals: dict[int, Proposal | None]  # Empty without importance sampling.
+    importance: Importance | None  # None if it is guessed.
+    proposals: dict[int, tuple[Proposal, Proposal]]  # As the first level, and as a correction.
+    covariances: Callable[[str, int], Covariances | None]  # Of a field on a level, if it can have spots.
     is_injected: bool  # Whether every level has the finest grid's field at its nodes, and no local means.
     covariance_error: float
     fingerprint: tuple[object, ...]  # The number, and the fields' distributions when this was made.
     model_fingerprint: list[Tensor] | None
+    coarser_grids: dict[str, Grid] = field(
+        default_factory=dict
+    )  # By field: in place of its own, to measure their error.
 
     def dimension(self, level: int) -> int:
         return sum(self.dimensions[level].values())
 
-    def proposal(self, batch: Batch) -> Proposal | None:
-        """The distribution that the batch is drawn from, or None for the true one.
-
-        The first level's values are far from zero, so weights add noise to them. Only a heavy tail is worth that.
-        """
-        proposal, scaling = self.proposals.get(batch.level), self.model.description.scaling
-        if batch.coupled or proposal is None:
-            return proposal
-        return proposal if proposal.is_strong and not (scaling and scaling.has_offset) else None
+    def proposal(self, batch: Batch) -> Proposal:
+        return self.proposals[batch.level][batch.coupled]
 
     def has_the_factors_of(self, other: "Stream") -> bool:
         """A user's function may have changed between two calls, through whatever it captures."""
-        if self.fingerprint != other.fingerprint:
+        if (self.fingerprint, self.importance) != (other.fingerprint, other.importance):
             return False
         if any(other.samplers.get(level, samplers) != samplers for level, samplers in self.samplers.items()):
             return False

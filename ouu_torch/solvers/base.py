@@ -124,7 +124,8 @@ class _Solve(torch.autograd.Function):
         prepared: Prepared,
         transposed: bool,
     ) -> Tensor:
-        flat = prepared.solve(load.detach().reshape(-1, *load.shape[-2:]), transposed)
+        distinct = load.detach()[..., :1] if load.stride(-1) == 0 else load.detach()  # All samples may share it.
+        flat = prepared.solve(distinct.reshape(-1, *distinct.shape[-2:]), transposed)
         solution = flat.reshape(*load.shape[:-1], weights.shape[-1]).detach()
         ctx.save_for_backward(weights, skew, diagonal, solution)
         ctx.shared = stiffness, prepared, transposed

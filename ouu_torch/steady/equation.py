@@ -101,7 +101,7 @@ class BatchEquation:
         assert u is not None
         state = self.at_corners(density, u, gradient_of)
         (values,) = self.values(density.term, density.place, state, checked)
-        return self.integrated(density, values.expand(torch.broadcast_shapes(values.shape, state["u"].shape)))
+        return self.integrated(density, torch.broadcast_tensors(values, state["u"])[0])
 
     def transport(self, u: Tensor | None = None, checked: bool = True) -> Matrices:
         """With its coefficients taken at u."""

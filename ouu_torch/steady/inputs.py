@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
@@ -47,7 +48,8 @@ class DrawnValues:
     def at(self, name: str, place: PlaceKey) -> Tensor:
         source = self.problem.statement.inputs[name]
         if isinstance(source, GaussianField):
-            return self._centred(name, place).add_(self.tensors[name][place])
+            centred, mean = self._centred(name, place), self.tensors[name][place]
+            return centred + mean if torch.is_grad_enabled() else centred.add_(mean)
         drawn = self.draw.variables(name)
         if isinstance(source, Variables):
             return drawn if source.is_vector else drawn[:, 0]
@@ -55,7 +57,8 @@ class DrawnValues:
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         if not self.interpolates_coefficient:
-            return self._centred(name, place).exp_()
+            centred = self._centred(name, place)
+            return centred.exp() if torch.is_grad_enabled() else centred.exp_()
         field = self.draw.field(name, self.level)
         return self._interpolation(field.grid, place)(field.exponential)
 

@@ -2,6 +2,7 @@
 
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,7 +71,7 @@ def _slope(values: Tensor, variable: Tensor, sites: torch.Size, keeps_graph: boo
     """The derivative of pointwise `values`, which broadcast to the shape `sites`, in the variable's shape."""
     if not values.requires_grad:
         return torch.zeros_like(variable)
-    total = values.expand(torch.broadcast_shapes(values.shape, sites)).sum()
+    total = values.expand(np.broadcast_shapes(values.shape, sites)).sum()
     return torch.autograd.grad(total, variable, retain_graph=True, create_graph=keeps_graph, materialize_grads=True)[0]
 
 

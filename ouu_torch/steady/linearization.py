@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class NominalEquation:
         self.problem, self._tracks = problem, tracks
         self._model = SteadyModel(problem, options, Workspace(HOST, torch.float64, math.inf), is_certain=True)
         self._loss = None if loss is None else loss(self._model)
+        self._loads = cache(partial(_loads, problem))
 
     def linearized(self, level: int, control: Tensor) -> Linearization:
         """At the state that `control` (m,) gives on that level."""
@@ -72,16 +74,6 @@ class NominalEquation:
         totals = loads.sum(axis=1)
         return _scaled(gain + slopes[:, 0] / np.where(totals > 0, totals, np.inf), loads)
 
-    def _loads(self, level: int) -> scipy.sparse.csr_array:
-        """z ↦ ∫ z φ_i. Beneath the finest level a lumped mass is as good, and couples fewer nodes."""
-        space, transfers = self.problem.control_space, self.problem.discretization.hierarchy.transfers
-        loads = scipy.sparse.diags_array(space.weights.numpy()) if transfers[level:] else space.gram.matrix
-        if (spread := space.spread(len(transfers))) is not None:
-            loads = spread.matrix @ loads
-        for transfer in reversed(transfers[level:]):
-            loads = transfer.prolongation.T.matrix @ loads
-        return scipy.sparse.csr_array(loads)
-
     def _metric(self, solution: SteadySolution) -> scipy.sparse.csr_array:
         """A user's loss weighs the mass by the row sums of its Hessian, which is exact for ∫ u²."""
         level = solution.equation.level
@@ -96,6 +88,17 @@ class NominalEquation:
             (sums,) = torch.autograd.grad(slope.sum(), u, materialize_grads=True)
         roots = scipy.sparse.diags_array((sums[0] / level.lumped_mass).nan_to_num(0, 0).relu().sqrt()[:, 0].numpy())
         return (metric + roots @ level.mass.matrix @ roots).tocsr()
+
+
+def _loads(problem: DiscreteProblem, level: int) -> scipy.sparse.csr_array:
+    """z ↦ ∫ z φ_i. Beneath the finest level a lumped mass is as good, and couples fewer nodes."""
+    space, transfers = problem.control_space, problem.discretization.hierarchy.transfers
+    loads = scipy.sparse.diags_array(space.weights.numpy()) if transfers[level:] else space.gram.matrix
+    if (spread := space.spread(len(transfers))) is not None:
+        loads = spread.matrix @ loads
+    for transfer in reversed(transfers[level:]):
+        loads = transfer.prolongation.T.matrix @ loads
+    return scipy.sparse.csr_array(loads)
 
 
 def _slopes(equation: BatchEquation, state: Tensor, directions: Tensor) -> np.ndarray:

@@ -33,7 +33,6 @@ from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
 from ouu_torch.steady.equation import BatchEquation, Forcing
 from ouu_torch.steady.inputs import DrawnValues
-from ouu_torch.steady.log_variance import log_variance
 from ouu_torch.steady.solution import GoalGeometry, SteadySolution
 from ouu_torch.steady.solve import solve, solve_split
 
@@ -125,9 +124,9 @@ class SteadyModel(Model):
             matrices = 1 if terms.has_fixed_operator else controls * (adjoints if terms.is_linear else 1)
             size = matrices * sum(self.solver(level).bytes_a_sample() for level in levels) + _BYTES_A_CELL * cells
             return max(1, min(_DEVICE_CELLS // cells, int(_MEMORY_SHARE * self.workspace.free_memory / size)))
-        # Advection and Newton's method hold more arrays a sample. Each thread gets its eight lanes while memory allows.
-        cached_cells = 2**19 if terms.is_linear and not terms.velocity else 2**18
-        unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))
+        # Advection and Newton's method hold more arrays a sample, and a further adjoint fewer than the first.
+        cached_cells = 2**19 * min(adjoints, 4) if terms.is_linear and not terms.velocity else 2**18
+        unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))  # Lanes for each thread, if they fit.
         units = max(1, cached_cells // (cells * unit))
         # An odd multiple: rows a power of two apart would compete for the same cache sets.
         return unit * (units if units % 2 else units - 1)
@@ -161,9 +160,6 @@ class SteadyModel(Model):
             return None
         tensors = self.parameters(self.description.finest).terms
         return [x.detach().clone() for x in tensors_in([tensors[member] for member in members])]
-
-    def log_variance(self) -> float:
-        return log_variance(self.problem)
 
 
 def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) -> Description:

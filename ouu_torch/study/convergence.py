@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ouu_torch.estimator.mean import warm_up
-from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.objective import SampleObjective, importance_at
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.runs.budget import RunBudget
@@ -33,7 +33,9 @@ def warmed_up(problem: Problem, control: object, options: Mapping[str, object]) 
     run = Run(statement_of(problem), Options.parse(options))
     run.start_sampling("never")
     controls = run.control(run.data("control", control))[None]
-    return SampleObjective(run.program, run.sampler, controls, warm_up(run.sampler, run.program))
+    importance = importance_at(run.program, run.sampler, controls, run.budget)
+    counts = warm_up(run.sampler, run.program, importance)
+    return SampleObjective(run.program, run.sampler, controls, counts, importance=importance)
 
 
 def level_costs(objective: SampleObjective) -> dict[str, list[float]]:

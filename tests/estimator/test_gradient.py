@@ -6,7 +6,7 @@ from common import bump, discretization, l2, problem, random, sample_objective
 
 import ouu_torch as ouu
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.estimator.sums import Estimator
+from ouu_torch.estimator.sums import Estimator, Sums
 from ouu_torch.sampling.batches import Processes
 
 COUNTS = {0: 8, 1: 4, 2: 2}
@@ -73,7 +73,7 @@ class _KnownVariances:
     variances, costs = (1.0, 1 / 16), (1.0, 4.0)
 
     def sums(self, level, coupled, start, stop):
-        return {"y": torch.tensor([1.0, -1.0]) * self.variances[level] ** 0.5 * (stop**0.5 - start**0.5)}
+        return Sums({"y": torch.tensor([1.0, -1.0]) * self.variances[level] ** 0.5 * (stop**0.5 - start**0.5)}, {})
 
     def squared_error(self, level, deviations):
         return deviations["y"] ** 2

@@ -33,8 +33,8 @@ def task(risk):
 def brute_force():
     """Tracking errors in 1-D, where the flux is a running sum of the load."""
     x, h = torch.linspace(0, 1, CELLS + 1).double()[:, None], 1 / CELLS
-    a = (random(SAMPLES, CELLS + 1) @ torch.tensor(np.linalg.cholesky(0.1 * matern(x.numpy(), 0.5, 0.5))).T).exp()
-    a = ((a[:, 1:] + a[:, :-1]) / 2).clamp(*CLAMP)
+    field = random(SAMPLES, CELLS + 1) @ torch.tensor(np.linalg.cholesky(0.1 * matern(x.numpy(), 0.5, 0.5))).T
+    a = ((field[:, 1:] + field[:, :-1]) / 2).exp().clamp(*CLAMP)
     control = bump(x).requires_grad_()
     load = h / 6 * (control[:-2] + 4 * control[1:-1] + control[2:])
     spent = torch.nn.functional.pad(load.cumsum(0), (1, 0))

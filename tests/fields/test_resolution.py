@@ -8,6 +8,7 @@ import torch
 from common import problem, random
 
 import ouu_torch as ouu
+from ouu_torch.fields.dense import Dense
 from ouu_torch.fields.resolution import lost_share
 from ouu_torch.statement.covariance import distribution_of
 
@@ -73,3 +74,18 @@ def test_a_stored_layer_keeps_its_grid_while_the_length_is_learnt():
         value = first(control)
         second.load_state_dict(first.state_dict())
         assert second(control) == value
+
+
+def test_a_mesh_of_63_cells_keeps_the_fields_roughness():
+    """Neighbours have E (Z − Z′)² = 2 (1 − exp(−h/λ)), of which a grid of 64 cells keeps about two thirds."""
+    sample = ouu.RandomField(ouu.box([(0, 1), (0, 1)], cells=63, levels=1), ouu.Matern(0.5, 1.0, 0.5))
+    normals = torch.randn(16, sample.dimension, generator=torch.Generator().manual_seed(0))
+    steps = sample(normals).log().view(16, 64, 64).diff()
+    assert 0.55 < steps.square().mean() / (2 * -math.expm1(-2 / 63)) < 1
+
+
+def test_reading_the_dimension_does_not_factor_the_field_again(monkeypatch):
+    sample = ouu.RandomField(ouu.unit_box(2, 2), ouu.Matern())
+    first = sample(torch.ones(sample.dimension))
+    monkeypatch.delattr(Dense, "factor")
+    assert torch.equal(sample(torch.ones(sample.dimension)), first)

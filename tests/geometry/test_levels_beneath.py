@@ -10,6 +10,7 @@ from gmsh_models import block, plate
 
 import ouu_torch as ouu
 from ouu_torch.estimator.bias import extrapolate_bias
+from ouu_torch.estimator.statistics import LevelChange
 from ouu_torch.files.meshes import read_mesh
 from ouu_torch.geometry.coarsen import coarser_meshes
 from ouu_torch.geometry.hierarchy import Hierarchy
@@ -136,7 +137,8 @@ def test_the_bias_of_a_single_mesh_is_near_the_true_one():
 @pytest.mark.parametrize("order", [0.5, 1, 1.5, 2])
 def test_extrapolation_is_exact_for_a_power_of_uneven_edge_lengths(order):
     errors = np.array([1, 1 / 3, 1 / 4.5]) ** order
-    assert extrapolate_bias(list(-np.diff(errors)), [3, 1.5]) == pytest.approx(errors[-1], rel=1e-6)
+    changes = [LevelChange(1, torch.tensor([size]), torch.zeros(1)) for size in -np.diff(errors)]
+    assert extrapolate_bias(changes, [3, 1.5]).item() == pytest.approx(errors[-1], rel=1e-6)
 
 
 def test_counts_and_limits_on_levels_keep_their_meaning():

@@ -204,7 +204,7 @@ class PeakMemory(TorchDispatchMode):
 @pytest.mark.parametrize("variance", [0.1, nn.Parameter(torch.tensor(0.1))], ids=["control", "field"])
 def test_memory_does_not_grow_with_the_samples(variance):
     task, peaks = problem(4, field={"variance": variance}), []
-    for samples in (32, 320):
+    for samples in (128, 512):  # Both are many batches, and more than the windows of one embedding.
         layer = ouu.ExpectedLoss(task, samples=samples, estimator="qmc")
         with PeakMemory() as memory:
             layer(random(len(task.points)).requires_grad_()).backward()
@@ -215,7 +215,7 @@ def test_memory_does_not_grow_with_the_samples(variance):
 def test_nor_does_it_for_a_nonlinear_equation():
     equation = ouu.Equation(lambda k: k.exp(), (1.0, 2.0), lambda u: u**3)
     task, peaks = ouu.Problem(ouu.unit_box(2, 4), random={"k": ouu.Matern()}, equation=equation, target=1.0), []
-    for samples in (16, 80):
+    for samples in (24, 80):  # Both are more than the windows of one embedding.
         layer = ouu.ExpectedLoss(task, samples=samples, estimator="qmc")
         with PeakMemory() as memory:
             layer(random(len(task.points)).requires_grad_()).backward()

@@ -38,8 +38,9 @@ def test_names_arguments_and_members(release, name):
     released, present = SURFACES[release]["names"][name], getattr(ouu, name)
     assert name in ouu.__all__
     if "value" in released:
-        # Its `sampler` once implied the options that it has gained. A stored run checks that it means the same.
-        assert dict(present) == released["value"] | {"variance_reduction": False, "gradient_correction": False}
+        # The options that it has gained were once implied. A stored run checks that it means the same.
+        gained = {"variance_reduction": False, "gradient_correction": False, "interpolate_coefficient": True}
+        assert dict(present) == released["value"] | gained
     if "arguments" in released:
         assert_accepts(present.__init__ if inspect.isclass(present) else present, released["arguments"])
     assert set(released.get("bases", [])) <= {base.__name__ for base in getattr(present, "__mro__", [])}

@@ -4,6 +4,7 @@ from common import problem, sample_objective
 
 import ouu_torch as ouu
 from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.importance import Proposal
 
 
 @pytest.mark.parametrize("options", [{}, ouu.PAPER], ids=["default", "paper"])
@@ -13,7 +14,7 @@ def test_the_coarse_field_of_a_level_has_the_law_of_the_level_below(options):
         task, task.points[:, 0], {0: 1, 1: 1, 2: 1}, **{**options, "integrate_constant": False}
     )
 
-    objective.stream.proposals.clear()
+    objective.stream.proposals.update(dict.fromkeys(range(3), (Proposal(), Proposal())))
 
     def sample(level):
         batch = Batch(level, True, 10, 0, 20480)

@@ -12,7 +12,6 @@ from ouu_torch.fields.choice import AdaptiveSampler
 from ouu_torch.fields.grid import Grid
 from ouu_torch.model.preintegration import scale_moment, scale_rule
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.importance import MeanShift, TiltedMixture
 from ouu_torch.statement.covariance import distribution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ouu_torch.InputWarning")
@@ -68,12 +67,12 @@ def test_local_means_telescope_exactly(dim):
         assert np.abs(covariance(level, level - 1) - covariance(level - 1, level - 1)).max() < 1e-10
 
 
-@pytest.mark.parametrize(("length", "kind"), [(1.0, MeanShift), (0.1, TiltedMixture)])
-def test_importance_sampling_gives_the_lognormals_moments(length, kind):
+@pytest.mark.parametrize(("length", "has_spots"), [(1.0, False), (0.1, True)])
+def test_importance_sampling_gives_the_lognormals_moments(length, has_spots):
     task = problem(2, field={"variance": 2.0, "correlation_length": length, "cells": 8})
     objective = sample_objective(task, task.points[:, 0], {0: 1, 1: 1})
     stream, batch = objective.stream, Batch(1, True, 10, 0, 81920)
-    assert isinstance(stream.proposal(batch), kind)
+    assert bool(stream.proposal(batch).spots) == has_spots
     inputs = objective.sampler.inputs
     drawn = inputs.draw(batch, stream, stream.tensors[1])
     ((name, field),), weights = drawn.values.items(), drawn.likelihood_ratios

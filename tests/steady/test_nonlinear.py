@@ -282,7 +282,7 @@ def test_the_gradient_holds_beside_a_dead_core():
     assert result.gradient.item() == pytest.approx(0.12**0.5 / 2, rel=5e-3)
 
 
-@pytest.mark.parametrize("bounds", [None, (0, 100)])
+@pytest.mark.parametrize("bounds", [None, pytest.param((0, 100), marks=pytest.mark.slow)])
 def test_a_step_to_a_control_without_a_solution_is_shortened(bounds):
     """Bratu's problem has u(½) = 2 log cosh(t / 4) at z = t² / (2 cosh²(t / 4)), and no solution beyond 3.51."""
     problem = ouu.Problem(
