@@ -1,5 +1,6 @@
 """Fixed sparse linear maps, applied to batches of columns on any device."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from ouu_torch.native.kernel import Kernel
 
 _AHEAD = 48  # How many entries ahead a product fetches its rows of x.
 _GRAIN = 2**16  # Of the result's entries. Fewer are not worth waking a thread for.
+_SCALAR = 2  # So few samples are faster one by one.
 _NARROW = 16  # The processor follows rows of more samples by itself.
 
 
@@ -56,14 +58,24 @@ class SparseMap:
         return {"matrix": self.matrix, "_copies": {}}
 
     def multiply_compiled(self, x: Tensor) -> Tensor:
-        a, columns = self.matrix, x.shape[-1]
-        source = x.detach().double().contiguous()
-        result = lanes.empty_tensor(*x.shape[:-2], a.shape[0], columns)
-        arrays = (a.indptr, a.indices, a.data, source.numpy(force=True).ravel(), result.numpy().ravel())
-        work_per_row = max(1, result.numel() // max(1, a.shape[0]))
-        sizes = (x.shape[:-2].numel(), a.shape[1], columns)
-        _multiply_rows.parallel(a.shape[0], *arrays, *sizes, grain=1 + _GRAIN // work_per_row)
-        return result.to(x.dtype)
+        a, source = self.matrix, lanes.flat(x)
+        (*leading, width, samples), height = x.shape, a.shape[0]
+        blocks, result = math.prod(leading), lanes.empty_array(*leading, height, samples)
+        grain = 1 + _GRAIN // max(1, blocks * samples)
+        _multiply_rows.parallel(
+            height, *self._pattern, a.data, source, result.ravel(), blocks, width, samples, grain=grain
+        )
+        return lanes.like(result, x)
+
+    @property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Unsigned, since Numba tests each signed index for being negative."""
+        starts, columns = self.matrix.indptr, self.matrix.indices
+        return (
+            (starts.view(np.uint32), columns.view(np.uint32))
+            if starts.itemsize == columns.itemsize == 4
+            else (starts, columns)
+        )
 
     def multiply_torch(self, x: Tensor) -> Tensor:
         a, key = self.matrix, (x.device, x.dtype)
@@ -108,14 +120,22 @@ def _multiply_rows(
 ) -> None:
     zero, height, entries = lanes.full(0.0), len(starts) - 1, len(columns)
     for block in range(blocks):
+        source, target = x[block * width * samples :], result[block * height * samples :]
         for row in range(begin, end):
+            if samples <= _SCALAR:
+                for sample in range(samples):
+                    number = 0.0
+                    for k in range(starts[row], starts[row + 1]):
+                        number += values[k] * source[np.uint64(columns[k] * samples + sample)]
+                    target[row * samples + sample] = number
+                continue
             if samples <= _NARROW:
                 for k in range(min(starts[row] + _AHEAD, entries), min(starts[row + 1] + _AHEAD, entries)):
                     for sample in range(0, samples, lanes.WIDTH):
-                        lanes.prefetch(x, (block * width + columns[k]) * samples + sample)
+                        lanes.prefetch(source, columns[k] * samples + sample)
             for sample in range(0, samples, lanes.WIDTH):
                 total = zero
                 for k in range(starts[row], starts[row + 1]):
-                    offset = (block * width + columns[k]) * samples + sample
-                    total += lanes.full(values[k]) * lanes.load_first(x, offset, samples - sample, zero)
-                lanes.store_first(result, (block * height + row) * samples + sample, samples - sample, total)
+                    offset = columns[k] * samples + sample
+                    total += lanes.full(values[k]) * lanes.load_first(source, offset, samples - sample, zero)
+                lanes.store_first(target, row * samples + sample, samples - sample, total)

@@ -5,19 +5,19 @@ import scipy.sparse
 from torch import Tensor
 
 from ouu_torch.native.kernel import Kernel
-from ouu_torch.native.lanes import WIDTH, empty_tensor, flat, full, load_first, store_first
+from ouu_torch.native.lanes import WIDTH, empty_array, flat, full, like, load_first, store_first
 
 
 def laplacian_product(
     incidence: scipy.sparse.csr_array, edges: np.ndarray, weights: Tensor, skew: Tensor | None, u: Tensor
 ) -> Tensor:
     """For u (..., n, B), w and s (edges, B), and the `incidence` Dᵀ of the `edges`."""
-    image = empty_tensor(*u.shape)
+    image = empty_array(*u.shape)
     graph = (incidence.indptr, incidence.indices, incidence.data, edges)
-    arrays = (flat(weights), np.empty(0) if skew is None else flat(skew), flat(u), image.numpy().ravel())
+    arrays = (flat(weights), np.empty(0) if skew is None else flat(skew), flat(u), image.ravel())
     nodes, samples = u.shape[-2:]
     _product.parallel(nodes, *graph, *arrays, u.shape[:-2].numel(), samples, grain=1 + 8192 // samples)
-    return image.to(u.dtype)
+    return like(image, u)
 
 
 @Kernel

@@ -28,11 +28,16 @@ class _Sum(torch.autograd.Function):
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         constants = [x.detach() for x in inputs]
-        remaining = batches.map(lambda batch: term(batch, constants))
-        totals = [part.clone() for part in next(remaining)]
-        for parts in remaining:
+        totals: list[Tensor] = []
+
+        def add(parts: Sequence[Tensor]) -> None:
+            if not totals:
+                totals.extend(part.clone() for part in parts)
+                return
             for total, part in zip(totals, parts, strict=True):
                 total += part
+
+        batches.fold(lambda batch: term(batch, constants), add)
         return tuple(processes.sum(totals))
 
     @staticmethod

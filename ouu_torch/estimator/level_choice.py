@@ -20,7 +20,10 @@ class LevelChoice:
 
     def best(self, alone: Mapping[int, Outlook]) -> int | None:
         """Of the candidates, given how each would do as the first level. None if the present levels are as good."""
-        costs = {level: self._cost_from(level, _doubted(own, alone.get(level - 1))) for level, own in alone.items()}
+        doubted: dict[int, Outlook] = {}
+        for level in sorted(alone):
+            doubted[level] = _doubted(alone[level], doubted.get(level - 1))
+        costs = {level: self._cost_from(level, own) for level, own in doubted.items()}
         level = min(costs, key=costs.__getitem__)
         return level if costs[level] < (1 - _LEAST_SAVING) * cost_to_reach(self._aim, self._levels) else None
 
@@ -40,7 +43,7 @@ class LevelChoice:
 
 def _doubted(alone: Outlook, below: Outlook | None) -> Outlook:
     """The level `below` has more samples, which may have met a tail that these have missed."""
-    if below is None or below.points <= alone.points:
+    if below is None or below.points < alone.points:
         return alone
     like_below = below.variance * below.points / alone.points
     return alone._replace(variance=max(alone.variance, min(like_below, _MOST_MISSED * alone.variance)))

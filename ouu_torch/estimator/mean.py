@@ -53,16 +53,22 @@ class MultilevelMean:
             level_decay,
             options.quasi_random,
             _BRIEF_WORK / nodes if may_drop else math.inf,
+            self.sampler.looks_ahead,
+            self.sampler.workers,
         )
         self.estimator = Estimator(corrections, counts, rules, saved)
+        self._known: tuple[dict[int, int], dict[str, Tensor]] = {}, {}  # Estimates, with the counts that they are for.
 
     def __getitem__(self, name: str) -> Tensor:
         """The estimate of one of the quantity's values. That of a field is on the finest level."""
-        means, spaces = self.estimator.mean(name), self.corrections.quantity.spaces
-        if name in spaces:
-            return spaces[name].telescope(means)
-        first, *others = means.values()
-        return sum(others, first)
+        if self._known[0] != self.estimator.counts or torch.is_grad_enabled():
+            self._known = dict(self.estimator.counts), {}
+        known, spaces = self._known[1], self.corrections.quantity.spaces
+        if name not in known:
+            means = self.estimator.mean(name)
+            first, *others = means.values()
+            known[name] = spaces[name].telescope(means) if name in spaces else sum(others, first)
+        return known[name]
 
     def norm(self, values: Tensor, level: int = -1) -> float:
         """Of values like the measured ones, (C, ...); the largest, for a batch."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -145,7 +146,11 @@ class SampleObjective:
     @property
     def value(self) -> Tensor:
         """J, (C,)."""
-        return self.risk + self.program.penalty(self.controls)
+        return self.risk + self._penalty
+
+    @cached_property
+    def _penalty(self) -> Tensor:
+        return self.program.penalty(self.controls)
 
     @property
     def whole_adjoints(self) -> Tensor:

@@ -46,6 +46,11 @@ class Pilot:
     variance: float
 
     @property
+    def size(self) -> float:
+        """The mean of the `sizes`, under the true distribution."""
+        return float(np.mean(self.sizes * np.exp(self.log_ratios)))
+
+    @property
     def weighted_sizes(self) -> np.ndarray:
         """Scaled so that the largest is 1."""
         sizes = self.sizes * np.exp(self.log_ratios - self.log_ratios.max())
@@ -114,7 +119,7 @@ def run_pilot(corrections: Corrections, level: int, coupled: bool, centre: Tenso
     batches = corrections.batches(level, coupled, 0, points)
     proposal = stream.proposal(batches.span)
     candidates = {} if is_brief else _spot_candidates(corrections, level)
-    parts = list(batches.map(lambda batch: (batch, _part(corrections, batch, candidates, centre))))
+    parts = batches.map(lambda batch: (batch, _part(corrections, batch, candidates, centre)))
     columns = {key: x.new_zeros(*x.shape[:-1], points * shifts) for key, x in parts[0][1].columns.items()}
     for batch, part in parts:
         for key, own in part.columns.items():

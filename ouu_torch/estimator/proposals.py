@@ -33,6 +33,7 @@ _MAX_SHIFT = 4.0
 _REACH = 3.0  # The farthest of ten samples adds about 1.5 to it.
 _WIDENING = 0.25  # Of the shifted normals. It bounds the weights, which quasi-random points need.
 _HEAVY_KURTOSIS = 12.0
+_SLOW_FALL = 0.7  # Of the corrections' size, from one level to the next. On a resolved field it is a third.
 _TRIAL_DEPTH = 0.8  # Of the deepest spots.
 _SPOT_GAIN = {False: 2.5, True: 1.5}  # On the first level and on corrections. Spots make the integrand less smooth.
 
@@ -49,25 +50,25 @@ def choose_importance(quantity: Quantity, sampler: Sampler, model: Model, contro
     level = pilot_level(description, first)
 
     def pilot(
-        coupled: bool, proposal: Proposal, is_brief: bool = False, centre: Tensor | None = None, finer: bool = False
+        coupled: bool, proposal: Proposal, is_brief: bool = False, centre: Tensor | None = None, finer: int = 0
     ) -> Pilot:
         own = level if coupled or level == first or not options.multilevel else level - 1
-        own += finer and own + 1 < description.finest
+        own += finer if own + finer < description.finest else 0
         importance = Importance(proposal, proposal) if options.adapts else None
         drawn = sampler.stream(model, PILOT, own - coupled, importance, once=True)
         return run_pilot(Corrections.of(quantity, sampler, drawn, controls), own, coupled, centre, is_brief)
 
-    def best(plain: Pilot, coupled: bool) -> Pilot:
+    def best(plain: Pilot, coupled: bool, is_rough: bool = False) -> Pilot:
         """Under a tolerance for J, its values count as much as all else."""
         draw = partial(pilot, coupled, centre=None if coupled else centre)
         if not options.adapts:
             return plain
         if not (options.objective_tolerance and len(plain.losses)):
-            return _best(plain, draw, coupled)
+            return _best(plain, draw, coupled, is_rough)
         middle, spread = 0.0 if coupled else plain.losses[0].mean(), plain.losses[0].std()
         weight = (math.sqrt(np.square(plain.sizes).mean()) or 1.0) / (spread or math.inf)
         with_loss = partial(Pilot.with_loss, centre=middle, weight=weight, shifts=options.shifts)
-        return _best(with_loss(plain), lambda *args, **kwargs: with_loss(draw(*args, **kwargs)), coupled)
+        return _best(with_loss(plain), lambda *args, **kwargs: with_loss(draw(*args, **kwargs)), coupled, is_rough)
 
     plain = pilot(False, Proposal())
     centre = controls.new_tensor(plain.losses.mean(-1)) if len(plain.losses) else None
@@ -75,7 +76,10 @@ def choose_importance(quantity: Quantity, sampler: Sampler, model: Model, contro
         plain = pilot(False, Proposal(), centre=centre)
     on_first, on_corrections = best(plain, coupled=False), None
     if options.multilevel and level > first:
-        on_corrections = best(pilot(True, Proposal()), coupled=True)
+        plain = pilot(True, Proposal())
+        has_others = options.adapts and plain.spots and first + 1 < level < description.finest
+        is_rough = bool(has_others) and plain.size > _SLOW_FALL * pilot(True, Proposal(), finer=-1).size
+        on_corrections = best(plain, coupled=True, is_rough=is_rough)
         if on_corrections.proposal.spots and not on_first.proposal.spots:  # A finer level may become the first.
             on_first = pilot(False, on_corrections.proposal, centre=centre)
     baseline = _baseline(on_first, len(controls)) if on_first.proposal else ()
@@ -89,8 +93,11 @@ def choose_importance(quantity: Quantity, sampler: Sampler, model: Model, contro
     )
 
 
-def _best(plain: Pilot, draw: Callable[..., Pilot], coupled: bool) -> Pilot:
-    """The pilot of the proposal to use. A variance counts for more if a heavy tail may hide part of it."""
+def _best(plain: Pilot, draw: Callable[..., Pilot], coupled: bool, is_rough: bool) -> Pilot:
+    """The pilot of the proposal to use. A variance counts for more if a heavy tail may hide part of it.
+
+    If the problem `is_rough`, corrections hardly fall yet, and most of the cost is on finer levels than the pilot's.
+    """
     if not np.isfinite(plain.sizes).all():
         return plain
     try:
@@ -107,8 +114,8 @@ def _best(plain: Pilot, draw: Callable[..., Pilot], coupled: bool) -> Pilot:
                     last = draw(safer)
             if plain.variance and not last.variance * last.kurtosis < plain.variance * plain.kurtosis:
                 last = plain
-            if last.kurtosis > _HEAVY_KURTOSIS and plain.spots:
-                last = _after_deep_spots(last, plain, draw, _SPOT_GAIN[coupled])
+            if (is_rough or last.kurtosis > _HEAVY_KURTOSIS) and plain.spots:
+                last = _after_deep_spots(last, plain, draw, _SPOT_GAIN[coupled], is_rough)
             for extreme in _extremes(last.proposal) if last.proposal else ():
                 draw(extreme, is_brief=True)
     except (Error, InputWarning):  # It reaches so far into a tail that the model fails, as plain samples may never.
@@ -129,7 +136,9 @@ def _fitted(pilot: Pilot, draw: Callable[..., Pilot], spot_gain: float) -> Pilot
     return pilot
 
 
-def _after_deep_spots(best: Pilot, plain: Pilot, draw: Callable[..., Pilot], least_gain: float) -> Pilot:
+def _after_deep_spots(
+    best: Pilot, plain: Pilot, draw: Callable[..., Pilot], least_gain: float, is_rough: bool
+) -> Pilot:
     """The `best` pilot so far has a heavy tail, so it may have missed local extremes that matter even more.
 
     Only samples that have such spots can tell, and a finer level feels them more.
@@ -137,10 +146,11 @@ def _after_deep_spots(best: Pilot, plain: Pilot, draw: Callable[..., Pilot], lea
     name, power = min(plain.spots, key=lambda spots: plain.log_second_moment(Proposal(spots=spots)))
     deepest = max(own.power for own in plain.spots if own.name == name)
     others = Proposal(tuple(shift for shift in best.proposal.shifts if shift.name != name))
-    deep = draw(replace(others, spots=Spots(name, round(math.copysign(_TRIAL_DEPTH * deepest, power), 3))), finer=True)
-    gain = 0.0 if best.proposal.spots else best.log_second_moment(others) - best.log_second_moment(best.proposal)
+    deep = draw(replace(others, spots=Spots(name, round(math.copysign(_TRIAL_DEPTH * deepest, power), 3))), finer=1)
+    has_gained = not (best.proposal.spots or is_rough)  # On a rough problem, a shift's gain does not carry over.
+    gain = best.log_second_moment(others) - best.log_second_moment(best.proposal) if has_gained else 0.0
     proposal = _with_spots(deep, others, least_gain * math.exp(max(0.0, gain)))
-    return best if proposal is None else draw(proposal, finer=True)
+    return best if proposal is None else draw(proposal, finer=1)
 
 
 def _extremes(proposal: Proposal) -> list[Proposal]:

@@ -14,9 +14,11 @@ from ouu_torch.estimator import forecast
 from ouu_torch.estimator.budget import Budget
 from ouu_torch.estimator.level_choice import LevelChoice
 from ouu_torch.estimator.quantities import COARSE_MOMENTS, MOMENTS
+from ouu_torch.native.workers import side_by_side
 from ouu_torch.nests import mapped
 
 _FEW_POINTS = 16
+_BEST_GAIN = 4.0  # The most that a doubling divides a variance by.
 
 
 class Sums(NamedTuple):
@@ -33,12 +35,17 @@ class Rules(NamedTuple):
         fastest_decay: if given, variances are guarded: one doubling is believed to divide them by this at most.
         level_decay: if given, the guard believes that a level with few points divides the variance by this at most.
         drops_levels_from: the cost from which on it drops coarse levels whose corrections cost more than they save.
+        looks_ahead: whether it doubles all levels at once that are sure to have their turn. That is faster, but its
+            path then depends on the tolerance.
+        workers: how many levels may be summed at once.
     """
 
     fastest_decay: float | None = None
     level_decay: float | None = None
     quasi_random: bool = True
     drops_levels_from: float = math.inf
+    looks_ahead: bool = False
+    workers: int = 1
 
 
 _UNGUARDED = Rules()
@@ -93,8 +100,7 @@ class Estimator:
         self.halves: dict[int, dict[str, Tensor]] = {}  # The sums of numbers, (rows, R), before the last doubling.
         self.alone: dict[int, dict[int, float]] = {}  # Like the curves, had each correction been the first level.
         if saved is None:
-            for level, count in counts.items():
-                self.extend(level, count)
+            self._extend_all(counts)
         else:
             self.counts, self.sums = dict(counts), dict(saved.sums)
             self.curves, self.halves = copy.deepcopy(saved.curves), dict(saved.halves)
@@ -120,8 +126,18 @@ class Estimator:
 
     def extend(self, level: int, count: int) -> None:
         """Bring N_ℓ up to `count`, keeping the samples so far."""
-        new, alone = self.integrand.sums(level, self._coupled(level), self.counts[level], count)
-        if not all(total.isfinite().all() for total in new.values()):
+        self._extend_all({level: count})
+
+    def _extend_all(self, counts: Mapping[int, int]) -> None:
+        def further(level: int) -> tuple[int, int, Sums]:
+            sums = self.integrand.sums(level, self._coupled(level), self.counts[level], counts[level])
+            return level, counts[level], sums
+
+        side_by_side(further, counts, lambda outcome: self._add(*outcome), self._rules.workers)
+
+    def _add(self, level: int, count: int, further: Sums) -> None:
+        new, alone = further
+        if not all(math.isfinite(total.detach().sum()) for total in new.values()):
             raise NumericalError(
                 f"The samples on level {level} are not finite: the state or its function overflows. "
                 "Rescale the data, or lower `variance`."
@@ -212,14 +228,14 @@ class Estimator:
             present = variances() if variances else {level: self.variance(level) for level in self.counts}
             if math.sqrt(sum(present.values())) <= tolerance:
                 return None
-            level = max(self.counts, key=lambda level: present[level] / self.cost(level))
-            counts = {**self.counts, level: 2 * self.counts[level]}
-            work = {key: self.passes_to_follow * count for key, count in counts.items()}
-            work[level] += self.counts[level]
-            if reason := budget.refusal(counts, work):
+            turns = self._turns(present, tolerance if self._rules.looks_ahead else math.inf)
+            doubled = {level: 2 * self.counts[level] for level in sorted(turns)}
+            if self._refusal(doubled, budget):
+                doubled = {turns[0]: doubled[turns[0]]}
+            if reason := self._refusal(doubled, budget):
                 return reason
             if variances or not self._drop_levels(budget):
-                self.extend(level, counts[level])
+                self._extend_all(doubled)
             if report:
                 report()
 
@@ -227,12 +243,29 @@ class Estimator:
         """The guard's factor on a variance."""
         return 1.0 if self._rules.fastest_decay is None else (shifts - 1) / (shifts - 3)
 
+    def _turns(self, variances: Mapping[int, float], tolerance: float) -> list[int]:
+        """The levels that Algorithm 1 would double next, until one comes again or the `tolerance` may be met."""
+        gain, left, turns = self._rules.fastest_decay or _BEST_GAIN, dict(variances), list[int]()
+        costs = {level: self.cost(level) for level in self.counts}
+        while not turns or sum(left.values()) > tolerance**2:
+            level = max(costs, key=lambda level: left[level] / costs[level])
+            if level in turns:
+                break
+            turns.append(level)
+            left[level], costs[level] = left[level] / gain, 2 * costs[level]
+        return turns
+
+    def _refusal(self, doubled: Mapping[int, int], budget: Budget) -> str | None:
+        counts = {**self.counts, **doubled}
+        work = {level: (1 + self.passes_to_follow) * count - self.counts[level] for level, count in counts.items()}
+        return budget.refusal(counts, work)
+
     def _drop_levels(self, budget: Budget) -> bool:
         """Whether it has dropped any. A level that promises to be the better first one must prove it on a trial."""
         if not self.alone or sum(map(self.cost, self.counts)) < self._rules.drops_levels_from:
             return False
-        choice = LevelChoice(self.outlooks())
-        if (first := choice.best({level: self._outlook_alone(level) for level in self.alone})) is None:
+        choice, alone = LevelChoice(self.outlooks()), {level: self._outlook_alone(level) for level in self.alone}
+        if (first := choice.best(alone)) is None:
             return False
         points = choice.trial_points(self.integrand.cost(first, False))
         if budget.refusal(self.counts, {first: points}):
@@ -240,7 +273,8 @@ class Estimator:
         trial = Estimator(self.integrand, {first: points // 2}, self._rules)
         trial.variance(first)  # For the guard.
         trial.extend(first, points)
-        if choice.best({first: trial.outlooks()[first]._replace(decay=self._outlook_alone(first).decay)}) is None:
+        tried = trial.outlooks()[first]._replace(decay=alone[first].decay)
+        if choice.best({level: own for level, own in alone.items() if level < first} | {first: tried}) != first:
             self.alone[first][points] = trial.variance(first) / self.student(self.shifts)
             return False
         for name in ("counts", "sums", "curves", "halves", "alone"):

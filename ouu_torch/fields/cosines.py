@@ -30,8 +30,7 @@ class Cosines:
     def covariances(self, table: Tensor) -> Tensor:
         """ΣC (nodes, K), from the covariance at the lags −cells ... cells along each axis."""
         for basis in self._bases:
-            nodes = torch.arange(len(basis), device="cpu")
-            table = table.movedim(0, -1)[..., nodes[:, None] - nodes + len(basis) - 1] @ basis
+            table = _convolved(table.movedim(0, -1), basis)
         dim = len(self._bases)
         by_node = table.permute(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2)).reshape(-1, self.count)
         return by_node.gather(1, self._order.expand_as(by_node))
@@ -52,6 +51,16 @@ def cholesky(covariance: Tensor, nodes: int) -> Tensor:
     if failed:
         raise InputError("`correlation` is not positive definite, so no Gaussian field has it.")
     return lower
+
+
+def _convolved(table: Tensor, basis: Tensor) -> Tensor:
+    """Σ_j table[..., i − j] basis[j, k]: (..., 2n − 1) and (n, K) ↦ (..., n, K). The smaller one is spread out."""
+    nodes, count = basis.shape
+    if table[..., 0].numel() <= 2 * count:
+        return table.unfold(-1, nodes, 1) @ basis.flip(0)
+    padded = torch.nn.functional.pad(basis, (0, 0, nodes - 1, nodes - 1))
+    by_lag = padded.unfold(0, nodes, 1).flip(0).mT
+    return (table @ by_lag.flatten(1)).unflatten(-1, (nodes, count))
 
 
 def _along_axes(matrices: Sequence[Tensor], values: Tensor) -> Tensor:

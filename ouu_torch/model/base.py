@@ -24,6 +24,7 @@ class Workspace:
     device: torch.device
     dtype: torch.dtype
     free_memory: float  # In bytes, and the same on all processes.
+    workers: int = 1  # How many batches may be solved at once, each on a thread of its own.
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -62,6 +63,7 @@ class Description:
         has_second_derivatives: whether autograd differentiates a state rightly more than once.
         has_differentiable_adjoint: whether it differentiates `Solution.gradient` rightly too.
         is_learnt: whether anything in the `parameters` or the `forcing` needs a gradient, other than the control.
+        is_thread_safe: whether several threads may solve a batch each.
     """
 
     inputs: Mapping[str, ModelInput]
@@ -77,6 +79,7 @@ class Description:
     has_second_derivatives: bool = True
     has_differentiable_adjoint: bool = True
     is_learnt: bool = False
+    is_thread_safe: bool = False
     scaling: Scaling | None = None
 
     @property
@@ -136,8 +139,8 @@ class Model(ABC):
 
 def trial_pattern(phase: int, *shape: int) -> Tensor:
     """Made-up numbers between 0.3 and 0.9, on the host."""
-    steps = torch.arange(torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
-    return (0.6 + 0.3 * torch.sin(steps + phase)).reshape(shape)
+    steps = torch.arange(phase, phase + torch.Size(shape).numel(), dtype=torch.float64, device="cpu")
+    return steps.sin_().mul_(0.3).add_(0.6).reshape(shape)
 
 
 def trial_variables(variables: Variables, phase: int) -> Tensor:

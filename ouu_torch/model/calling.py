@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ouu_torch.errors import Error, InputError
+from ouu_torch.native.workers import one_at_a_time
 from ouu_torch.nests import mapped, tensors_in
 
 _IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__", "__iand__", "__ior__")
@@ -43,7 +44,8 @@ def call(
         return function(*positional.values(), **keywords)
 
     try:
-        return _with_constants_placed(plain, list(given.values()))
+        with one_at_a_time():
+            return _with_constants_placed(plain, list(given.values()))
     except (RuntimeError, IndexError, ValueError) as error:
         if given and not isinstance(error, Error):
             for words, cause in _KNOWN_FAILURES.items():

@@ -177,7 +177,8 @@ def _partials(values: Tensor, variables: list[Tensor], keeps_graph: bool) -> tup
 
 
 def _pulled_back(values: Tensor, variables: list[Tensor], cotangent: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(values, variables, cotangent, retain_graph=True, materialize_grads=True)
+    """Given a cotangent itself, autograd would import SymPy, which takes a second."""
+    return _partials(values * cotangent, variables, keeps_graph=False)
 
 
 def _side_by_side(values: Tensor, variables: list[Tensor]) -> list[Tensor]:

@@ -7,7 +7,6 @@ u₀ + s u₁ with s = exp(−c). The tracking error is then a parabola in s, wh
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -118,6 +117,7 @@ class _Means(Outcomes):
         assert samples.draw.constant_variance is not None
         self._offset, self._variance = offset, samples.draw.constant_variance
         self._first, self._second = (scale_moment(self._variance, power) for power in (1, 2))
+        self._expansion: Expansion | None = None
 
     def values(self) -> Tensor:
         (offset, linear, quadratic), _, _ = self._tracking
@@ -158,8 +158,12 @@ class _Means(Outcomes):
     def _gradient(self, by_state: Tensor) -> Tensor:
         return self.solution.gradient({"state": by_state.to(self.solution.state.dtype)})
 
-    @cached_property
+    @property
     def _tracking(self) -> Expansion:
+        self._expansion = self._expansion or self._expand()
+        return self._expansion
+
+    def _expand(self) -> Expansion:
         ((loss, tensors),), state = self.functionals, self.solution.state
         if isinstance(loss, Sum) and not loss.parts:
             zeros = torch.zeros_like(state, dtype=torch.float64)

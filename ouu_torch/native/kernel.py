@@ -6,6 +6,7 @@ import functools
 import hashlib
 import inspect
 import logging
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from ouu_torch.native import lanes
 
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+_thread = threading.local()
 
 helper = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_FLAGS)
 """Decorator for functions that only kernels call. They allocate nothing, and so need not count references."""
@@ -59,24 +61,37 @@ class Kernel:
         A pool of our own would compete with torch's workers, which spin between operations. Borrowing
         them also makes kernels follow `torch.get_num_threads()`, and as safe under forks as torch is.
         """
-        if count <= grain or torch.get_num_threads() == 1 or _parallel_for() is None:
+        if count <= grain or threads_at_hand() == 1:
             self(0, count, *args)
             return
         if not self.versions:
             self(0, 0, *args)  # Compile here, not in the workers.
-        done: list[int] = []
-        failures: list[BaseException] = []
+        parallel_for(count, grain, lambda begin, end: self._compiled(begin, end, *args))
 
-        def task(begin: int, end: int, _: object) -> None:
-            try:
-                self._compiled(begin, end, *args)
-                done.append(end - begin)
-            except BaseException as failure:  # ctypes would print it and carry on.
-                failures.append(failure)
 
-        _parallel_for()(0, count, grain, _Task(task), None)
-        if failures or sum(done) != count:
-            raise failures[0] if failures else KeyboardInterrupt
+def threads_at_hand() -> int:
+    """For a kernel: torch's, unless this thread is already one of them at work."""
+    return 1 if _parallel_for() is None or getattr(_thread, "is_in_pool", False) else torch.get_num_threads()
+
+
+def parallel_for(count: int, grain: int, function: Callable[[int, int], object]) -> None:
+    """Call `function(begin, end)` on torch's threads, of which several must be at hand."""
+    done: list[int] = []
+    failures: list[BaseException] = []
+
+    def task(begin: int, end: int, _: object) -> None:
+        try:
+            _thread.is_in_pool = True
+            function(begin, end)
+            done.append(end - begin)
+        except BaseException as failure:  # ctypes would print it and carry on.
+            failures.append(failure)
+        finally:
+            _thread.is_in_pool = False
+
+    _parallel_for()(0, count, grain, _Task(task), None)
+    if failures or sum(done) != count:
+        raise failures[0] if failures else KeyboardInterrupt
 
 
 class _LenientCache(caching.FunctionCache):

@@ -45,14 +45,27 @@ def empty(count: int) -> np.ndarray:
     return raw[skip : skip + count * WIDTH]
 
 
-def empty_tensor(*shape: int) -> Tensor:
+def empty_array(*shape: int) -> np.ndarray:
     """For a kernel to fill. NumPy asks for huge pages and torch does not, which spares most of the page faults."""
-    return torch.from_numpy(empty(-(-math.prod(shape) // WIDTH))[: math.prod(shape)].reshape(shape))
+    size = math.prod(shape)
+    return empty(-(-size // WIDTH))[:size].reshape(shape)
+
+
+def empty_tensor(*shape: int) -> Tensor:
+    return torch.from_numpy(empty_array(*shape))
 
 
 def flat(tensor: Tensor) -> np.ndarray:
-    """A CPU tensor as kernels take it."""
-    return tensor.double().contiguous().numpy(force=True).ravel()
+    """A CPU tensor as kernels take it. Each call of torch hands Python's lock to another worker, so it makes few."""
+    if tensor.dtype != torch.float64 or not tensor.is_contiguous():
+        tensor = tensor.double().contiguous()
+    return tensor.numpy(force=True).ravel()
+
+
+def like(array: np.ndarray, other: Tensor) -> Tensor:
+    """A kernel's result, in the dtype of the `other`."""
+    result = torch.from_numpy(array)
+    return result if other.dtype == torch.float64 else result.to(other.dtype)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -17,6 +17,7 @@ from ouu_torch.sampling.importance import Importance
 _FIRST_STREAM = 2**20
 _RISK_RATIO = 8  # The most validation samples for each training sample.
 _NEGLIGIBLE = 1.3  # Of the tolerance: a correction whose successor, about a quarter of it, hardly moves the optimum.
+_AMPLE = 1.4  # Of the final RMSE. Samples that reach less are sure to be doubled on most levels.
 _CORRECTION_RMSE = 1.8  # Of the final RMSE: enough for samples that serve only as a gradient correction.
 
 
@@ -68,8 +69,9 @@ def _plan(state: TrainingState, budget: Budget) -> tuple[Importance | None, dict
         return None, counts
     importance = chosen_importance(state, budget)
     least = warm_up(training.sampler, training.program, importance)
-    if state.correction is not None:  # Half as many as last time, which may be more than this control needs.
-        counts = {level: count // 2 for level, count in state.validation_counts.items() if level in counts}
+    if state.correction is not None:  # If the last had enough, this control may need fewer.
+        fewer = 2 if state.correction.rmse <= _AMPLE * state.final_rmse else 1
+        counts = {level: count // fewer for level, count in state.validation_counts.items() if level in counts}
     return importance, {level: max(least[level], count) for level, count in counts.items()}
 
 
@@ -100,11 +102,12 @@ def _learn(
     times, noise = excess(optimizer, state, judged), math.hypot(judged.rmse, earlier.rmse)
     if times <= 1:
         return None
-    if judged.norm > 2 * noise:
+    adapts = judged.objective.sampler.options.adapts
+    if judged.norm > (1.5 if adapts else 2) * noise:
         state.counts = _enlarged(state.counts, most=judged.objective.estimator.counts)
     elif judged.norm <= state.tolerance or earlier.rmse <= state.final_rmse:  # More than bad luck.
-        bearable = noise * max(1 / 8, 0.8 / times)
-        if judged.objective.sampler.options.adapts:  # Two sets of equal size cost least.
+        bearable = (max(noise, judged.norm) if adapts else noise) * max(1 / 8, 0.8 / times)
+        if adapts:  # Two sets of equal size cost least.
             state.strictness *= min(1.0, bearable / math.sqrt(2) / state.final_rmse)
             return judged.objective.refine(state.final_rmse, budget)
         state.strictness *= min(1.0, bearable / math.hypot(1, _CORRECTION_RMSE) / state.final_rmse)

@@ -27,9 +27,10 @@ class SobolPoints(PointSet):
     def _unshifted(self, index: np.ndarray) -> Tensor:
         points = torch.zeros((len(index), self.dimension), dtype=torch.int32, device=self._device)
         bits = int(index.max()).bit_length()
-        self._directions += [self._direction(bit) for bit in range(len(self._directions), bits)]
+        known = self._directions  # Another thread may replace them.
+        self._directions = known = known + [self._direction(bit) for bit in range(len(known), bits)]
         digits = (index >> np.arange(bits)[:, None] & 1).astype(np.int32)
-        for digit, uploaded, direction in zip(digits, self._upload(digits), self._directions, strict=False):
+        for digit, uploaded, direction in zip(digits, self._upload(digits), known, strict=False):
             if digit.any():
                 points ^= direction if digit.all() else uploaded[:, None] * direction
         return points

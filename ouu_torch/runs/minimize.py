@@ -186,6 +186,7 @@ class _Minimization:
         """Set training up on the present levels. Returns the first control, and the tolerance."""
         run = self._run
         run.start_sampling("always")
+        run.sampler.looks_ahead = run.options.adapts
         within_bounds = run.program.within_bounds
         control = within_bounds(run.control(initial))
         if run.tolerance is None:

@@ -24,6 +24,7 @@ from ouu_torch.fields.resolution import UNRESOLVED
 from ouu_torch.model.base import Model, Workspace
 from ouu_torch.model.inputs import Field
 from ouu_torch.model.solution import SampleFailure
+from ouu_torch.native.workers import count_workers
 from ouu_torch.nests import mapped
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
@@ -239,7 +240,8 @@ class Run:
         return True
 
     def _use(self, statement: Statement) -> None:
-        self.statement, self.plain_program = statement, statement.program(self.options, workspace_for(self.options))
+        workspace = workspace_for(self.options, count_workers())
+        self.statement, self.plain_program = statement, statement.program(self.options, workspace)
         self.program = self.plain_program.with_less_variance(self.options)
 
 

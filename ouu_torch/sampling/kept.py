@@ -1,5 +1,6 @@
 """What is kept of a batch from one evaluation to the next."""
 
+import threading
 from typing import NamedTuple
 
 from torch import Tensor
@@ -22,21 +23,24 @@ class KeptBatches:
     def __init__(self, capacity: float) -> None:
         self._capacity, self._used = capacity, 0
         self._kept: dict[Batch, tuple[KeptBatch, int]] = {}
+        self._lock = threading.Lock()
 
     def get(self, batch: Batch) -> KeptBatch | None:
         if batch in self._kept:
             return self._kept[batch][0]
         # As N_ℓ grows, its samples are cut into other batches.
-        for old in list(self._kept):
-            if old.level == batch.level and old.start < batch.stop and batch.start < old.stop:
-                self._used -= self._kept.pop(old)[1]
+        with self._lock:
+            for old in list(self._kept):
+                if old.level == batch.level and old.start < batch.stop and batch.start < old.stop:
+                    self._used -= self._kept.pop(old)[1]
         return None
 
     def offer(self, batch: Batch, kept: KeptBatch) -> None:
         size = sum(cache.nbytes for cache in kept.caches)
-        if size and batch not in self._kept and self._used + size <= self._capacity:
-            self._kept[batch] = kept, size
-            self._used += size
+        with self._lock:
+            if size and batch not in self._kept and self._used + size <= self._capacity:
+                self._kept[batch] = kept, size
+                self._used += size
 
     def clear(self) -> None:
         self._kept.clear()

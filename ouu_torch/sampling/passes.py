@@ -8,8 +8,9 @@ import torch
 
 from ouu_torch.errors import Error
 from ouu_torch.model.solution import SampleFailure
+from ouu_torch.native.workers import side_by_side
 from ouu_torch.sampling.batches import Batch
-from ouu_torch.sampling.clock import Clock
+from ouu_torch.sampling.clock import Clock, OutOfTime
 from ouu_torch.sampling.kept import KeptBatches
 
 _Outcome = TypeVar("_Outcome")
@@ -43,20 +44,36 @@ class Pass:
     size_limits: SizeLimits
 
     def __iter__(self) -> Iterator[Batch]:
-        return self.clock.timed(self.clock.processes.batches(self.span, self.size))
+        return self.clock.processes.batches(self.span, self.size)
 
-    def map(self, work: Callable[[Batch], _Outcome]) -> Iterator[_Outcome]:
-        """The outcomes of all batches, or of their parts where they do not fit. A failure ends it on all processes."""
-        failure, processes = None, self.clock.processes
-        for batch in self:
-            try:
-                yield from self._parts(batch, work) if failure is None else ()
-            except SampleFailure as own:
-                if processes.group is None:
-                    raise
-                failure = own
-        if self.clock.agree(failure is not None):
-            message, level = processes.first(None if failure is None else (str(failure), failure.level))
+    def map(self, work: Callable[[Batch], _Outcome]) -> list[_Outcome]:
+        outcomes: list[_Outcome] = []
+        self.fold(work, outcomes.append)
+        return outcomes
+
+    def fold(self, work: Callable[[Batch], _Outcome], consume: Callable[[_Outcome], object]) -> None:
+        """Consume the outcomes of all batches in order, or of their parts where they do not fit.
+
+        A failure or the deadline ends it on all processes.
+        """
+        clock, failure, is_late = self.clock, None, False
+
+        def timed(batch: Batch) -> list[_Outcome]:
+            with clock.timed(batch):
+                return list(self._parts(batch, work))
+
+        try:
+            side_by_side(timed, self, lambda parts: list(map(consume, parts)), clock.workers)
+        except OutOfTime:
+            is_late = True
+        except SampleFailure as own:
+            if clock.processes.group is None:
+                raise
+            failure = own
+        if clock.deadline is not None and clock.agree(is_late):
+            raise OutOfTime
+        if clock.agree(failure is not None):
+            message, level = clock.processes.first(None if failure is None else (str(failure), failure.level))
             raise SampleFailure(message, level) from failure
 
     def _parts(self, batch: Batch, work: Callable[[Batch], _Outcome]) -> Iterator[_Outcome]:

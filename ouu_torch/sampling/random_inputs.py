@@ -1,7 +1,7 @@
 """Sample all random inputs from one point set, on a level and on the one below."""
 
 import math
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.guided import Guided
 from ouu_torch.model.base import Description, Model
 from ouu_torch.model.inputs import Draw, Field, GridValues, Variables
+from ouu_torch.native.kernel import threads_at_hand
 from ouu_torch.nests import mapped
 from ouu_torch.points.base import PointSet
 from ouu_torch.sampling.batches import Batch
+from ouu_torch.sampling.embeddings import RecentEmbeddings
 from ouu_torch.sampling.field_source import FieldGrids, FieldSource
 from ouu_torch.sampling.importance import Covariances, Importance, Proposal, suits_first_level
 from ouu_torch.sampling.options import SamplingOptions
@@ -40,7 +42,12 @@ class InputSampler:
     """
 
     def __init__(
-        self, model: Description, options: SamplingOptions, importance_field: str | None, stored: dict[str, FieldGrids]
+        self,
+        model: Description,
+        options: SamplingOptions,
+        importance_field: str | None,
+        stored: dict[str, FieldGrids],
+        workers: int,
     ) -> None:
         self._options, self._importance_field, self._first_level = options, importance_field, model.first_level
         self.fields = {
@@ -51,7 +58,7 @@ class InputSampler:
         self._ranks = {name: x.ranks() for name, x in model.inputs.items() if isinstance(x, Variables) and x.ranks}
         self._make_points, self.capacity = options.point_sets()
         self._points: dict[tuple[int, ...], tuple[tuple[int, int], PointSet]] = {}
-        self._embedded: dict[str, tuple[object, Tensor]] = {}  # Each field's last windows, and what they are of.
+        self._embeddings = RecentEmbeddings(workers * len(self.fields), options.shifts, options.device)
 
     def stream(
         self, model: Model, number: int, first: int, importance: Importance | None, injected: bool = False
@@ -108,7 +115,7 @@ class InputSampler:
         dimensions = stream.dimensions[batch.level] | {name: own.leading for name, own in windowed.items()}
         index, shift = batch.index_and_shift
         # Fields that fit the cache, and as many for each thread; the largest are split within their FFT.
-        capacity, unit = (2**20, torch.get_num_threads()) if options.device.type == "cpu" else (2**25, 1)
+        capacity, unit = (2**20, threads_at_hand()) if options.device.type == "cpu" else (2**25, 1)
         step = max(1, capacity // sum(dimensions.values()) // unit * unit)
         parts: dict[str, list[Tensor]] = {name: [] for name in inputs}
         proposal, leading = stream.proposal(batch), {name: list[Tensor]() for name in inputs if stream.number == PILOT}
@@ -165,23 +172,27 @@ class InputSampler:
         )
 
     def _windows(self, stream: Stream, level: int, name: str, factor: Tensor, start: int, stop: int) -> Tensor:
-        """Z₀ (grid nodes, B) for the samples `start:stop`. W points in a row share an embedding, under each shift."""
+        """Z₀ (grid nodes, B) for the samples `start:stop`. W points in a row share an embedding, under each shift.
+
+        The next W may take the same windows with the opposite sign, which gives corrections no more variance.
+        """
         sampler, shifts = stream.samplers[level][name], self._options.shifts
         assert isinstance(sampler, Guided)
         count, pieces = sampler.windows * shifts, []
-        for number in range(start // count, (stop - 1) // count + 1):
-            key = (stream.fingerprint, sampler, level, number)
-            if factor.requires_grad or self._embedded.get(name, (None,))[0] != key:
-                self._embedded.pop(name, None)
-                owner = (level, 1 + list(self.fields).index(name))
-                dimension, index = sampler.dimension - sampler.leading, np.full(shifts, number)
-                modes = self._normals(stream, owner, dimension, index, np.arange(shifts))
-                fields = sampler.windowed(factor, modes.to(factor.dtype)).flatten(1)
-                self._embedded[name] = key, fields.detach()
-            else:
-                fields = self._embedded[name][1]
-            pieces.append(fields[:, max(0, start - number * count) : stop - number * count])
-        return torch.cat(pieces, dim=1)
+        signs = 2 if self._options.adapts else 1
+        owner, dimension = (level, 1 + list(self.fields).index(name)), sampler.dimension - sampler.leading
+
+        def windows(number: int, chosen: np.ndarray) -> Tensor:
+            modes = self._normals(stream, owner, dimension, np.full(len(chosen), number), chosen)
+            return sampler.windowed(factor, modes.to(factor.dtype))
+
+        for turn in range(start // count, (stop - 1) // count + 1):
+            number, is_negated = divmod(turn, signs)
+            key = None if factor.requires_grad else (stream.fingerprint, name, sampler, level, number)
+            embeddings = self._embeddings.get(key, partial(windows, number), dimension)
+            fields = embeddings.samples(max(0, start - turn * count), min(count, stop - turn * count))
+            pieces.append(-fields if is_negated else fields)
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
     def _normals(
         self, stream: Stream, owner: tuple[int, ...], dimension: int, index: np.ndarray, shift: np.ndarray
@@ -204,6 +215,7 @@ class BatchDraw(Draw):
         self.constant_variance = stream.constant_variances.get(batch.level)
         self._sampler, self._batch, self._stream, self._tensors = sampler, batch, stream, tensors
         self._on_grids: dict[tuple[str, Grid], GridValues] = {}
+        self._drawn: Drawn | None = None
 
     @property
     def likelihood_ratios(self) -> Tensor | None:
@@ -225,9 +237,11 @@ class BatchDraw(Draw):
     def uniforms(self) -> Tensor:
         return upload(self._sampler.uniforms(self._batch, self._stream, "model"), self._stream.model.workspace.device)
 
-    @cached_property
+    @property
     def drawn(self) -> Drawn:
-        return self._sampler.draw(self._batch, self._stream, self._tensors)
+        """No `cached_property`: in Python 3.11 its one lock for all instances would let only one worker draw."""
+        self._drawn = self._drawn or self._sampler.draw(self._batch, self._stream, self._tensors)
+        return self._drawn
 
 
 def _shared_out(normals: Tensor, dimensions: dict[str, int]) -> dict[str, Tensor]:

@@ -12,6 +12,7 @@ from ouu_torch.model.base import Model, Workspace
 from ouu_torch.model.functional import Functional
 from ouu_torch.model.outcomes import Outcomes
 from ouu_torch.model.solution import Samples, SolveCache
+from ouu_torch.native import lanes
 from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock
@@ -22,6 +23,8 @@ from ouu_torch.sampling.options import SamplingOptions
 from ouu_torch.sampling.passes import Pass, SizeLimits
 from ouu_torch.sampling.random_inputs import BatchDraw, InputSampler
 from ouu_torch.sampling.stream import InputTensors, Stream
+
+_SPLIT_SHARE = 0.5  # Of a full batch. Less is not worth a second worker.
 
 Keep = Literal["always", "never", "if repeated"]
 """When to keep factors. "if repeated" waits until the same samples are asked for a second time."""
@@ -50,6 +53,9 @@ class Sampler:
 
     It serves every later model that has the same levels and kinds of input as the first.
 
+    Attributes:
+        looks_ahead: whether estimators may, since nobody will continue their samples to another tolerance.
+
     Args:
         importance_field: the field whose low values are drawn more often, until samples have chosen otherwise.
         stored: the field grids of a stored layer.
@@ -66,8 +72,10 @@ class Sampler:
         description = model.description
         self.options = options = options.without_sampling() if description.is_certain else options
         self.finest, self.processes = description.finest, Processes(options.group)
-        self.clock = Clock(self.processes, options.device, [level.work for level in description.levels])
-        self.inputs = InputSampler(description, options, importance_field, stored or {})
+        self.workers = model.workspace.workers if description.is_thread_safe else 1
+        self.clock = Clock(self.processes, options.device, [level.work for level in description.levels], self.workers)
+        self.inputs = InputSampler(description, options, importance_field, stored or {}, self.workers)
+        self.looks_ahead = False
         self._keep, self._keeping = keep, False
         most = math.inf if options.device.type == "cpu" else model.workspace.free_memory / 4
         self._kept = KeptBatches(min(options.memory * 1e9, most))
@@ -95,7 +103,11 @@ class Sampler:
         """This process's batches for the points `start:stop`, sized for that many `controls`, with `adjoints` each."""
         shifts = self.options.shifts
         span = Batch(level, coupled, shifts, start * shifts, stop * shifts)
-        return Pass(span, model.batch_size(span.levels, controls, adjoints), self.clock, self._size_limits)
+        size, samples = model.batch_size(span.levels, controls, adjoints), span.stop - span.start
+        if self.workers > 1 and samples > _SPLIT_SHARE * size:  # Each worker gets as many batches.
+            batches = self.workers * math.ceil(samples / size / self.workers)
+            size = min(size, lanes.WIDTH * (math.ceil(samples / batches / lanes.WIDTH) | 1))
+        return Pass(span, size, self.clock, self._size_limits)
 
     def solve(
         self,
@@ -110,7 +122,8 @@ class Sampler:
         differentiated = torch.is_grad_enabled() and any(x.requires_grad for x in in_factors)
         keep = self._keeping and not differentiated and stream is self._kept_for
         kept = self._kept.get(batch) if keep else None
-        self.clock.reused = kept is not None
+        if kept is not None:
+            self.clock.ignore(batch)
         draw, below = BatchDraw(self.inputs, batch, stream, tensors[-1].inputs), None
         if kept is None:
             kept = KeptBatch([SolveCache() for _ in batch.levels], draw.likelihood_ratios)
@@ -130,8 +143,10 @@ class Sampler:
         return Samples(level, draw, model.parameters(level), model.forcing(control[None])[level])
 
 
-def workspace_for(options: SamplingOptions) -> Workspace:
+def workspace_for(options: SamplingOptions, workers: int = 1) -> Workspace:
+    """Only one process on the CPU has use for more `workers`."""
     free = free_memory(options.device)
     if options.group is not None:  # Ranks with different solvers would judge their sums differently.
         free = -float(Processes(options.group).max(torch.tensor(-free, dtype=torch.float64, device=options.device)))
-    return Workspace(options.device, options.dtype, free)
+    is_alone_on_cpu = options.device.type == "cpu" and options.group is None
+    return Workspace(options.device, options.dtype, free, workers if is_alone_on_cpu else 1)

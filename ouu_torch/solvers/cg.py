@@ -1,5 +1,6 @@
 """The iterative solver: a whole batch at once, in torch operations for any device, or in a kernel on the CPU."""
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.native import lanes
+from ouu_torch.native.kernel import threads_at_hand
 from ouu_torch.solvers import krylov
 from ouu_torch.solvers.base import Solver, raise_for_first
 from ouu_torch.solvers.coarsening import Coarsening, coarsenings
@@ -97,16 +99,18 @@ class LaneIteration:
         scale = torch.ldexp(torch.ones_like(largest), torch.frexp(largest).exponent.clamp(-1000, 1000))
         states = lanes.empty_tensor(count, nodes, self._samples).zero_()
         iterations = np.zeros(count * self._samples, np.int64)
-        workers, size = min(torch.get_num_threads(), len(self._packed.w)), VECTORS * len(self._levels.nodes)
+        workers, size = min(threads_at_hand(), len(self._packed.w)), VECTORS * len(self._levels.nodes)
         # Fresh memory would cost as much as an iteration. A solve in another thread finds none, and takes its own.
-        scratch = self._scratches.pop() if self._scratches else np.empty(0)
+        scratch = np.empty(0)
+        with contextlib.suppress(IndexError):
+            scratch = self._scratches.pop()
         if len(scratch) < workers * size * lanes.WIDTH:
             scratch = lanes.empty(workers * size)
         loads = lanes.flat(load / scale if is_extreme else load)
         arrays = (self._packed, loads, states.numpy().ravel(), (count, nodes, columns, self._samples))
         rows = scratch[: workers * size * lanes.WIDTH].reshape(workers, -1)
         iterate.parallel(workers, self._levels, *arrays, self.tolerance, krylov.MAX_ITERATIONS, rows, iterations)
-        self._scratches[:] = [scratch]
+        self._scratches.append(scratch)
         self.iterations = int(iterations.max())
         raise_for_first(torch.from_numpy(iterations > krylov.MAX_ITERATIONS).view(count, -1), _DIFFUSION_FAILURE)
         return (states * scale if is_extreme else states).to(load.dtype)

@@ -113,7 +113,7 @@ def _slopes(equation: BatchEquation, state: Tensor, directions: Tensor) -> np.nd
         if not values.requires_grad:
             return np.zeros((len(fixed), len(directions)))
         weights = torch.zeros_like(values, requires_grad=True)
-        (pulled_back,) = torch.autograd.grad(values, steps, weights, create_graph=True)
+        (pulled_back,) = torch.autograd.grad((weights * values).sum(), steps, create_graph=True)
         return torch.autograd.grad(pulled_back.sum(), weights)[0][..., 0].T.numpy()
 
 

@@ -1,6 +1,7 @@
 """A steady equation as a `Model`."""
 
 import math
+import threading
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -58,6 +59,7 @@ class SteadyModel(Model):
         self.description = _describe(problem, options, is_certain)
         self._geometry = GoalGeometry(problem, workspace.like)
         self._parameters: dict[int, Parameters] = {}
+        self._analysing = [threading.Lock() for _ in self.description.levels]
 
     def parameters(self, level: int) -> Parameters:
         if level not in self._parameters:
@@ -110,9 +112,10 @@ class SteadyModel(Model):
 
     def solver(self, level: int) -> Solver:
         workspace, key = self.workspace, ("solver", level)
-        if key not in workspace.cache:
-            stiffness = self.problem.discretization.levels[level].stiffness
-            workspace.cache[key] = make_solver(self.options.solver, stiffness, workspace.device, workspace.free_memory)
+        with self._analysing[level]:
+            if key not in workspace.cache:
+                name, stiffness = self.options.solver, self.problem.discretization.levels[level].stiffness
+                workspace.cache[key] = make_solver(name, stiffness, workspace.device, workspace.free_memory)
         return workspace.cache[key]
 
     def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
@@ -126,7 +129,8 @@ class SteadyModel(Model):
             return max(1, min(_DEVICE_CELLS // cells, int(_MEMORY_SHARE * self.workspace.free_memory / size)))
         # Advection and Newton's method hold more arrays a sample, and a further adjoint fewer than the first.
         cached_cells = 2**19 * min(adjoints, 4) if terms.is_linear and not terms.velocity else 2**18
-        unit = 8 * max(1, min(torch.get_num_threads(), 2**25 // (8 * cells)))  # Lanes for each thread, if they fit.
+        threads = torch.get_num_threads() // self.workspace.workers
+        unit = 8 * max(1, min(threads, 2**25 // (8 * cells)))  # Lanes for each thread, if they fit.
         units = max(1, cached_cells // (cells * unit))
         # An odd multiple: rows a power of two apart would compete for the same cache sets.
         return unit * (units if units % 2 else units - 1)
@@ -190,6 +194,7 @@ def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) 
         has_second_derivatives=terms.is_linear,
         has_differentiable_adjoint="control" not in statement.depends,
         is_learnt=any(tensor.requires_grad for tensor in own_tensors),
+        is_thread_safe=options.solver != "klu",
         scaling=_scaling(problem),
     )
 

@@ -1,5 +1,6 @@
 """No default depends on the units, and no wait comes unannounced."""
 
+import contextlib
 import io
 import math
 import time
@@ -110,9 +111,10 @@ def ticks(monkeypatch):
     """A clock on which each sample takes a millisecond, and nothing else any time. It holds [now, longest batch]."""
     state, timed = [0.0, 0.0], clock.Clock.timed
 
-    def slow(self, batches):
-        for batch in timed(self, batches):
-            yield batch
+    @contextlib.contextmanager
+    def slow(self, batch):
+        with timed(self, batch):
+            yield
             state[0] += (batch.stop - batch.start) / 1000
             state[1] = max(state[1], (batch.stop - batch.start) / 1000)
 

@@ -4,9 +4,6 @@ All samples share one sparsity pattern. It is ordered and analysed once; after t
 operation of a supernodal factorization is one vector instruction over eight samples.
 """
 
-import contextlib
-import weakref
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +13,7 @@ from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.memory import check_memory
 from ouu_torch.native import lanes
+from ouu_torch.native.buffers import shared_buffers
 from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, Unsolvable
 from ouu_torch.solvers.cholesky.factorization import factorize_cholesky, factorize_lu
 from ouu_torch.solvers.cholesky.substitution import substitute
@@ -33,8 +31,7 @@ class Cholesky(Solver):
     def __init__(self, stiffness: Stiffness) -> None:
         super().__init__(stiffness)
         self.structure = analyse(stiffness)
-        # The buffer of the last factors to be dropped. Fresh memory costs a third of a factorization.
-        self._spare: deque[np.ndarray] = deque(maxlen=1)
+        self._buffers = shared_buffers()
 
     def prepare(self, matrices: Matrices) -> Prepared:
         if matrices.skew is None:
@@ -75,15 +72,9 @@ class Cholesky(Solver):
         entries = _groups(samples) * triangles * int(self.structure.panels[-1])
         what = f"The {'Cholesky' if triangles == 1 else 'LU'} factors of {samples} samples"
         check_memory(8 * lanes.WIDTH * entries, what, "Use `solver`=cg, or lower `levels`.")
-        factors = _Factors(self.structure, self._room(entries), samples, triangles)
-        weakref.finalize(factors, self._spare.append, factors.values)
+        factors = _Factors(self.structure, self._buffers.take(entries), samples, triangles)
+        self._buffers.return_after(factors, factors.values)
         return factors
-
-    def _room(self, entries: int) -> np.ndarray:
-        with contextlib.suppress(IndexError):
-            if len(spare := self._spare.pop()) == entries * lanes.WIDTH:
-                return spare
-        return lanes.empty(entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +90,11 @@ class _Factors:
 
     def solve(self, load: Tensor, transposed: bool = False) -> Tensor:
         loads, nodes, columns = load.shape
-        state = lanes.empty_tensor(loads, nodes, self.samples)
+        state = lanes.empty_array(loads, nodes, self.samples)
         tasks = _groups(self.samples) * loads
-        arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.numpy().ravel())
+        arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.ravel())
         substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
-        return state.to(load.dtype)
+        return lanes.like(state, load)
 
 
 def _groups(samples: int) -> int:
