@@ -31,14 +31,10 @@ class _Sum(torch.autograd.Function):
         totals: list[Tensor] = []
 
         def add(parts: Sequence[Tensor]) -> None:
-            if not totals:
-                totals.extend(part.clone() for part in parts)
-                return
-            for total, part in zip(totals, parts, strict=True):
-                total += part
+            totals[:] = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
 
         batches.fold(lambda batch: term(batch, constants), add)
-        return tuple(processes.sum(totals))
+        return tuple(processes.sum([total.detach() for total in totals]))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -60,7 +56,8 @@ class _Sum(torch.autograd.Function):
                 if not (isinstance(product, Tensor) and product.requires_grad):
                     return [torch.zeros_like(xs[k]) for k in wanted]
                 variables = [xs[k] for k in wanted]
-                return torch.autograd.grad(product, variables, create_graph=nested, materialize_grads=True)
+                slopes = torch.autograd.grad(product, variables, create_graph=nested, materialize_grads=True)
+                return [slope.clone() for slope in slopes]  # Two of them may share their memory.
 
         gradients = dict(zip(wanted, accumulate(pullback, batches, processes, [*inputs, *given.values()]), strict=True))
         return None, None, None, *(gradients.get(k) for k in range(count))

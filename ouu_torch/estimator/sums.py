@@ -18,6 +18,7 @@ from ouu_torch.native.workers import side_by_side
 from ouu_torch.nests import mapped
 
 _FEW_POINTS = 16
+_MAX_TURNS = 2  # Of one level in one round.
 _BEST_GAIN = 4.0  # The most that a doubling divides a variance by.
 
 
@@ -144,12 +145,19 @@ class Estimator:
             )
         old = self.sums.get(level)
         self.sums[level] = new if old is None else {name: old[name] + new[name] for name in new}
-        doubled = old if old is not None and count == 2 * self.counts[level] else {}
-        self.halves[level] = {name: x.detach() for name, x in doubled.items() if x.ndim == 2}
+        self._note_half(level, old or {}, count // 2)
         if self._rules.drops_levels_from < math.inf and self._coupled(level):
             added = count - self.counts[level]
             self.alone.setdefault(level, {})[added] = self._plain_variance(self._deviations(level, alone, added))
         self.counts[level] = count
+
+    def _note_half(self, level: int, old: Mapping[str, Tensor], half: int) -> None:
+        """For the guard. If the level has skipped that count, its variance there is the least that is believed."""
+        skipped, curve = half / (self.counts[level] or math.inf), self.curves[level]
+        is_doubled = skipped == 1 or (skipped > 1 and self._rules.looks_ahead)
+        self.halves[level] = {name: x.detach() * skipped**0.5 for name, x in old.items() if is_doubled and x.ndim == 2}
+        if is_doubled and skipped > 1 and self.counts[level] in curve:
+            curve[half] = curve[self.counts[level]] / (self._rules.fastest_decay or _BEST_GAIN) ** math.log2(skipped)
 
     def add_level(self, count: int) -> None:
         """The next finer one."""
@@ -229,9 +237,9 @@ class Estimator:
             if math.sqrt(sum(present.values())) <= tolerance:
                 return None
             turns = self._turns(present, tolerance if self._rules.looks_ahead else math.inf)
-            doubled = {level: 2 * self.counts[level] for level in sorted(turns)}
+            doubled = {level: 2 ** turns.count(level) * self.counts[level] for level in sorted(turns)}
             if self._refusal(doubled, budget):
-                doubled = {turns[0]: doubled[turns[0]]}
+                doubled = {turns[0]: 2 * self.counts[turns[0]]}
             if reason := self._refusal(doubled, budget):
                 return reason
             if variances or not self._drop_levels(budget):
@@ -244,12 +252,12 @@ class Estimator:
         return 1.0 if self._rules.fastest_decay is None else (shifts - 1) / (shifts - 3)
 
     def _turns(self, variances: Mapping[int, float], tolerance: float) -> list[int]:
-        """The levels that Algorithm 1 would double next, until one comes again or the `tolerance` may be met."""
+        """The levels that Algorithm 1 would double next, until one has had enough turns or the `tolerance` may be met."""
         gain, left, turns = self._rules.fastest_decay or _BEST_GAIN, dict(variances), list[int]()
         costs = {level: self.cost(level) for level in self.counts}
         while not turns or sum(left.values()) > tolerance**2:
             level = max(costs, key=lambda level: left[level] / costs[level])
-            if level in turns:
+            if turns.count(level) == _MAX_TURNS:
                 break
             turns.append(level)
             left[level], costs[level] = left[level] / gain, 2 * costs[level]

@@ -76,9 +76,10 @@ def _plan(state: TrainingState, budget: Budget) -> tuple[Importance | None, dict
 
 
 def _refine(optimizer: Optimizer[Any], state: TrainingState, validation: SampleObjective, budget: Budget) -> str | None:
-    """Each halving of the RMSE tells more of the gradient and the multipliers, and so of what is needed."""
+    """Each fall of the RMSE tells more of the gradient and the multipliers, and so of what is needed."""
+    fall = 4 if validation.sampler.looks_ahead and not validation.has_active_constraints else 2
     while True:
-        reason = validation.refine(max(_needed_rmse(state, validation), validation.rmse / 2), budget)
+        reason = validation.refine(max(_needed_rmse(state, validation), validation.rmse / fall), budget)
         if not reason and validation.program.constraints and validation.rmse <= state.final_rmse:
             optimizer.assess(state.optimizer, validation)
         if reason or validation.rmse <= _needed_rmse(state, validation):

@@ -81,7 +81,8 @@ def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials
 
 
 def linear_matrices(equation: BatchEquation) -> Matrices:
-    transport, slopes = equation.transport(), reaction_slopes(equation, _zero_state(equation))
+    transport = equation.transport()
+    slopes = reaction_slopes(equation, _zero_state(equation)) if _has_reactions(equation) else None
     return transport if slopes is None else transport._replace(diagonal=slopes)
 
 
@@ -98,7 +99,7 @@ def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor
 def _linear_system(equation: BatchEquation, solver: Solver, cache: SolveCache) -> tuple[Tensor, Factored]:
     """The load, and the factored matrices."""
     load, factored = equation.load(), cache.factors
-    if (at_zero := equation.reactions(_zero_state(equation))) is not None:
+    if _has_reactions(equation) and (at_zero := equation.reactions(_zero_state(equation))) is not None:
         load = load - at_zero
     if not isinstance(factored, Factored):
         factored = Factored.of(linear_matrices(equation), equation, solver)
@@ -127,6 +128,10 @@ def _solve_nonlinear(
         step = jacobian.solve(Residual(equation)(state))
         state = state - (step - step.detach())
     return StateAndJacobian(state, jacobian)
+
+
+def _has_reactions(equation: BatchEquation) -> bool:
+    return any(density.term.takes_state for density in equation.terms.densities)
 
 
 def _zero_state(equation: BatchEquation) -> Tensor:

@@ -134,7 +134,7 @@ def test_goals_and_constraints_equal_the_cpus(device, actuator):
 def test_the_default_training_asks_little_of_a_gpu():
     with SecondDevice() as mode:
         assert ouu.minimize(problem(7), device="meta").converged
-    assert mode.launches <= 25_000
+    assert mode.launches <= 14_184  # As many as release 0.2.0 made.
     assert mode.waits <= 300
 
 

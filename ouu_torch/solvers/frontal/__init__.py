@@ -150,22 +150,28 @@ class _Factors:
         count, samples = len(load), self.samples
         sides = pad(load.double().permute(2, 1, 0), (0, 0, 0, 1)).expand(samples, -1, -1)  # (B, n + 1, C)
         blocks = [block.transposed() if transposed else block for block in self.blocks]
-        halfway, passed = [], sides[:, :0]
+        halfway, passed = [], None  # What the children pass up has the opposite sign.
         for own, block in zip(self.maps, blocks, strict=True):
             fronts, pivots, _ = own.shape
-            gathered = pad(passed, (0, 0, 0, 1)).index_select(1, own.rows_below)
-            rows = gathered.view(samples, CHILDREN, fronts, -1, count).sum(1)
-            side = rows[:, :, :pivots] + sides.index_select(1, own.pivots).view(samples, fronts, pivots, count)
+            side, rest = sides.index_select(1, own.pivots).view(samples, fronts, pivots, count), None
+            if passed is not None:
+                gathered = pad(passed.flatten(1, 2), (0, 0, 0, 1)).index_select(1, own.rows_below)
+                rows = gathered.view(samples, CHILDREN, fronts, -1, count).sum(1)
+                side, rest = side - rows[:, :, :pivots], rows[:, :, pivots:]
             halfway.append(side if block.left is None else block.left @ side)
-            passed = (rows[:, :, pivots:] - block.lower @ halfway[-1]).flatten(1, 2)
+            if own is not self.maps[-1]:
+                passed = block.lower @ halfway[-1] if rest is None else rest + block.lower @ halfway[-1]
         solved, above = [sides[:, -1:]], None
-        for own, block, y in zip(self.maps[::-1], blocks[::-1], halfway[::-1], strict=True):
+        for own, block, x in zip(self.maps[::-1], blocks[::-1], halfway[::-1], strict=True):
             fronts, _, border = own.shape
-            known = passed if above is None else above.index_select(1, own.from_above)  # The root's is padding.
-            known = known.view(samples, fronts, border, count)
-            x = y - block.upper @ known
+            if above is None:  # The root's border is padding.
+                known = sides[:, None, -1:].expand(-1, fronts, border, -1)
+            else:
+                known = above.index_select(1, own.from_above).view(samples, fronts, border, count)
+                x = x - block.upper @ known
             x = x if block.right is None else block.right @ x
-            above = torch.cat([x, known], 2).flatten(1, 2)
+            if own is not self.maps[0]:
+                above = torch.cat([x, known], 2).flatten(1, 2)
             solved.append(x.flatten(1, 2))
         solution = torch.cat(solved[::-1], 1).index_select(1, self.order)
         return solution.permute(2, 1, 0).to(load.dtype).contiguous()
