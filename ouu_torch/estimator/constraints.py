@@ -120,5 +120,5 @@ class Constraints:
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The values that users are told, with no smoothing of a probability, and their RMSE."""
         own, is_chance = self._statistics, self._is_chance
-        chance = (self._probability - own.surplus).clamp(0, 1)
+        chance = (self._probability - own.surplus).clamp(0, 1).round(decimals=14)  # So that a sure one is 1.
         return chance.where(is_chance, own.measure), own.surplus_rmse.where(is_chance, own.rmse)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.histogram import WeightedSpread, histogram
 from ouu_torch.estimator.regrets import Fit
-from ouu_torch.risks.measures import Regret
+from ouu_torch.risks.measures import Regret, Risk, derivatives
 from ouu_torch.risks.quantile import Measure, Quantile
 from ouu_torch.sampling.batches import Processes
 from ouu_torch.sampling.sampler import Solved
@@ -56,16 +56,29 @@ class LossSamples:
 
     def fit(self, measures: list[Measure], sizes: list[int], at_most: Tensor) -> Fit:
         """Of the `measures`, each of which has as many rows as `sizes` says."""
-        thresholds, is_quantile = [], []
+        thresholds, is_quantile, usual_slopes = [], [], []
         regrets: list[Regret] = []
         for measure, rows in zip(measures, self.values.split(sizes), strict=True):
+            losses, counts_most = replace(self, values=rows), _counts_most(measure, rows)
+            if isinstance(measure, Risk):  # If most count, t solves E (v′ − 1) = 0, whatever the weights add up to.
+                total = self.processes.sum([self.weights.sum(-1, keepdim=True)])[0]
+                losses = replace(losses, weights=self.weights / total.where(counts_most[0], 1.0))
             of_mean = rows.new_zeros(len(rows)), torch.positive
-            threshold, regret = of_mean if measure is None else measure.fit(replace(self, values=rows))
+            threshold, regret = of_mean if measure is None else measure.fit(losses)
             thresholds.append(threshold)
             regrets.append(regret)
             is_quantile.append(torch.full_like(threshold, isinstance(measure, Quantile), dtype=torch.bool))
+            usual_slopes.append(counts_most.to(threshold))
 
         def by_rows(excess: Tensor) -> Tensor:
             return torch.cat([regret(own) for regret, own in zip(regrets, excess.split(sizes, -2), strict=True)], -2)
 
-        return Fit(torch.cat(thresholds), by_rows, torch.cat(is_quantile), at_most)
+        return Fit(torch.cat(thresholds), by_rows, torch.cat(is_quantile), at_most, torch.cat(usual_slopes))
+
+
+def _counts_most(measure: Measure, rows: Tensor) -> Tensor:
+    """For each row, whether most samples count, as in the mean. A risk of a tail is steep right above its threshold."""
+    if not isinstance(measure, Risk):
+        return rows.new_zeros(len(rows), dtype=torch.bool)
+    slopes, _ = derivatives(measure.regret, rows.new_full((len(rows), 1), 1e-100))
+    return slopes[:, 0] < 2

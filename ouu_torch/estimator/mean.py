@@ -19,7 +19,7 @@ from ouu_torch.sampling.sampler import Sampler
 
 _TAIL_SAMPLES = 15
 _BRIEF_WORK = 1e6  # Samples times nodes, which take about as long as setting up. So brief a run keeps its levels.
-_LEAST_NODES = 200  # What a sample of a smaller model is taken to cost.
+LEAST_NODES = 200  # What a sample of a smaller model is taken to cost.
 _LIGHT_KURTOSIS = 4.0  # The first counts grow in proportion to a larger one.
 
 
@@ -46,7 +46,7 @@ class MultilevelMean:
         options = self.sampler.options
         fastest_decay = 2**1.5 if options.quasi_random else 2.0
         level_decay = 2.0**4 if options.cautious and options.guard_fine_levels else None  # Errors fall as h² at best.
-        nodes = max(corrections.model.description.levels[-1].nodes, _LEAST_NODES)
+        nodes = max(corrections.model.description.levels[-1].nodes, LEAST_NODES)
         may_drop = options.adapts and options.cautious and corrections.quantity.measured and not torch.is_grad_enabled()
         rules = Rules(
             fastest_decay if options.cautious else None,

@@ -269,7 +269,8 @@ class SampleObjective:
     @property
     def _surplus(self) -> Tensor:
         """E v′ − 1, which is 0 at the best threshold."""
-        return self.mean["slope"].detach() - 1
+        assert self.fit is not None
+        return self.mean["slope"].detach() + self.fit.usual_slope.to(self.controls.device) - 1
 
     @property
     def _threshold_error(self) -> float:

@@ -18,6 +18,7 @@ class Fit(NamedTuple):
     regret: Regret
     is_quantile: Tensor  # (rows,)
     at_most: Tensor  # Of the rows that are constraints, and infinite for the others: (rows,).
+    usual_slope: Tensor  # 1 for a risk in which most samples count, and else 0: (rows,).
 
     @property
     def ends(self) -> Tensor:
@@ -28,6 +29,9 @@ class Fit(NamedTuple):
 
 class Regrets(Quantity):
     """The `loss` v(Q − t) and its `adjoint` v′(Q − t) q, and what tells the effect of an error in t.
+
+    The `slope` v′ has the usual one taken off. Under importance sampling, the weights' noise would else pass for an
+    error in t, whose effect has no bound as a risk nears the mean.
 
     For probabilities, it counts the samples that are `beyond` t, `over` their `at_most`, and `on` that. The
     first two have the allowed share taken off. With `smooth_counts`, a correction takes the regret's smooth step in
@@ -65,7 +69,7 @@ class Regrets(Quantity):
         slope, curvature = derivatives(fit.regret, excess)
         if self._has_quantiles:
             curvature = torch.where(fit.is_quantile[:, None], slope, curvature)
-        values["slope"], values["curvature"] = rule.mean(slope), rule.mean(curvature)
+        values["slope"], values["curvature"] = rule.mean(slope - fit.usual_slope[:, None]), rule.mean(curvature)
         values["adjoint"], values["curved adjoint"] = rule.gradients([slope, curvature])
         return values | moments_in(outcomes) if self._losses.moments else values
 

@@ -252,7 +252,7 @@ class Estimator:
         return 1.0 if self._rules.fastest_decay is None else (shifts - 1) / (shifts - 3)
 
     def _turns(self, variances: Mapping[int, float], tolerance: float) -> list[int]:
-        """The levels that Algorithm 1 would double next, until one has had enough turns or the `tolerance` may be met."""
+        """The levels that Algorithm 1 would double next, until one has had its turns or `tolerance` may be met."""
         gain, left, turns = self._rules.fastest_decay or _BEST_GAIN, dict(variances), list[int]()
         costs = {level: self.cost(level) for level in self.counts}
         while not turns or sum(left.values()) > tolerance**2:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning
-from ouu_torch.model.calling import call
+from ouu_torch.model.calling import call, lock_of
 
 COEFFICIENTS = "coefficients of the control"
 """What a parameter `coefficients` gets. No random input can have this name, so one may have that."""
@@ -105,7 +105,8 @@ def module_tensors(function: object) -> dict[str, Tensor]:
     """The parameters and buffers of a function that is a module."""
     if not isinstance(function, nn.Module):
         return {}
-    return dict([*function.named_parameters(), *function.named_buffers()])
+    with lock_of(function):
+        return dict([*function.named_parameters(), *function.named_buffers()])
 
 
 def captures_gradient(name: str, remedy: str = "Make it an nn.Module that owns the tensor.") -> InputError:

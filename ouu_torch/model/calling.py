@@ -1,6 +1,9 @@
 """Call a user's function, whatever device or dtype the constants have that it captures."""
 
+import threading
+import weakref
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -25,6 +28,7 @@ _KNOWN_FAILURES = {  # By torch's words.
         "hands a tensor to NumPy, where autograd cannot follow. Write it in torch operations."
     ),
 }
+_module_locks = weakref.WeakKeyDictionary[nn.Module, AbstractContextManager[object]]()
 
 
 def call(
@@ -40,7 +44,8 @@ def call(
 
     def plain() -> Any:
         if isinstance(function, nn.Module) and tensors is not None:
-            return torch.func.functional_call(function, tensors, tuple(positional.values()), dict(keywords))
+            with lock_of(function):
+                return torch.func.functional_call(function, tensors, tuple(positional.values()), dict(keywords))
         return function(*positional.values(), **keywords)
 
     try:
@@ -54,6 +59,11 @@ def call(
             shapes = ", ".join(f"{key} {tuple(x.shape)}" for key, x in given.items())
             error.add_note(f"`{name}` was called with the shapes {shapes}. {advice}".strip())
         raise
+
+
+def lock_of(module: nn.Module) -> AbstractContextManager[object]:
+    """A call swaps the module's tensors for a while. Another thread would swap the wrong ones back."""
+    return _module_locks.setdefault(module, threading.RLock())
 
 
 def _with_constants_placed(function: Callable[[], Any], arguments: Sequence[Tensor]) -> Any:

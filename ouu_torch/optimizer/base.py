@@ -54,6 +54,10 @@ class Optimizer(ABC, Generic[State]):
         """The decrease of J that a Newton step still promises."""
 
     @abstractmethod
+    def newton_step(self, state: State, iterate: Iterate) -> Tensor:
+        """That step, (m,)."""
+
+    @abstractmethod
     def begin(self, state: State, iterate: Iterate) -> State:
         """Start a descent."""
 

@@ -4,7 +4,9 @@ import math
 import sys
 from typing import Any
 
+from ouu_torch.estimator.budget import Budget
 from ouu_torch.estimator.constraints import Constraints
+from ouu_torch.estimator.mean import LEAST_NODES
 from ouu_torch.optimizer.base import Optimizer
 from ouu_torch.optimizer.iterate import Iterate
 from ouu_torch.optimizer.state import TrainingState
@@ -12,6 +14,9 @@ from ouu_torch.optimizer.state import TrainingState
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
 _NOISE = 0.6  # Of the guarded variance. Fresh samples add about that much to the gradient's square, and to the gap.
 _LEAST_TRUE_SHARE = 0.5
+_CONTROL_ERROR = 0.01
+_MAX_TIGHTENINGS, _LEAST_FACTOR, _MAX_FACTOR = 2, 1.5, 4.0
+_CHEAP_WORK = 1.5e7  # Samples times nodes, which take a second or two.
 
 
 def shortfall(optimizer: Optimizer[Any], state: TrainingState) -> str | None:
@@ -43,6 +48,26 @@ def excess(optimizer: Optimizer[Any], state: TrainingState, iterate: Iterate) ->
     if state.is_fresh and iterate.objective.sampler.options.adapts:
         gap *= max(_LEAST_TRUE_SHARE, 1 - _NOISE * (iterate.rmse / (iterate.norm or math.inf)) ** 2)
     return max(by_norm, math.sqrt(gap / allowed_gap))
+
+
+def tightening(optimizer: Optimizer[Any], state: TrainingState, budget: Budget) -> float:
+    """What a tolerance that is met must be divided by for a control to 1 %, as far as that is cheap. Else 1.
+
+    A small α leaves the control far less certain than J. On fresh samples, a Newton step tells by how much.
+    """
+    iterate, objective = state.iterate, state.iterate.objective
+    if state.tightenings == _MAX_TIGHTENINGS or objective.program.constraints or not objective.program.penalty.alpha:
+        return 1.0
+    levels, norm = objective.levels(), objective.program.control_space.norm
+    work = sum(own.samples * own.shifts * max(own.nodes, LEAST_NODES) for own in levels)
+    most = min(_MAX_FACTOR, math.sqrt(_CHEAP_WORK / work), state.final_rmse / (10 * objective.mean.noise or 1e-300))
+    if most < _LEAST_FACTOR or not norm(iterate.control[None]):
+        return 1.0
+    error = norm(optimizer.newton_step(state.optimizer, iterate)[None]) / norm(iterate.control[None])
+    factor = min(most, error / _CONTROL_ERROR)
+    counts = {own.level: math.ceil(own.samples * factor**2) for own in levels}
+    is_affordable = not budget.refusal(counts, {level: 8 * count for level, count in counts.items()})
+    return round(factor, 1) if factor >= _LEAST_FACTOR and is_affordable else 1.0
 
 
 def violation(iterate: Iterate) -> str | None:

@@ -78,6 +78,10 @@ class Lbfgs(Optimizer[LbfgsState]):
         origin = iterate.control if state.descent is None else state.descent.origin
         return float(self._preconditioner(1.0, origin).transposed(iterate.derivative).square().sum()) / 2
 
+    def newton_step(self, state: LbfgsState, iterate: Iterate) -> Tensor:
+        preconditioner = self._preconditioner(1.0, iterate.control if state.descent is None else state.descent.origin)
+        return -preconditioner.apply(preconditioner.transposed(iterate.derivative))
+
     def begin(self, state: LbfgsState, iterate: Iterate) -> LbfgsState:
         slope = self._preconditioner(state.damping, iterate.control).transposed(iterate.derivative)
         scale = _FIRST_GRADIENT / (float(slope.norm()) or 1.0)

@@ -166,6 +166,9 @@ class ProximalNewton(Optimizer[ProximalState]):
         slack = (-proposal.model.excess - 3 * bars).clip(min=0)
         return max(0.0, proposal.decrease + float(proposal.multipliers @ (slack - bars)))
 
+    def newton_step(self, state: ProximalState, iterate: Iterate) -> Tensor:
+        return torch.from_numpy(self._proposal(state, iterate.objective).step)
+
     def begin(self, state: ProximalState, iterate: Iterate) -> ProximalState:
         return replace(state, margins=self._proposal(state, iterate.objective).margins)
 

@@ -15,7 +15,7 @@ from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.optimizer.base import Optimizer
-from ouu_torch.optimizer.convergence import excess, shortfall, violation
+from ouu_torch.optimizer.convergence import excess, shortfall, tightening, violation
 from ouu_torch.optimizer.correction import GradientCorrection, corrected
 from ouu_torch.optimizer.lbfgs import Lbfgs
 from ouu_torch.optimizer.proximal import ProximalNewton
@@ -47,9 +47,16 @@ class Training:
     """
 
     def __init__(
-        self, program: Program, sampler: Sampler, budget: Budget, max_evaluations: int, objective_tolerance: float
+        self,
+        program: Program,
+        sampler: Sampler,
+        budget: Budget,
+        max_evaluations: int,
+        objective_tolerance: float,
+        may_tighten: bool,
     ) -> None:
-        self._objective_tolerance = objective_tolerance
+        """If it `may_tighten`, the tolerance is a default, which the control may need to be lower."""
+        self._objective_tolerance, self._may_tighten = objective_tolerance, may_tighten
         self._program, self._budget, self._max_evaluations = program, budget, max_evaluations
         self._optimizer: Optimizer[Any] = (Lbfgs if program.is_smooth else ProximalNewton)(program)
         self._samples = TrainingSamples(program, sampler, self._optimizer)
@@ -147,15 +154,24 @@ class Training:
             if times <= 1 and state.correction is None and not state.has_accurate_value:
                 self._refine_value(state)
                 return
-            if times <= 1 and state.has_accurate_value:
+            if times <= 1 and state.has_accurate_value and not self._tighten(state):
                 _stop(state, None)
                 return
             if times > 1 and state.stream and state.correction is None:
-                state.strictness *= self._tightening(state, times)
+                state.strictness *= self._stricter(state, times)
                 self._refine(state, state.final_rmse)
         state.optimizer = self._optimizer.begin(state.optimizer, state.iterate)
         is_measured = state.correction is not None and self._samples.sampler.options.adapts and self._program.is_smooth
         state.promise = (iterate.value, self._optimizer.gap(state.optimizer, iterate)) if is_measured else None
+
+    def _tighten(self, state: TrainingState) -> bool:
+        """Whether it has lowered a default tolerance, which the state has met."""
+        has_time = self._may_tighten and 2 * state.evaluations < self._max_evaluations
+        factor = tightening(self._optimizer, state, self._budget) if has_time else 1.0
+        if factor > 1:
+            state.tolerance, state.tightenings = state.tolerance / factor, state.tightenings + 1
+            state.is_fresh, state.strictness = False, 1.0
+        return factor > 1
 
     def _may_end(self, state: TrainingState) -> bool:
         """On fresh samples of all levels. Training samples alone leave active constraints too wide a margin."""
@@ -166,7 +182,7 @@ class Training:
             and not (is_first and state.iterate.objective.has_active_constraints)
         )
 
-    def _tightening(self, state: TrainingState, times: float) -> float:
+    def _stricter(self, state: TrainingState, times: float) -> float:
         """Of the final RMSE, after fresh samples have shown a gradient that is some `times` too large.
 
         Under constraints, that factor jumps when others become active, and so says little of the samples' noise.

@@ -64,7 +64,7 @@ def minimize(
     constraints hold within their error bars.
 
     Args:
-        tolerance: by default a share of the adjoint's size at no control.
+        tolerance: by default a share of the adjoint's size at no control, or less if the control needs that.
         initial: the data of the first control.
         max_evaluations: start no further iteration after this many.
         max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
@@ -195,12 +195,14 @@ class _Minimization:
             run.tolerance = at_zero if at_zero > 1e-12 * started else started
         # With `max_levels`, the bias and the RMSE share J's tolerance equally.
         of_value = run.tolerances.objective / (1 if run.max_levels is None else math.sqrt(2))
-        self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations, of_value)
+        may_tighten = self._uses_default and run.options.adapts and run.max_levels is None
+        self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations, of_value, may_tighten)
         return control, run.tolerance
 
     def _notify(self, bias: Bias | None = None) -> None:
         run, training, state, iterate = self._run, self.training, self.state, self.state.iterate
         self._step += 1
+        run.tolerance = state.tolerance
         self._reached, self._initial = state, run.data("initial", iterate.control)
         seconds = 0.0
         if state.reason or not state.is_finished:

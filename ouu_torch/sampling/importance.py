@@ -28,6 +28,11 @@ class Shift(NamedTuple):
     means: tuple[float, ...]
     stds: tuple[float, ...]
 
+    def padded(self, count: int) -> "Shift":
+        """The same, spelt out for at least that many normals. A pilot on a coarse level may have had fewer."""
+        more = max(0, count - len(self.means))
+        return Shift(self.name, (*self.means, *[0.0] * more), (*self.stds, *[1.0] * more))
+
     def apply(self, normals: Tensor) -> Tensor:
         """To standard `normals` (B, s), in place. Returns the logarithms of their likelihood ratios, (B,)."""
         count = min(len(self.means), normals.shape[1])
@@ -59,9 +64,9 @@ class Proposal:
     def reaching(self, other: "Proposal") -> "Proposal":
         """Itself, or if the other's shifts are far from its own, one with the moments of their mixture."""
         ours, shifts, is_far = {shift.name: shift for shift in self.shifts}, [], False
-        for name, means, stds in other.shifts:
-            own = ours.pop(name, None)
-            if own is not None:
+        for theirs in other.shifts:
+            if (own := ours.pop(theirs.name, None)) is not None:
+                own, (name, means, stds) = own.padded(len(theirs.means)), theirs.padded(len(own.means))
                 gaps = np.subtract(means, own.means) / 2
                 is_far = is_far or bool(np.linalg.norm(gaps / own.stds) > _FAR)
                 widths = np.sqrt((np.square(stds) + np.square(own.stds)) / 2 + gaps**2)

@@ -182,3 +182,34 @@ def test_a_bound_that_is_not_reached_changes_little():
     )
     assert bounded.objective == pytest.approx(free.objective, rel=0.05)
     assert bounded.evaluations <= 2 * free.evaluations
+
+
+def test_a_rough_field_gets_spots_although_the_pilots_level_hardly_feels_them():
+    task, steps = ouu.Problem(ouu.unit_box(2, 5), ouu.Matern(0.5, 4.0, 0.1), square), []
+    ouu.estimate(task, lambda x: 10 * bump(x), 1e9, callback=steps.append)
+    _, power = steps[0].state["importance"]["corrections"]["spots"]
+    assert power > 1  # They lower the field.
+
+
+class Overshoot(ouu.Risk):
+    def regret(self, excess):
+        return excess + 1e-6 * (excess**2 + excess.relu() ** 2)
+
+
+@pytest.mark.parametrize(
+    "risk",
+    [ouu.MeanVariance(1e-9), ouu.Entropic(1e-9), ouu.CVaR(1e-4, 1e-3), Overshoot()],
+    ids=lambda x: type(x).__name__,
+)
+def test_a_risk_that_is_nearly_the_mean_gives_the_mean_under_importance_sampling(risk):
+    simulator = ouu.Simulator(lambda control, y: control[:, 0] * y.clamp(max=8).exp(), control_size=1)
+    task = ouu.Problem(simulator, random={"y": ouu.Normal()}, loss=lambda u: u, alpha=0, risk=risk)
+    estimate = ouu.estimate(task, 1.0, 1e-2)
+    assert estimate.objective == pytest.approx(math.exp(0.5), abs=0.03)
+    assert estimate.objective_rmse < 0.03
+
+
+def test_training_goes_on_when_added_levels_give_the_pilots_more_normals():
+    optimum = ouu.minimize(ouu.Problem(ouu.unit_box(1, 3), ouu.Matern(), 0.1), max_levels=6)
+    assert optimum.converged
+    assert len(optimum.points) > 17

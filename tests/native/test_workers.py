@@ -1,8 +1,10 @@
 """Batches that are solved side by side give what one thread gives."""
 
+import contextlib
 import contextvars
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -18,7 +20,10 @@ pytestmark = pytest.mark.own_device
 
 @pytest.fixture(autouse=True)
 def _two_threads():
-    with threads(2):
+    """Once set to more than one, the number of threads breaks MKL's batched LU for all later tests."""
+    if torch.get_num_threads() > 2:
+        pytest.skip("needs OMP_NUM_THREADS of 1 or 2")
+    with threads(2) if torch.get_num_threads() == 1 else contextlib.nullcontext():
         yield
 
 
@@ -88,12 +93,12 @@ def test_what_holds_for_one_thread_only_keeps_the_work_there():
     [({}, {}), ({}, {"solver": "cg"}), ({"reaction": lambda u: u**3, "velocity": (1.0, 0.0)}, {})],
     ids=["linear", "multigrid", "nonlinear"],
 )
-def test_training_does_not_depend_on_the_workers(terms, options):
+def test_training_does_not_depend_on_the_workers(terms, options, monkeypatch):
     equation = ouu.Equation(diffusion=lambda k: k.exp(), **terms)
     task = ouu.Problem(ouu.unit_box(2, 4), random={"k": ouu.Matern(0.5, 0.5, 0.3)}, equation=equation, target=square)
     first, second = (ouu.minimize(task, 2e-4, device="cpu", **options) for _ in range(2))
-    with threads(1):
-        alone = ouu.minimize(task, 2e-4, device="cpu", **options)
+    monkeypatch.setattr("ouu_torch.runs.run.count_workers", lambda: 1)
+    alone = ouu.minimize(task, 2e-4, device="cpu", **options)
     assert torch.equal(first.control, second.control)
     assert torch.allclose(first.control, alone.control, atol=1e-6)
 
@@ -110,6 +115,25 @@ def test_a_users_function_is_never_entered_twice_at_once():
 
     ouu.estimate(problem(4, target=None, loss=loss), bump, 1e-3, device="cpu")
     assert len(callers) == 2
+
+
+def test_a_module_that_two_of_the_users_threads_share_keeps_its_parameters():
+    class Diffusion(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain = torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, k):
+            time.sleep(1e-3)
+            return (self.gain * k).exp()
+
+    diffusion = Diffusion()
+    gain, equation = diffusion.gain, ouu.Equation(diffusion=diffusion)
+    task = ouu.Problem(ouu.unit_box(2, 2), random={"k": ouu.Matern()}, equation=equation, target=square)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: ouu.estimate(task, bump, 1e-4, device="cpu"), range(2))
+    assert diffusion.gain is gain
+    assert first.objective == pytest.approx(second.objective)
 
 
 def test_a_buffer_serves_again_only_when_its_owner_is_gone():

@@ -109,7 +109,7 @@ def test_solve_gives_the_states_that_an_expectation_averages():
     differences = []
 
     def compared(u, mesh, k):
-        differences.append(float((solve(control=control, k=k) - u).abs().max()))
+        differences.append(float((solve(control=control, k=k) - u).detach().abs().max()))
         return u.sum(-1)
 
     ouu.Expectation(task, compared, samples=4)(control)

@@ -1,0 +1,63 @@
+"""The default tolerance gives J and the control to about 1 %."""
+
+import numpy as np
+import pytest
+import torch
+from common import square
+
+import ouu_torch as ouu
+
+
+def rod(alpha):
+    return ouu.Problem(
+        ouu.unit_box(1, 4), ouu.Matern(1.5, 0.05, 0.5), lambda x: x[:, 0], alpha=alpha, no_flux=["right"]
+    )
+
+
+def plate(**goal):
+    equation = ouu.Equation(diffusion=lambda k: k.exp())
+    return ouu.Problem(ouu.unit_box(2, 2), random={"k": ouu.Matern(0.5, 0.5, 0.5)}, equation=equation, **goal)
+
+
+def wells():
+    heads = ouu.Constraint(lambda u, mesh: -mesh.probe(u, [(0.4, 0.6), (0.6, 0.6)]), at_most=-0.8, probability=0.9)
+    return ouu.Problem(
+        ouu.box([(0, 1), (0, 1)], cells=8, levels=1),
+        random={"k": ouu.Matern(1.5, 0.2, 0.5)},
+        equation=ouu.Equation(diffusion=lambda k: k.exp(), source=lambda control: -control, dirichlet=1.0),
+        actuator=ouu.Wells([(0.375, 0.5), (0.625, 0.5)], 0.06),
+        bounds=(0, 5),
+        alpha=0,
+        cost=lambda control: -control.sum(),
+        constraints=[heads],
+    )
+
+
+PROBLEMS = {
+    "tracking": lambda: plate(target=square),
+    "loss": lambda: plate(loss=lambda u, mesh: mesh.squared_norm(u - 0.3) / 2),
+    "a control that J hardly feels": lambda: rod(1e-4),
+    "wells": wells,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_tighter_run_changes_about_a_percent(name):
+    task = PROBLEMS[name]()
+    optima = [ouu.minimize(task, seed=seed) for seed in range(1, 5)]
+    tight = ouu.minimize(task, min(own.tolerance for own in optima) / 4)
+    of_value = [own.objective / tight.objective - 1 for own in optima]
+    of_control = [float((own.control - tight.control).norm() / tight.control.norm()) for own in optima]
+    errors = np.sqrt(np.mean(np.square([of_value, of_control]), axis=1))
+    print(f"\n{name}: J is off by {errors[0]:.2%}, and the control by {errors[1]:.2%}")
+    assert errors.max() < 0.015
+
+
+def test_it_is_tightened_for_a_small_alpha_and_a_given_one_is_not():
+    steps = []
+    optimum = ouu.minimize(rod(1e-4), callback=steps.append)
+    assert optimum.gradient_norm <= optimum.tolerance < steps[0].tolerance / 2
+    assert ouu.minimize(rod(1e-4), steps[0].tolerance).tolerance == steps[0].tolerance
+    for step in (steps[1], steps[-2]):
+        assert torch.allclose(ouu.minimize(rod(1e-4), resume=step.state).control, optimum.control)
