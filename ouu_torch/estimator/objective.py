@@ -24,12 +24,14 @@ from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.estimator.tails import has_heavy_tail
 from ouu_torch.model.functional import WithoutGradient
 from ouu_torch.nests import mapped
+from ouu_torch.risks.measures import CVaR
 from ouu_torch.sampling.clock import OutOfTime
 from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler
 from ouu_torch.sampling.stream import PILOT, Stream
 
 _LEAST_DENSITY = 0.3  # Samples that show less have missed the quantile.
+_MOST_GROWTH = 2
 _PILOT_SHARE = 0.4  # Of the time allowed.
 _SLACK = 8.0  # Error bars.
 
@@ -65,6 +67,7 @@ class SampleObjective:
         self.losses.weighting = mapped(lambda x: x.to(controls.device), (beside or self).losses.weighting)
         self._is_borrowed = self._skip_slack_constraints(beside) if beside and program.constraints else None
         self._corrections = Corrections.of(self.losses, sampler, self.stream, controls)
+        self._fitted_to: dict[int, int] = {}
         self.fit: Fit | None = self._fitted(counts) if beside is None else beside.best_fit
         self.mean = self._mean(self.fit, counts, saved)
 
@@ -200,7 +203,7 @@ class SampleObjective:
             if self.fit is None:
                 return reason
             self._find_drift(self.mean)
-            if self._threshold_error > aim / 3 if self._corrects_threshold else earlier.counts != before:
+            if self._needs_fit(aim) if self._corrects_threshold else earlier.counts != before:
                 try:
                     with budget.until():
                         self._fit_again()
@@ -272,6 +275,13 @@ class SampleObjective:
         assert self.fit is not None
         return self.mean["slope"].detach() + self.fit.usual_slope.to(self.controls.device) - 1
 
+    def _needs_fit(self, rmse: float) -> bool:
+        """A smoothing that was fitted to far fewer samples has an error that nothing shows or corrects."""
+        risk, counts = self.program.risk, self.estimator.counts
+        is_fitted = isinstance(risk, CVaR) and risk.smoothing is None and self.sampler.options.adapts
+        has_grown = any(counts.get(level, 0) > _MOST_GROWTH * count for level, count in self._fitted_to.items())
+        return (is_fitted and has_grown) or self._threshold_error > rmse / 3
+
     @property
     def _threshold_error(self) -> float:
         """What the correction leaves in the gradient: its second order, and what a fitted smoothing adds."""
@@ -286,6 +296,7 @@ class SampleObjective:
     def _fitted(self, counts: Mapping[int, int]) -> Fit | None:
         if not self.program.has_risks:
             return None
+        self._fitted_to = dict(counts)
         sizes = [size * len(self.controls) for size in self.program.sizes]
         at_most = torch.cat([self.at_most.new_full((sizes[0],), math.inf), self.at_most])
         samples = LossSamples.of(self._corrections, counts)

@@ -9,6 +9,7 @@ from common import bump, square
 from scipy.stats import norm
 
 import ouu_torch as ouu
+from ouu_torch.benchmark.problems import control
 from ouu_torch.study.error_bars import coverage
 
 
@@ -213,3 +214,10 @@ def test_training_goes_on_when_added_levels_give_the_pilots_more_normals():
     optimum = ouu.minimize(ouu.Problem(ouu.unit_box(1, 3), ouu.Matern(), 0.1), max_levels=6)
     assert optimum.converged
     assert len(optimum.points) > 17
+
+
+@pytest.mark.slow
+def test_cvars_smoothing_adds_no_error_at_a_tight_tolerance():
+    task = ouu.Problem(ouu.unit_box(2, 3), ouu.Matern(0.5, 0.5, 1.0), square, risk=ouu.CVaR(0.9))
+    (row,) = coverage(task, control, {"mlqmc": [3.3e-4]}, 40, {})
+    assert row["true_over_requested"] <= 1.1
