@@ -19,12 +19,13 @@ from ouu_torch.runs.load import load_result
 from ouu_torch.runs.minimize import Optimum, minimize
 from ouu_torch.runs.results import Progress
 from ouu_torch.simulator.simulator import Simulator
-from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Wells
+from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Schedule, Wells
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.distributions import Normal, Series, Uniform
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
 from ouu_torch.statement.equation import Equation
 from ouu_torch.statement.read_data import read_data
+from ouu_torch.statement.time import Time
 
 __all__ = [
     "PAPER",
@@ -58,12 +59,14 @@ __all__ = [
     "Progress",
     "RandomField",
     "Risk",
+    "Schedule",
     "Series",
     "Simulator",
     "Solve",
     "Spread",
     "Stationary",
     "TensorBoard",
+    "Time",
     "Uniform",
     "Wells",
     "box",

@@ -52,7 +52,8 @@ class SparseMap:
     def vector(self, x: Tensor) -> Tensor:
         """The same map along the last axis: (..., n) ↦ (..., m)."""
         columns = x.reshape(-1, x.shape[-1]).T
-        return self(columns).T.reshape(*x.shape[:-1], self.matrix.shape[0])
+        image = self(columns).T
+        return image.reshape(*x.shape[:-1], image.shape[-1])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "_copies": {}}

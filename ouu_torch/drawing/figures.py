@@ -51,7 +51,7 @@ def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: S
     for column, (name, shown) in enumerate(values.items()):
         if isinstance(shown, Tensor):
             panels = [figure.add_subplot(layout[row, column]) for row in range(rows)]
-            _field(panels, named, name, shown.detach().cpu().numpy())
+            draw_field(panels, named, name, shown.detach().cpu().numpy())
         else:
             shown(figure, layout[:, column])
     if conditions:
@@ -65,7 +65,11 @@ def axis_letters(named: NamedMesh) -> str:
     return "".join("xyz"[axis] for axis in named.coordinates)
 
 
-def _field(panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray) -> None:
+def draw_field(
+    panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray, scale: np.ndarray | None = None
+) -> None:
+    """The colours span the values in `scale`, by default its own."""
+    colours = palette(name, values if scale is None else scale)
     nodes, simplices, letters = named.mesh.points, named.mesh.cells, axis_letters(named)
     if len(values) != len(nodes):  # Each cell gets corners of its own.
         nodes, values = nodes[simplices.ravel()], values.repeat(simplices.shape[1])
@@ -78,12 +82,12 @@ def _field(panels: list[Axes], named: NamedMesh, name: str, values: np.ndarray) 
         panels[0].locator_params(axis="x", nbins=5)
         label_axes(panels[0], letters, nodes)
     elif named.mesh.dim == 2:
-        _colour(panels[0], nodes, simplices, values, _palette(name, values), letters)
+        _colour(panels[0], nodes, simplices, values, colours, letters)
     else:
         for axis, panel in enumerate(panels):
             height = (nodes[:, axis].min() + nodes[:, axis].max()) / 2
             plane, triangles, cut = _section(nodes, simplices, values, axis, height)
-            _colour(panel, plane, triangles, cut, _palette(name, values), letters.replace(letters[axis], ""))
+            _colour(panel, plane, triangles, cut, colours, letters.replace(letters[axis], ""))
             panel.set_title(f"{name}, {letters[axis]} = {format_point([height]).strip('()')}")
 
 
@@ -159,7 +163,7 @@ def variance_curves(panel: Axes, curves: Mapping[int, Mapping[int, float]], publ
     panel.grid(alpha=0.3)
 
 
-def _palette(name: str, values: np.ndarray) -> dict[str, Any]:
+def palette(name: str, values: np.ndarray) -> dict[str, Any]:
     """Diverging about zero if both signs matter, and logarithmic for a coefficient that spans decades."""
     low, high = np.nanmin(values), np.nanmax(values)
     if "coefficient" in name and high > 10 * low:
@@ -174,7 +178,7 @@ def _colour(
     points: np.ndarray,
     triangles: np.ndarray,
     values: np.ndarray,
-    palette: dict[str, Any],
+    colours: dict[str, Any],
     labels: str,
 ) -> None:
     triangles = triangles[~np.isnan(values[triangles]).any(axis=1)]
@@ -185,9 +189,9 @@ def _colour(
     if len(x) * len(y) == len(points) and len(triangles) == 2 * (len(x) - 1) * (len(y) - 1) > 10_000:
         # A fine grid is far quicker to draw as one than as triangles.
         grid = values[np.lexsort(points.T)].reshape(len(y), len(x))
-        image: Any = panel.pcolormesh(x, y, grid, shading="nearest", **palette)
+        image: Any = panel.pcolormesh(x, y, grid, shading="nearest", **colours)
     else:
-        image = panel.tripcolor(points[:, 0], points[:, 1], values, triangles=triangles, shading="gouraud", **palette)
+        image = panel.tripcolor(points[:, 0], points[:, 1], values, triangles=triangles, shading="gouraud", **colours)
     label_axes(panel, labels, points)
     formatter = panel.figure.colorbar(image, ax=panel, shrink=0.85).formatter
     if isinstance(formatter, matplotlib.ticker.ScalarFormatter):

@@ -203,7 +203,7 @@ def _measured(objective: SampleObjective, difference: _Difference, level: int, k
 
 def _cheap_points(objective: SampleObjective, level: int) -> float:
     """So many cost next to nothing, and fewer would leave a bias to chance."""
-    nodes = objective.program.model.description.levels[level].nodes
+    nodes = objective.program.model.description.levels[level].size
     return min(_CHEAP_POINTS, _CHEAP_WORK / nodes) if objective.rmse else 1
 
 

@@ -27,6 +27,7 @@ class ConstraintValue:
     multiplier: Tensor  # How far the optimal J would fall for each unit that `at_most` rose; 0 without an optimum.
     holds: Tensor  # Whether `value` is on the right side, or within `rmse` of it.
     bias: Tensor | None = None  # Of `value`, from the discretization; None where a result's `bias` is.
+    times: Tensor | None = None  # The constraint's, over which the first axis then runs.
 
     def describe(self, index: int) -> str:
         """A sentence on one component, counted in the flattened shape."""
@@ -38,7 +39,10 @@ class ConstraintValue:
         return f"{name} is at most {at_most:.6g} with a probability of {chance}, and needs {self.probability:g}."
 
     def label(self, index: int) -> str:
-        return self.name + "".join(f"[{k}]" for k in np.unravel_index(index, self.value.shape))
+        place = [f"[{k}]" for k in np.unravel_index(index, self.value.shape)]
+        if self.times is None:
+            return self.name + "".join(place)
+        return f"{self.name}{''.join(place[1:])} at t = {float(self.times[index // self.value[0].numel()]):g}"
 
 
 class Constraints:
@@ -83,20 +87,19 @@ class Constraints:
     def values(self, bias: Tensor | None = None) -> list[ConstraintValue]:
         """With the `bias` (K,) of the measures, if that is known."""
         objective, sizes = self._objective, self._objective.program.sizes[1:]
-        columns = [objective.at_most, *self._judged, objective.losses.weighting.multipliers, self.holds]
+        value, rmse = self._judged
+        columns = {"at_most": objective.at_most, "value": value, "rmse": rmse, "holds": self.holds}
+        columns["multiplier"] = objective.losses.weighting.multipliers
         if bias is not None:
-            columns.append((bias / self._statistics.jump).clamp(max=1).where(self._is_chance, bias))
+            columns["bias"] = (bias / self._statistics.jump).clamp(max=1).where(self._is_chance, bias)
         return [
             ConstraintValue(
-                own.functional.name,
-                own.measure.probability if isinstance(own.measure, Quantile) else None,
-                *(tensor.detach().reshape(own.functional.shape) for tensor in tensors),
+                name=own.functional.name,
+                probability=own.measure.probability if isinstance(own.measure, Quantile) else None,
+                times=None if own.times is None else torch.tensor(own.times, device="cpu"),
+                **{key: x.detach().split(sizes)[k].reshape(own.functional.shape) for key, x in columns.items()},
             )
-            for own, *tensors in zip(
-                objective.program.constraints,
-                *(column.split(sizes) if sizes else () for column in columns),
-                strict=True,
-            )
+            for k, own in enumerate(objective.program.constraints)
         ]
 
     def check_slopes(self, is_active: Tensor) -> None:

@@ -185,7 +185,7 @@ class SampleObjective:
     def rounding(self) -> Tensor:
         """The error that the tracking error's cancelling terms leave in J, (C,) or (1,)."""
         tracking = self.program.tracking
-        size = self.risk.abs() if tracking is None else tracking.targets[-1].norm
+        size = self.risk.abs() if tracking is None else tracking.whole_target(-1).norm
         return self.mean.accuracy * size.detach().flatten().to(self.controls.device)
 
     def weigh(self, weighting: Weighting) -> None:

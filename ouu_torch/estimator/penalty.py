@@ -1,5 +1,6 @@
 """The part of J that needs no samples."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,18 @@ from ouu_torch.model.space import ControlSpace
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """(α/2)‖z‖² + β‖z‖₁ + cost(z), where β is the `sparsity`. The cost may take the control's `points` (m, d) as x."""
+    """(α/2)‖z‖² + β‖z‖₁ + cost(z), where β is the `sparsity`. The cost gets a control in its `shape`.
+
+    Attributes:
+        places: what else the cost may take: the control's points (m, d) as x, and a schedule's times (P, 1) as t.
+    """
 
     space: ControlSpace
     alpha: float
     sparsity: float
     cost: UserFunction | None
-    points: np.ndarray
+    shape: tuple[int, ...]
+    places: Mapping[str, np.ndarray]
 
     def __call__(self, controls: Tensor, alpha: float | Tensor | None = None) -> Tensor:
         """(..., m) ↦ (...). `alpha` replaces its own."""
@@ -68,8 +74,12 @@ class Penalty:
 
     def _cost(self, control: Tensor) -> Tensor:
         assert self.cost is not None
-        given = {"control": control * self.space.controlled.to(control.device)}
-        given |= {"x": control.new_tensor(self.points), "weights": self.space.weights.to(control)}
+        given = {
+            "control": control * self.space.controlled.to(control.device),
+            "weights": self.space.weights.to(control),
+        }
+        given = {name: values.reshape(self.shape) for name, values in given.items()}
+        given |= {name: control.new_tensor(values) for name, values in self.places.items()}
         tensors = {name: placed(x, control.device, control.dtype) for name, x in self.cost.tensors.items()}
         value = self.cost(given, tensors)
         if value.numel() != 1:

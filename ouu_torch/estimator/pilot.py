@@ -105,7 +105,7 @@ def pilot_level(description: Description, first: int) -> int:
     """The finest that is small and cheap, but with one beneath it if the levels from `first` on allow that."""
     levels, finest = description.levels, description.finest
     cheap = [
-        level for level, own in enumerate(levels) if own.nodes <= _MAX_NODES and own.work <= levels[finest].work / 8
+        level for level, own in enumerate(levels) if own.size <= _MAX_NODES and own.work <= levels[finest].work / 8
     ]
     return min(finest, max([first + 1, *cheap]))
 

@@ -11,7 +11,7 @@ from ouu_torch.errors import InputError
 from ouu_torch.estimator.penalty import Penalty
 from ouu_torch.model.base import Model
 from ouu_torch.model.curvature import Curvature
-from ouu_torch.model.functional import Functional, Sum
+from ouu_torch.model.functional import Functional
 from ouu_torch.model.preintegration import Preintegrated
 from ouu_torch.model.space import ControlSpace
 from ouu_torch.model.tracking import TrackingError
@@ -26,6 +26,7 @@ class Inequality:
     functional: Functional
     at_most: Tensor
     measure: Measure
+    times: np.ndarray | None = None  # Those over which the functional's first axis runs, if any.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Program:
 
     @property
     def loss_parts(self) -> list[Functional]:
-        return list(self.loss.parts) if isinstance(self.loss, Sum) else [self.loss]
+        return list(self.loss.parts)
 
     @property
     def tracking(self) -> TrackingError | None:

@@ -113,9 +113,12 @@ class Losses(Quantity):
 
     def __init__(self, program: Program, gradients: bool = True, moments: bool = False) -> None:
         self.functionals, self.moments, sizes = program.functionals, moments, program.sizes
-        if gradients and any(part.shape.numel() > 1 for part in program.loss_parts):
-            shape = tuple(program.loss_parts[-1].shape)
-            raise InputError(f"`loss` must return one number for each sample, not the shape {shape}. Sum it.")
+        for part in program.loss_parts if gradients else ():
+            if part.shape.numel() > 1:
+                shape = tuple(part.shape)
+                raise InputError(
+                    f"`{part.name}` must return one number for each sample, not the shape {shape}. Sum it."
+                )
         self.measured, self.adjoints = ("adjoint", sum(sizes)) if gradients else ("loss", 0)
         self.spaces = dict.fromkeys(("adjoint", "curved adjoint"), program.control_space)
         unweighted = torch.zeros(sum(sizes[1:]), dtype=torch.float64, device="cpu")

@@ -1,6 +1,5 @@
 """Make sure that a backward pass, which computes the samples anew, meets the functions of the forward pass."""
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -31,11 +30,12 @@ class Replay:
 
     @torch.no_grad()
     def check(self, solved: Solved) -> None:
-        state, first = solved.outcomes.solution.state.detach(), self._records.get(solved.level)
+        solution, first = solved.outcomes.solution, self._records.get(solved.level)
         if first is None:
+            state = solution.state.detach()
             self._records[solved.level] = _Record(solved.batch, state, _values(solved, state))
         elif first.batch == solved.batch:
-            if _differ(first.state, state):
+            if _differ(first.state, solution.state):
                 raise InputError(
                     "A term of the `equation`, or the simulator, gave other values in the backward pass than in the "
                     f"forward. {_REMEDY}"
@@ -48,8 +48,7 @@ class Replay:
 
 def _values(solved: Solved, state: Tensor) -> dict[str, Tensor]:
     """Of the user's functions at this `state`."""
-    solution = copy.copy(solved.outcomes.solution)
-    solution.state = state
+    solution = solved.outcomes.solution.at_state(state)
     parts = [pair for whole, tensors in solved.outcomes.functionals for pair in whole.parts_with(tensors)]
     return {own.name: own.values(solution, tensors) for own, tensors in parts if isinstance(own, UserFunctional)}
 

@@ -42,7 +42,7 @@ def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
         of_target = torch.zeros_like(squares[:1])
         if tracking is not None:
             solution = solved.outcomes.solution
-            load = tracking.targets[level].load.to(solution.state).expand_as(solution.state)
+            load = tracking.whole_target(level).load.to(solution.state).expand_as(solution.state)
             of_target = space.squared_norm(level, solution.gradient({"state": load}).double())
         return solved.batch.weight(_POINTS) * torch.cat([values, squares, of_target]).sum(-1)
 

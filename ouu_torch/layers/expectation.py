@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -11,20 +12,32 @@ from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import FunctionalValue, State
 from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
-from ouu_torch.model.binding import UserFunction, signature_of
+from ouu_torch.model.binding import TIME, UserFunction, signature_of
 from ouu_torch.model.user_functional import Call
 from ouu_torch.problems.constraint import Constraint
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem
 from ouu_torch.problems.statement import StatedConstraint, Statement, stated_constraint
+from ouu_torch.statement.time import Times
 
 
 class ExpectedState(MultilevelLayer):
-    """E u on frozen samples, with its RMSE in L²; see `MultilevelLayer` for the arguments."""
+    """E u on frozen samples, with its RMSE in L²; see `MultilevelLayer` for the other arguments.
+
+    Args:
+        times: of a time-dependent problem. They add an axis before that of the nodes. By default, the end alone.
+    """
+
+    def __init__(self, problem: Problem, *, times: Times | None = None, **options: Any) -> None:
+        self._times = times
+        super().__init__(problem, **options)
 
     def forward(self, control: Tensor) -> Tensor:
         """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state."""
         return self._run(control)
+
+    def _restated(self, statement: Statement) -> Statement:
+        return replace(super()._restated(statement), forward=statement.forward.with_outputs(self._times))
 
     def _estimate(self, control: Tensor) -> Estimation:
         statement = self._statement()
@@ -45,15 +58,25 @@ class Expectation(MultilevelLayer):
             For a `Constraint`, the layer gives by how much its mean, risk or smoothed quantile exceeds `at_most`.
         nodal: the last axis of the values runs over the level's nodes; the result is then a field on
             the finest mesh. Otherwise `shape` must be the same on all levels.
+        times: of a time-dependent problem. They add an axis before `shape`. By default, the end alone.
 
     `rmse` is in L² for a field, and Euclidean otherwise.
     """
 
     def __init__(
-        self, problem: Problem, function: Callable[..., Tensor] | Constraint, *, nodal: bool = False, **options: Any
+        self,
+        problem: Problem,
+        function: Callable[..., Tensor] | Constraint,
+        *,
+        nodal: bool = False,
+        times: Times | None = None,
+        **options: Any,
     ) -> None:
-        self._constraint = function if isinstance(function, Constraint) else None
+        if isinstance(function, Constraint) and times is not None:
+            function = replace(function, times=times)
+        self._constraint, self._times = function if isinstance(function, Constraint) else None, times
         super().__init__(problem, **options)
+        self._statement().forward.with_outputs(times)
         function = function.function if isinstance(function, Constraint) else function
         if not callable(function):
             raise InputError(f"`function` must be a function of (state, mesh), not {function!r:.60}.")
@@ -95,21 +118,23 @@ class Expectation(MultilevelLayer):
 
     def _bound_program(self, statement: Statement, controls: Tensor, args: Sequence[object]) -> Program:
         """Its loss is the function, which gets its arguments by position if that works, and else by their names."""
-        extras, leading = {f"argument {k}": x for k, x in enumerate(args)}, statement.forward.leading
-        call, names = (
-            Call(min(self._counts), controls.shape[:-1], extras, self._nodal),
-            ["control", *(self.problem.random or ())],
-        )
-        signature, has_coefficients = signature_of(self.function), statement.forward.has_coefficients
+        extras, forward = {f"argument {k}": x for k, x in enumerate(args)}, statement.forward
+        call = Call(min(self._counts), controls.shape[:-1], extras, self._nodal)
+        leading, names = forward.leading, [*forward.names, *(self.problem.random or ())]
+
+        def program(function: UserFunction) -> Program:
+            return self._program(statement.asking_for(forward.at_times(function, self._times)), controls, call)
+
+        signature = signature_of(self.function)
         if signature is None or _accepts(signature, len(leading) + len(args)):
             try:
-                by_position = UserFunction("function", self.function, positional=(*leading, *extras))
-                return self._program(statement.asking_for(by_position), controls, call)
+                return program(UserFunction("function", self.function, positional=(*leading, *extras)))
             except (TypeError, AttributeError):  # It may have got the mesh where it names an input.
-                if signature is None or not set(list(signature.parameters)[: len(leading)]) & {*names, "coefficients"}:
+                offered = {*names, "coefficients", *["t"] * (TIME in names)}
+                if signature is None or not set(list(signature.parameters)[: len(leading)]) & offered:
                     raise
-        by_name = UserFunction.parse("function", self.function, leading, names, list(extras), has_coefficients)
-        return self._program(statement.asking_for(by_name), controls, call)
+        has_coefficients = forward.actuation.has_coefficients
+        return program(UserFunction.parse("function", self.function, leading, names, list(extras), has_coefficients))
 
     def _excess(self, statement: Statement, controls: Tensor, at_most: Tensor) -> Estimation:
         program = self._program(statement, controls)

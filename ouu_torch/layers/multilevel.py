@@ -199,7 +199,7 @@ class MultilevelLayer(Layer):
                 return compute()
             except SampleFailure as failure:
                 level = failure.level
-                if level is None or not min(self._counts) <= level < statement_of(self.problem).forward.levels_beneath:
+                if level is None or not min(self._counts) <= level < statement_of(self.problem).forward.levels_at_risk:
                     raise
                 self._inherited, self._built = self._inherited | {"first_level": level + 1}, None
                 counts = {own: count for own, count in self._counts.items() if own > level}

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,10 +11,11 @@ from ouu_torch.devices import placed, warn_of_short_products
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.mass import integrate
 from ouu_torch.discretization.problem import DiscreteProblem
-from ouu_torch.errors import InputError, NumericalError, check_choice
+from ouu_torch.errors import InputError, NumericalError, check_choice, check_type
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.layers.base import Layer, broadcast, check_floating
 from ouu_torch.layers.guard import refuse_second_order
+from ouu_torch.memory import check_memory
 from ouu_torch.model.inputs import format_numbers
 from ouu_torch.model.solution import SolveCache
 from ouu_torch.nests import mapped
@@ -21,7 +23,7 @@ from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Cellwise, as_data
-from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like
+from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like, with_time
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart
@@ -29,8 +31,17 @@ from ouu_torch.statement.residual import Coupling, PlaceKey
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.steady import SteadyProblem
+from ouu_torch.statement.time import Time, Times, checked_times, needs_time
 from ouu_torch.steady.equation import BatchEquation, Forcing
+from ouu_torch.steady.solution import GoalGeometry
 from ouu_torch.steady.solve import solve
+from ouu_torch.transient.equation import TimeEquation, TimeForcing
+from ouu_torch.transient.grid import TimeGrid, finest_nodes
+from ouu_torch.transient.spaces import TimeControls
+from ouu_torch.transient.trajectory import Trajectory
+from ouu_torch.transient.weights import InstantWeights
+
+_TRAJECTORY_BYTES = 4e8  # Beyond, the backward pass computes the steps again.
 
 
 class Solve(Layer):
@@ -39,6 +50,8 @@ class Solve(Layer):
     Without an `equation`, it maps (a, f) to u with −∇·(a ∇u) = f, under `dirichlet` and `no_flux` as for `Problem`.
     With one, it takes `control` and the inputs that the terms name as keywords. A linear equation is differentiable
     to any order, and a nonlinear one once.
+
+    Under a `time`, u is the state at the end. With `times`, it is those at these times, as (..., times, nodes).
     """
 
     def __init__(
@@ -49,12 +62,23 @@ class Solve(Layer):
         no_flux: GivenPart | None = None,
         solver: str = "auto",
         equation: Equation | None = None,
+        time: Time | None = None,
+        times: Times | None = None,
     ) -> None:
         super().__init__()
         check_choice("solver", solver, ("auto", *SOLVERS))
         self._meshes, self._name, self.equation = meshes_of(domain), solver, equation
         self._solvers: dict[str, Solver] = {}
         self._setting: Setting | None = None
+        check_type("time", time, Time | None, "Time(end=1.0, steps=64)")
+        if time is None and times is not None:
+            raise needs_time("`times`")
+        if time is not None and equation is None:
+            raise InputError("Solve(domain) is a steady equation. For `time`, give an `equation` with `storage`.")
+        self.time, self._times = (
+            time,
+            None if time is None or times is None else checked_times("times", times, time.end),
+        )
         if equation is None:
             self._setting = Setting(self._meshes, Conditions.parse(dirichlet, no_flux, self._meshes.finest))
             self._average = Sites.centroids(self._meshes.finest).interpolation
@@ -148,22 +172,40 @@ class Solve(Layer):
         control = control.expand(len(like), nodes).T[None]
 
         inputs = {name: _input_like(values, nodes) for name, values in columns.items()}
+        inputs = inputs if self.time is None else with_time(inputs, self.time.end)
         terms, conditions = parse(equation, named, inputs)
         if self._setting is None:
             warn_if_smoothed(terms, inputs, named)
         setting = self._setting_for(conditions, terms.coupling)
         problem = DiscreteProblem(SteadyProblem(setting, inputs, terms))
         level, fixed = problem.discretization.finest, problem.discretization.boundary_values
-        load = terms.gain * level.mass(control)
+        dual = level.mass(control)
+        load = terms.gain * dual if self.time is None else dual.new_zeros(1, nodes, 1)
         if problem.fixed_load is not None:
             load = load + problem.fixed_load.to(load)
         forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control, {})
         tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
         batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
         solver = self._solver(setting, like.device)
-        state = solve(batch_equation, solver, SolveCache()).state
-        state = state[0].T.reshape(*shape, nodes)
+        if self.time is None:
+            state = solve(batch_equation, solver, SolveCache()).state
+        else:
+            by_period = TimeForcing(forcing._replace(control=None), dual[None], control[None])
+            state = self._states_over_time(self.time, batch_equation, by_period, solver)
+        state = state[0].T.reshape(*shape, *([] if self._times is None else [len(self._times)]), nodes)
         return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
+
+    def _states_over_time(self, time: Time, equation: BatchEquation, forcing: TimeForcing, solver: Solver) -> Tensor:
+        """(1, times·n, B)."""
+        problem, terms = equation.problem, equation.terms
+        times = np.array([time.end]) if self._times is None else self._times
+        what = f"The states of {equation.samples} samples at {len(times)} times"
+        check_memory(2 * len(times) * forcing.dual.nbytes, what, "Ask for fewer `times`, or take a smaller batch.")
+        grid = TimeGrid(finest_nodes(time, times))
+        controls = TimeControls(problem.control_space, None, [grid] * len(problem.discretization.levels))
+        outputs = InstantWeights(grid.interpolation(times, uses_start=terms.storage is not None))
+        over_time, geometry = TimeEquation.of(equation, grid, controls, forcing), GoalGeometry(problem, forcing.dual)
+        return Trajectory(over_time, solver, outputs, geometry, _TRAJECTORY_BYTES).state
 
 
 @dataclass(frozen=True, eq=False)

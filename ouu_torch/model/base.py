@@ -40,6 +40,12 @@ class Resolution(NamedTuple):
     work: float  # Of one sample, in any unit. It is a formula and no timing, so that runs repeat.
     refinement: float  # The step size of the level below over its own.
     has_unknowns: bool = True
+    steps: int = 1  # In time.
+
+    @property
+    def size(self) -> int:
+        """The nodes of a steady sample that would cost about as much."""
+        return self.nodes * self.steps
 
 
 class Scaling(NamedTuple):

@@ -14,6 +14,9 @@ from ouu_torch.model.calling import call, lock_of
 COEFFICIENTS = "coefficients of the control"
 """What a parameter `coefficients` gets. No random input can have this name, so one may have that."""
 
+TIME = "time of the state"
+"""What a parameter `t` gets under a `time`, unless a random input has that name."""
+
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
@@ -42,13 +45,15 @@ class UserFunction:
             raise InputError(f"`{name}` must be a function of ({', '.join(leading)}), not {function!r:.60}.")
         if (signature := signature_of(function)) is None:
             raise InputError(f"`{name}` has no named parameters. Wrap it in a lambda {', '.join(leading)}.")
-        known, keywords, left = list(dict.fromkeys([*leading, *others])), {}, list(extras)
+        known, keywords, left = [key for key in dict.fromkeys([*leading, *others]) if key != TIME], {}, list(extras)
         for position, (key, parameter) in enumerate(signature.parameters.items()):
             is_needed = parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD
             is_placed = position < len(leading) and leading[position] not in signature.parameters
             names_coefficients = has_coefficients and key == "coefficients"
             if key in known:
                 keywords[key] = key
+            elif key == "t" and TIME in others:
+                keywords[key] = TIME
             elif is_needed and is_placed and not names_coefficients:
                 keywords[key] = leading[position]
                 _warn_if_misspelt(
@@ -59,8 +64,9 @@ class UserFunction:
             elif is_needed and names_coefficients:
                 keywords[key] = COEFFICIENTS
             elif is_needed:
-                known += ["coefficients"] * has_coefficients
-                raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(known)}.")
+                raise unknown_parameter(
+                    name, key, known + ["coefficients"] * has_coefficients + ["t"] * (TIME in others)
+                )
         if left:
             raise InputError(f"`{name}` has no parameter for {len(left)} of the {len(extras)} further arguments.")
         return cls(name, function, keywords)
@@ -85,6 +91,11 @@ class UserFunction:
         if not isinstance(result, Tensor) or result.is_complex():
             raise InputError(f"`{self.name}` must return a real tensor, not {result!r:.60}.")
         return result
+
+
+def unknown_parameter(name: str, parameter: str, known: Collection[str]) -> InputError:
+    of_time = " For the time, give the problem a `time`." if parameter == "t" and name != "initial_state" else ""
+    return InputError(f"`{name}` takes {parameter!r}, which is not known. It may take: {', '.join(known)}.{of_time}")
 
 
 def _warn_if_misspelt(name: str, parameter: str, gets: str, unused: list[str]) -> None:

@@ -27,6 +27,8 @@ class Functional(ABC):
     """
 
     name: str
+    is_nodal = False
+    """Whether the last axis of its shape runs over the nodes of the level at hand instead."""
 
     @property
     def shape(self) -> torch.Size:
@@ -36,8 +38,13 @@ class Functional(ABC):
         """Its own on that level, in tuples and dicts. The two other methods get them back."""
         return None
 
+    @property
+    def parts(self) -> Sequence["Functional"]:
+        """Those that it is the sum of."""
+        return [self]
+
     def parts_with(self, tensors: Any) -> list[tuple["Functional", Any]]:
-        """Those that it is the sum of, each with its share of the `tensors`."""
+        """Its `parts`, each with its share of the `tensors`."""
         return [(self, tensors)]
 
     @abstractmethod
@@ -119,7 +126,11 @@ class Sum(Functional):
     """Of functionals that are one number each. The sum of none is 0."""
 
     def __init__(self, name: str, parts: Sequence[Functional]) -> None:
-        self.name, self.parts = name, parts
+        self.name, self._parts = name, parts
+
+    @property
+    def parts(self) -> Sequence[Functional]:
+        return self._parts
 
     def tensors(self, level: int) -> list[Any]:
         return [part.tensors(level) for part in self.parts]

@@ -1,5 +1,6 @@
 """What goes into one solve of a model, and what comes out."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -107,6 +108,12 @@ class Solution(ABC):
 
         The rows are the C controls, once for each component of a functional.
         """
+
+    def at_state(self, state: Tensor) -> "Solution":
+        """One with another `state`, for the `parts` of functionals to be evaluated at."""
+        other = copy.copy(self)
+        other.state = state
+        return other
 
     def that_count(self, name: str, flags: Tensor) -> Tensor:
         """Of `flags` on the partial derivatives by `name`, those that `gradient` does not ignore."""

@@ -37,6 +37,10 @@ class TrackingError(Functional):
     def __init__(self, grams: list[SparseMap], targets: list[Target], device: torch.device) -> None:
         self.grams, self.targets, self._device = grams, targets, device
 
+    def whole_target(self, level: int) -> Target:
+        """What tells the size of the terms that cancel."""
+        return self.targets[level]
+
     def tensors(self, level: int) -> tuple[int, Target]:
         return level, Target(*(upload(own, self._device) for own in self.targets[level]))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ouu_torch.devices import placed
 from ouu_torch.errors import InputError
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
-from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.binding import TIME, UserFunction
 from ouu_torch.model.calling import version_of
 from ouu_torch.model.checks import depends_on_batch
 from ouu_torch.model.functional import AutogradFunctional
@@ -35,8 +35,8 @@ class _Tensors(NamedTuple):
 class UserFunctional(AutogradFunctional):
     """It is first tried on made-up samples, which tell its shape.
 
-    A random number may be meant to broadcast against u or against the result, so it is given as (samples, 1) if
-    that works, and otherwise as (samples,).
+    A random number or the time may be meant to broadcast against u or against the result, so it is given as
+    (samples, 1) if that works, and otherwise as (samples,).
 
     Attributes:
         depends: the names that it takes of the model.
@@ -55,9 +55,8 @@ class UserFunctional(AutogradFunctional):
         self.depends, self.is_nodal = function.depends - call.extras.keys(), call.nodal
         self._changes_state = False
         inputs = model.description.inputs
-        self._columns = {
-            name for name in self.depends if isinstance(x := inputs.get(name), Variables) and not x.is_vector
-        }
+        numbers = {name for name, source in inputs.items() if isinstance(source, Variables) and not source.is_vector}
+        self._columns = set(self.depends & {*numbers, TIME})
         try:
             self._try(model)
         except (InputError, RuntimeError):

@@ -59,7 +59,8 @@ def tightening(optimizer: Optimizer[Any], state: TrainingState, budget: Budget) 
     if state.tightenings == _MAX_TIGHTENINGS or objective.program.constraints or not objective.program.penalty.alpha:
         return 1.0
     levels, norm = objective.levels(), objective.program.control_space.norm
-    work = sum(own.samples * own.shifts * max(own.nodes, LEAST_NODES) for own in levels)
+    sizes = [max(own.size, LEAST_NODES) for own in objective.program.model.description.levels]
+    work = sum(own.samples * own.shifts * sizes[own.level] for own in levels)
     most = min(_MAX_FACTOR, math.sqrt(_CHEAP_WORK / work), state.final_rmse / (10 * objective.mean.noise or 1e-300))
     if most < _LEAST_FACTOR or not norm(iterate.control[None]):
         return 1.0

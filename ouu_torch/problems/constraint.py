@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ouu_torch.errors import InputError, check_number, check_type
 from ouu_torch.nests import as_float64
 from ouu_torch.risks.measures import Risk
 from ouu_torch.statement.integral import Integral
+from ouu_torch.statement.time import Time, Times, checked_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +20,16 @@ class Constraint:
 
     `function(u, mesh)` maps states (samples, nodes) to (samples, ...), as a problem's `loss` does, and may name
     `control`, `coefficients` and random inputs too. `at_most` is one number, or one for each component.
+
+    Under a `Time`, it must hold at each of its `times`, which become the first axis of its components. Without those it
+    may not take the state, and gets a whole schedule as (samples, periods, ...).
     """
 
     function: Callable[..., Tensor]
     at_most: float | Sequence[float] | Tensor = 0.0
     risk: Risk | None = None
     probability: float | None = None
+    times: Times | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function) and not isinstance(self.function, Integral):
@@ -34,6 +40,15 @@ class Constraint:
         if self.probability is not None and self.risk is not None:
             raise InputError("A constraint takes a risk or a `probability`, not both. Drop one of them.")
         checked_bound(self.at_most)
+        if self.times is not None:
+            checked_times("times", self.times)
+
+
+def times_of(constraints: object, time: Time) -> np.ndarray:
+    """All of some constraints. Whatever is no constraint is refused elsewhere."""
+    listed = constraints if isinstance(constraints, Sequence) else [constraints]
+    given = [own.times for own in listed if isinstance(own, Constraint) and own.times is not None]
+    return np.concatenate([[], *(checked_times("times", own, time.end) for own in given)])
 
 
 def checked_bound(at_most: object) -> Tensor:

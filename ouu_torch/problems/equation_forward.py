@@ -32,12 +32,12 @@ from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Clamp, DataTerm, Pointwise
 from ouu_torch.steady.gauss_newton import GaussNewton
 from ouu_torch.steady.integral import TermIntegral
-from ouu_torch.steady.model import SteadyModel
+from ouu_torch.steady.model import EquationModel, SteadyModel
 
 _PIECE = 80  # Of the values in a wide probe, which then span two decades.
 
 
-class EquationForward(Forward[SteadyModel]):
+class EquationForward(Forward[EquationModel]):
     """The `terms` of an equation, in their `setting`."""
 
     state_is_on_mesh = True
@@ -58,20 +58,19 @@ class EquationForward(Forward[SteadyModel]):
         options: Options,
         workspace: Workspace,
         is_certain: bool,
-    ) -> SteadyModel:
-        at_nodes = frozenset().union(*(goal.depends for goal in goals if isinstance(goal, UserFunction)))
-        integrals = [_integrated(x, options.integrate_goals_as_terms) for x in goals if isinstance(x, IntegralGoal)]
-        problem = SteadyProblem(self.setting, inputs, self.terms, at_nodes, tuple(own.density for own in integrals))
-        return SteadyModel(DiscreteProblem(problem), options, workspace, is_certain)
+    ) -> EquationModel:
+        return SteadyModel(self._discrete_problem(inputs, goals, options), options, workspace, is_certain)
+
+    def term_inputs(self, inputs: dict[str, RandomInput]) -> dict[str, RandomInput]:
+        """All that terms get as they get the random `inputs`."""
+        return inputs
 
     def target(self, given: object, inputs: dict[str, RandomInput]) -> Data:
         return as_data("target", given, self.setting.meshes.finest, batch=True, rest=None)
 
-    def tracking(self, model: SteadyModel, target: Data) -> TrackingError:
-        problem = model.problem
-        targets = problem.nodal_targets(target) if model.options.nodal_target else problem.targets(target)
-        grams = [level.observed_mass for level in problem.discretization.levels]
-        return TrackingError(grams, targets, model.workspace.device)
+    def tracking(self, model: EquationModel, target: Data) -> Functional:
+        grams = [level.observed_mass for level in model.problem.discretization.levels]
+        return TrackingError(grams, model.steady_targets(target), model.workspace.device)
 
     def refined(self) -> "EquationForward":
         setting = self.setting.refined()
@@ -80,41 +79,41 @@ class EquationForward(Forward[SteadyModel]):
     def goal(self, name: str, given: object, inputs: Collection[str]) -> Goal:
         if isinstance(given, Integral):
             named = self.setting.meshes.finest
-            return IntegralGoal.parse(name, given, named, inputs, self.setting.conditions.fixed_cells(named))
+            return IntegralGoal.parse(
+                name, given, named, [*self.names, *inputs], self.setting.conditions.fixed_cells(named)
+            )
         return super().goal(name, given, inputs)
 
-    def functional(self, model: SteadyModel, goal: Goal, call: Call = Call()) -> Functional:
+    def functional(self, model: EquationModel, goal: Goal, call: Call = Call()) -> Functional:
         if isinstance(goal, IntegralGoal):
             return TermIntegral(_integrated(goal, model.options.integrate_goals_as_terms))
         return super().functional(model, goal, call)
 
     def curvature(
-        self, model: SteadyModel, tracks: bool, loss: Goal | None, functional: Functional | None
+        self, model: EquationModel, tracks: bool, losses: Sequence[tuple[Goal, Functional]]
     ) -> Curvature | None:
-        """None for a loss of derivatives, whose Hessian by u is not like any mass matrix."""
-        if isinstance(functional, UserFunctional) and functional.trial_arguments["mesh"].gave_derivatives:
+        if any(has_derivatives(*own) for own in losses):
             return None
-        if loss is not None and loss.depends & {GRADIENT, OUTFLOW}:
-            return None
-        return GaussNewton(model, tracks, None if loss is None else partial(self.functional, goal=loss))
+        return GaussNewton(model, tracks, partial(self.functional, goal=losses[0][0]) if losses else None)
 
-    def control_field(self, model: SteadyModel, control: Tensor) -> Tensor:
+    def control_field(self, model: EquationModel, control: Tensor) -> Tensor:
         return model.problem.control_space.at(model.description.finest, NODES).vector(control)
 
-    def check_gradients(self, model: SteadyModel) -> None:
+    def check_gradients(self, model: EquationModel) -> None:
         problem = model.problem.statement
         check_no_captured_gradients(self.terms, Probe(problem.finest.mesh.centroids[:2], problem.inputs))
-        if isinstance(actuation := self.actuation, OfFunctions):
+        if isinstance(actuation := self.setting.actuation, OfFunctions):
             sites = Sites.nodes(problem.finest, np.arange(2))
             if any(function.unchecked(sites).requires_grad for function in actuation.functions):
                 warn_of_frozen("The `functions` of a Basis", "Detach them, or learn the control as a field instead.")
 
-    def check_goal(self, model: SteadyModel, functional: UserFunctional, wants_gradient: bool) -> None:
+    def check_goal(self, model: EquationModel, functional: UserFunctional, wants_gradient: bool) -> None:
         super().check_goal(model, functional, wants_gradient)
         if not functional.is_nodal:
-            check_mesh_independence(functional, model, len(self.actuation.points) if self.has_coefficients else None)
+            count = len(self.actuation.points) if self.actuation.has_coefficients else None
+            check_mesh_independence(functional, model, count)
 
-    def at_all_sizes(self, model: SteadyModel, goals: Sequence[Goal]) -> Iterator[tuple[str, Callable[[], Tensor]]]:
+    def at_all_sizes(self, model: EquationModel, goals: Sequence[Goal]) -> Iterator[tuple[str, Callable[[], Tensor]]]:
         problem = model.problem.statement
         centroids = problem.finest.mesh.centroids
         terms = [member for _, whole in self.terms.placed() for member in whole.members()]
@@ -128,14 +127,14 @@ class EquationForward(Forward[SteadyModel]):
     def uses(self) -> list[Use]:
         setting, terms = self.setting, self.terms
         data = [*(setting.bounds or ())]
-        for term in (*terms.transport, *(density.term for density in terms.densities)):
+        for term in (*terms.transport, *(own.term for own in terms.densities), *filter(None, [terms.storage])):
             data += [member.data for member in term.members() if isinstance(member, DataTerm)][:1]
         regions = [("observed_region", setting.observed_region or ())]
         regions += [(own.name, part) for own in data if isinstance(own, ByZone) for part, _ in own.zones]
         zones = [use for name, part in regions for use in zone_uses(name, part, setting.meshes.finest)]
         return setting.boundary.uses + setting.actuation.uses() + zones
 
-    def traits(self, model: SteadyModel) -> Traits:
+    def traits(self, model: EquationModel) -> Traits:
         setting, problem, given = self.setting, model.problem, self.setting.meshes.last_given.mesh
         clamp = self.terms.lognormal.clamp if self.terms.lognormal else Clamp()
         unrefined = problem.discretization.levels[: self.levels_beneath + setting.meshes.given]
@@ -151,14 +150,14 @@ class EquationForward(Forward[SteadyModel]):
         }
         return Traits({"coefficient_bounds": [clamp.lower, clamp.upper]}, arrays | self._probed_terms(problem))
 
-    def field_mean(self, model: SteadyModel, name: str) -> Tensor:
+    def field_mean(self, model: EquationModel, name: str) -> Tensor:
         return model.problem.field_mean(name)[-1]
 
-    def goal_arrays(self, model: SteadyModel, target: Data | None, control: Tensor) -> dict[str, Any]:
+    def goal_arrays(self, model: EquationModel, target: Data | None, control: Tensor) -> dict[str, Any]:
         load = None if target is None else model.problem.targets(target)[-1].load
-        return {"target": load, "actuator": model.problem.control_space.load(control[None])}
+        return {"target": load, "actuator": model.problem.control_space.load(torch.atleast_2d(control))}
 
-    def trial_values(self, model: SteadyModel, goal: Goal, functional: Functional) -> Tensor:
+    def trial_values(self, model: EquationModel, goal: Goal, functional: Functional) -> Tensor:
         if not isinstance(goal, IntegralGoal):
             return super().trial_values(model, goal, functional)
         problem, mesh = model.problem, model.problem.discretization.levels[0].mesh
@@ -169,6 +168,14 @@ class EquationForward(Forward[SteadyModel]):
         (values,) = goal.integrand.values(probe)
         return (torch.from_numpy(weights) @ values.double().expand(probe.shape))[:-1]
 
+    def _discrete_problem(
+        self, inputs: dict[str, RandomInput], goals: Sequence[Goal], options: Options
+    ) -> DiscreteProblem:
+        at_nodes = frozenset().union(*(goal.depends for goal in goals if isinstance(goal, UserFunction)))
+        integrals = [_integrated(x, options.integrate_goals_as_terms) for x in goals if isinstance(x, IntegralGoal)]
+        densities = tuple(own.density for own in integrals)
+        return DiscreteProblem(SteadyProblem(self.setting, self.term_inputs(inputs), self.terms, at_nodes, densities))
+
     def _probed_terms(self, problem: DiscreteProblem) -> dict[str, Tensor]:
         centroids, values = problem.statement.finest.mesh.centroids, dict[str, list[Tensor]]()
         probe = Probe(centroids[:: 1 + len(centroids) // 1000], problem.statement.inputs)
@@ -176,6 +183,13 @@ class EquationForward(Forward[SteadyModel]):
             own = term.values(probe) if isinstance(term, Pointwise) else problem.term_tensors[-1][term].values()
             values.setdefault(f"{term.name} term", []).extend(own)
         return {name: torch.cat([x.detach().cpu().double().flatten() for x in own]) for name, own in values.items()}
+
+
+def has_derivatives(goal: Goal, functional: Functional) -> bool:
+    """Whether a loss takes those of u. Its Hessian by u is then not like any mass matrix."""
+    (own,) = functional.parts
+    asked_mesh = isinstance(own, UserFunctional) and own.trial_arguments["mesh"].gave_derivatives
+    return asked_mesh or bool(goal.depends & {GRADIENT, OUTFLOW})
 
 
 def _integrated(goal: IntegralGoal, as_term: bool) -> IntegralGoal:

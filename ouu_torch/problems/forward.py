@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,19 +11,40 @@ from torch import Tensor
 from ouu_torch.model.base import Model, Workspace
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.curvature import Curvature
-from ouu_torch.model.functional import Functional
+from ouu_torch.model.functional import Functional, Sum
 from ouu_torch.model.goal_checks import check_goal
-from ouu_torch.model.tracking import TrackingError
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.options import Options
-from ouu_torch.statement.actuation import Actuation, Combination
+from ouu_torch.statement.actuation import Actuation
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.domain import Meshes
 from ouu_torch.statement.integral import IntegralGoal
 from ouu_torch.statement.parts import Use
+from ouu_torch.statement.time import needs_time
 
-Goal = UserFunction | IntegralGoal
+
+@dataclass(frozen=True, eq=False)
+class AtTimes:
+    """A `goal` at some `times`, which give its values a first axis, or else at the end."""
+
+    goal: UserFunction | IntegralGoal
+    times: np.ndarray | None
+
+    @property
+    def name(self) -> str:
+        return self.goal.name
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return self.goal.depends
+
+    @property
+    def function(self) -> object:
+        return getattr(self.goal, "function", self.goal)
+
+
+Goal = UserFunction | IntegralGoal | AtTimes
 """A loss, or the function of a constraint or of an expectation, checked."""
 
 OwnModel = TypeVar("OwnModel", bound=Model)
@@ -43,6 +65,7 @@ class Forward(ABC, Generic[OwnModel]):
         box: the control's lower and upper bounds (m,), if there are any.
         depends: the names that it takes.
         state_is_on_mesh: whether states, targets and controls are functions on its meshes.
+        names: what a goal may take beside its `leading` arguments and the random inputs.
     """
 
     levels: int
@@ -51,6 +74,7 @@ class Forward(ABC, Generic[OwnModel]):
     box: tuple[Tensor, Tensor] | None
     depends: frozenset[str]
     state_is_on_mesh: bool
+    names: tuple[str, ...] = ("control",)
 
     @property
     def leading(self) -> tuple[str, ...]:
@@ -58,14 +82,14 @@ class Forward(ABC, Generic[OwnModel]):
         return ("u",) if self.meshes is None else ("u", "mesh")
 
     @property
-    def has_coefficients(self) -> bool:
-        """Whether the control is some numbers, rather than a field's values."""
-        return isinstance(self.actuation, Combination)
-
-    @property
     def levels_beneath(self) -> int:
         """How many levels its model has beneath the user's."""
         return 0
+
+    @property
+    def levels_at_risk(self) -> int:
+        """How many of its model's coarsest levels only save work, and are dropped if they fail."""
+        return self.levels_beneath
 
     @abstractmethod
     def model(
@@ -82,7 +106,7 @@ class Forward(ABC, Generic[OwnModel]):
         """Whatever a user gives as one. It may have batch axes, if it is `Nodal`."""
 
     @abstractmethod
-    def tracking(self, model: OwnModel, target: Data) -> TrackingError: ...
+    def tracking(self, model: OwnModel, target: Data) -> Functional: ...
 
     @abstractmethod
     def refined(self) -> "Forward[OwnModel]":
@@ -118,16 +142,44 @@ class Forward(ABC, Generic[OwnModel]):
         """For a layer: raise or warn if a tensor that needs a gradient would get none."""
 
     def goal(self, name: str, given: object, inputs: Collection[str]) -> Goal:
-        return UserFunction.parse(name, given, self.leading, ["control", *inputs], (), self.has_coefficients)
+        return UserFunction.parse(
+            name, given, self.leading, [*self.names, *inputs], (), self.actuation.has_coefficients
+        )
 
     def functional(self, model: OwnModel, goal: Goal, call: Call = Call()) -> Functional:
         assert isinstance(goal, UserFunction)
         return UserFunctional(goal, model, call)
 
-    def curvature(
-        self, model: OwnModel, tracks: bool, loss: Goal | None, functional: Functional | None
-    ) -> Curvature | None:
-        """Of the tracking error if it `tracks`, plus the `loss`, whose `functional` is given too."""
+    def at_times(self, goal: Goal, times: object) -> Goal:
+        """A goal at the `times` that a user gives, or if those are None at the end."""
+        if times is not None:
+            raise needs_time("`times`")
+        return goal
+
+    def constrained(self, goal: Goal, times: object) -> Goal:
+        """The goal of a constraint with these `times`."""
+        return self.at_times(goal, times)
+
+    def with_outputs(self, times: object) -> "Forward[OwnModel]":
+        """Its model's state is that at the `times` that a user gives, or if those are None at the end."""
+        if times is not None:
+            raise needs_time("`times`")
+        return self
+
+    def with_snapshots(self) -> "Forward[OwnModel]":
+        """Its model's state shows a whole trajectory, if there is one."""
+        return self
+
+    def time_fields(self, model: OwnModel) -> dict[str, np.ndarray]:
+        """What a result says of time."""
+        return {}
+
+    def total(self, parts: Sequence[Functional]) -> Functional:
+        """The loss, of its tracking error and its functionals."""
+        return parts[0] if len(parts) == 1 else Sum("loss", parts)
+
+    def curvature(self, model: OwnModel, tracks: bool, losses: Sequence[tuple[Goal, Functional]]) -> Curvature | None:
+        """Of the tracking error if it `tracks`, plus the `losses`."""
         return None
 
     def control_field(self, model: OwnModel, control: Tensor) -> Tensor:

@@ -9,22 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning, check_number, check_type
-from ouu_torch.geometry.sites import Sites
+from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import UserFunction
-from ouu_torch.problems.constraint import Constraint
+from ouu_torch.problems.checks import check_forward
+from ouu_torch.problems.constraint import Constraint, times_of
 from ouu_torch.problems.equation_forward import EquationForward
 from ouu_torch.problems.forward import Forward
 from ouu_torch.problems.simulator_forward import SimulatorForward
 from ouu_torch.problems.statement import Statement, stated_constraints
+from ouu_torch.problems.transient_forward import TimeSetting, TransientForward, time_setting
 from ouu_torch.risks.measures import Entropic, Risk
 from ouu_torch.simulator.setting import SimulatorSetting
 from ouu_torch.simulator.simulator import Simulator
-from ouu_torch.statement.actuation import AlongBoundary, PlainNumbers, as_actuation
-from ouu_torch.statement.actuators import Actuator, OnBoundary
+from ouu_torch.statement.actuation import Actuation, AlongBoundary, PlainNumbers, as_actuation
+from ouu_torch.statement.actuators import Actuator, Schedule
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.covariance import Covariance, register
-from ouu_torch.statement.data import Data, as_data, from_result
-from ouu_torch.statement.distributions import Distribution, RandomInput, Series, as_inputs, check_names
+from ouu_torch.statement.data import as_data, from_result
+from ouu_torch.statement.distributions import Distribution, RandomInput, Series, as_inputs, check_names, with_time
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart, as_part
@@ -32,9 +34,23 @@ from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
 from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
+from ouu_torch.statement.time import Time, needs_time
 
-_FIXED = ("dirichlet", "no_flux", "actuator", "control_region", "observed_region", "bounds", "coefficient_bounds")
+_FIXED = (
+    "time",
+    "dirichlet",
+    "no_flux",
+    "actuator",
+    "control_region",
+    "observed_region",
+    "bounds",
+    "coefficient_bounds",
+)
 SHORT_FORM_FIELD = "Z"
+_SHORT_FORM_IS_STEADY = (
+    "The short form Problem(domain, field, ...) is a steady equation. For `time`, give random={'k': field} and "
+    "equation=Equation(storage=1.0, diffusion=lambda k: k.exp())."
+)
 
 
 class Problem(nn.Module):
@@ -44,6 +60,9 @@ class Problem(nn.Module):
 
     `field`, with `source`, `dirichlet`, `no_flux` and `coefficient_bounds`, is the short form of one equation:
     −∇·(a ∇u) = z + f, with a = exp(Z).
+
+    Under a `time`, the tracking error and the `loss` are integrated over time, and the `final_loss` is added to them.
+    Terms, the target and losses may then name `t`.
 
     Data is a number, a function of points (n, d), nodal values on the finest mesh, an earlier result, or a
     mapping from zones to data. A part is a name, a predicate on points, or a list of those.
@@ -56,11 +75,13 @@ class Problem(nn.Module):
         random: independent inputs by name, each a `Covariance`, `Normal`, `Uniform` or `Series`.
         equation: its terms take those inputs by their names.
         actuator: what z consists of: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
+            It is constant in time, unless it is a `Schedule` of one of those.
         loss: maps states u (samples, nodes) and their `LevelMesh` to (samples,). If its parameters name them, it also
             gets `control` and random inputs: a field as (samples, nodes), and a vector as (samples, components).
             Under a `Basis` or `Wells`, `control` is their field too, and `coefficients` their numbers (samples, m).
         cost: maps a control (m,) to a number. It may also name `x`, the control's points, and `weights`, their shares
-            of the domain, with which (weights * f(control)).sum() is ∫ f(z).
+            of the domain, with which (weights * f(control)).sum() is ∫ f(z). A schedule and its weights are
+            (periods, m), and `t` is the middle of each period, (periods, 1).
         sparsity: β.
         constraints: a list of `Constraint`.
         source: the data f.
@@ -71,8 +92,11 @@ class Problem(nn.Module):
         bounds: data (lower, upper) between which z must stay; None for no bound.
         risk: ρ. By default the mean.
         coefficient_bounds: numbers (lower, upper) to which a is clamped.
+        time: a `Time`, for an equation with `storage`.
+        final_loss: like `loss`, but taken at the end.
     """
 
+    _timing: TimeSetting | None
     points: Tensor  # Where a control is given, (m, d): by default at the nodes. They follow `.to()`.
     target: object
     source: object
@@ -87,7 +111,7 @@ class Problem(nn.Module):
         *,
         random: Mapping[str, Covariance | Distribution | Series] | None = None,
         equation: Equation | None = None,
-        actuator: Actuator | None = None,
+        actuator: Actuator | Schedule | None = None,
         loss: Callable[..., Tensor] | None = None,
         cost: Callable[..., Tensor] | None = None,
         sparsity: float = 0.0,
@@ -100,11 +124,15 @@ class Problem(nn.Module):
         bounds: Sequence[object] = (None, None),
         risk: Risk | None = None,
         coefficient_bounds: Sequence[float | None] = (None, None),
+        time: Time | None = None,
+        final_loss: Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.field, self.risk = field, risk
         register(self, "alpha", alpha)
         self.loss, self.cost, self.sparsity, self.constraints = loss, cost, sparsity, constraints
+        self.final_loss, self._timing = final_loss, None
+        check_type("time", time, Time | None, "Time(end=1.0, steps=64)")
         self._clamp = Clamp.parse("coefficient_bounds", *as_pair("coefficient_bounds", coefficient_bounds))
         has_values = not isinstance(dirichlet, int | float) or dirichlet != 0
         short_form = {"field": field, "source": source, "no_flux": no_flux, "dirichlet": has_values or None}
@@ -116,7 +144,7 @@ class Problem(nn.Module):
         self._setting: Setting | SimulatorSetting
         if isinstance(domain, Simulator):
             regions = {"control_region": control_region, "observed_region": observed_region}
-            _refuse_beside_simulator(short_form | regions | {"equation": equation, "actuator": actuator})
+            _refuse_beside_simulator(short_form | regions | {"equation": equation, "actuator": actuator, "time": time})
             register(self, "target", getattr(target, "mean_state", target))
             self.simulator, self.equation, self.source, self._domain = domain, None, None, domain.domain
             meshes = None if domain.domain is None else meshes_of(domain.domain)
@@ -126,7 +154,11 @@ class Problem(nn.Module):
             self._domain, meshes = domain, meshes_of(domain)
             register(self, "target", from_result("target", target))
             register(self, "source", from_result("source", source))
+            schedule, actuator = (actuator, actuator.actuator) if isinstance(actuator, Schedule) else (None, actuator)
             actuation = as_actuation(actuator, control_region, meshes.finest)
+            self._timing = time_setting(time, schedule, actuation, bounds)
+            if is_short and time is not None:
+                raise InputError(_SHORT_FORM_IS_STEADY)
             if is_short:
                 self.equation = None
                 conditions, coupling = Conditions.parse(dirichlet, no_flux, meshes.finest), Coupling()
@@ -134,17 +166,17 @@ class Problem(nn.Module):
                 _refuse_mixture(short_form)
                 self.equation = Equation() if equation is None else equation
                 inputs = as_inputs(dict(self.random or {}), meshes.finest)
-                terms, conditions = parse(self.equation, meshes.finest, inputs, isinstance(actuator, OnBoundary))
+                terms, conditions = self._parsed(self.equation, meshes.finest, inputs, actuation)
                 coupling = terms.coupling
             observed = None if observed_region is None else as_part(observed_region)
-            self._setting = Setting(meshes, conditions, actuation, observed, as_bounds(bounds, actuation), coupling)
+            limits = None if schedule else as_bounds(bounds, actuation)
+            self._setting = Setting(meshes, conditions, actuation, observed, limits, coupling)
         self.register_buffer("points", torch.tensor(self._setting.actuation.points), persistent=False)
 
         statement = self._statement()
-        if isinstance(statement.forward, EquationForward):
-            _check_data(statement.forward, statement.target)
-            _check_actuation(statement.forward)
-            warn_if_smoothed(statement.forward.terms, statement.declared, statement.forward.setting.meshes.finest)
+        if isinstance(forward := statement.forward, EquationForward):
+            check_forward(forward, statement.target, self.equation)
+            warn_if_smoothed(forward.terms, forward.term_inputs(statement.declared), forward.setting.meshes.finest)
         for name in (self.random or {}).keys() - statement.inputs.keys():
             message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -153,6 +185,10 @@ class Problem(nn.Module):
     def domain(self) -> Domain | None:
         """For a simulator, its own if it has one."""
         return self._domain
+
+    @property
+    def time(self) -> Time | None:
+        return None if self._timing is None else self._timing.time
 
     def __setattr__(self, name: str, value: object) -> None:
         is_made = hasattr(self, "_setting")
@@ -169,6 +205,10 @@ class Problem(nn.Module):
             _check_exponential_moment(forward.terms, is_short=self.equation is None)
         alpha = self.alpha.squeeze().tolist() if isinstance(self.alpha, Tensor) else self.alpha
         names = list(self.random or ())
+        if self.final_loss is not None and self._timing is None:
+            raise needs_time("`final_loss`")
+        final = None if self.final_loss is None else forward.goal("final_loss", self.final_loss, names)
+        cost_takes = [*forward.actuation.places, "weights"]
         statement = Statement(
             forward=forward,
             declared=inputs,
@@ -177,7 +217,8 @@ class Problem(nn.Module):
             alpha=check_number("alpha", alpha, 0, or_equal=True),
             risk=self.risk,
             loss=None if self.loss is None else forward.goal("loss", self.loss, names),
-            cost=None if self.cost is None else UserFunction.parse("cost", self.cost, ("control",), ["x", "weights"]),
+            final_loss=None if final is None else forward.at_times(final, None),
+            cost=None if self.cost is None else UserFunction.parse("cost", self.cost, ("control",), cost_takes),
             sparsity=check_number("sparsity", self.sparsity, 0, or_equal=True),
             constraints=stated_constraints(self.constraints, forward, names),
         )
@@ -193,8 +234,10 @@ class Problem(nn.Module):
         if self.equation is not None:
             _refuse_mixture({"field": self.field, "source": self.source})
             inputs = as_inputs(dict(self.random or {}), named)
-            terms, _ = parse(self.equation, named, inputs, isinstance(setting.actuation, AlongBoundary))
-            return inputs, EquationForward(setting, terms)
+            terms, _ = self._parsed(self.equation, named, inputs, setting.actuation)
+            if self._timing is None:
+                return inputs, EquationForward(setting, terms)
+            return inputs, TransientForward(setting, terms, self._timing, times_of(self.constraints, self._timing.time))
         check_type("field", self.field, Covariance, "Matern()")
         sources = [] if self.source is None else [DataTerm("source", as_data("source", self.source, named))]
         terms = Terms(
@@ -202,6 +245,12 @@ class Problem(nn.Module):
             densities=tuple(Density(source, CELLS, -1.0) for source in sources),
         )
         return as_inputs({SHORT_FORM_FIELD: self.field}, named), EquationForward(setting, terms)
+
+    def _parsed(
+        self, equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput], actuation: Actuation
+    ) -> tuple[Terms, Conditions]:
+        taken = inputs if self.time is None else with_time(inputs, self.time.end)
+        return parse(equation, named, taken, isinstance(actuation, AlongBoundary))
 
 
 def statement_of(problem: Problem) -> Statement:
@@ -237,26 +286,4 @@ def _check_exponential_moment(terms: Terms, is_short: bool) -> None:
         raise InputError(
             "The entropic risk of this problem is infinite: with a lognormal coefficient the tracking "
             f"error has no exponential moment. {remedy}"
-        )
-
-
-@torch.no_grad()
-def _check_data(forward: EquationForward, target: Data | None) -> None:
-    """Faulty data is reported where it is given, not in the first run."""
-    named = forward.setting.meshes.finest
-    sources = [x.term.data for x in forward.terms.loads if x.place == CELLS and isinstance(x.term, DataTerm)]
-    for data, inside in ((target, forward.setting.observed_cells), *((x, None) for x in sources)):
-        if data is not None:
-            data.at(Sites.nodes(named) if data.is_piecewise_linear else Sites.quadrature(named, inside))
-
-
-def _check_actuation(forward: EquationForward) -> None:
-    if not isinstance(forward.actuation, AlongBoundary):
-        return
-    terms = forward.terms
-    places = {place for place, term in terms.placed() if "control" in term.depends}
-    if not places or CELLS in places or terms.gain:
-        raise InputError(
-            "A control on the boundary must be taken by the equation's `flux` or `dirichlet`, and by no other term: "
-            'Equation(flux={"left": lambda control: control}).'
         )

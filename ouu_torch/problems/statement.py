@@ -11,7 +11,6 @@ from ouu_torch.estimator.penalty import Penalty
 from ouu_torch.estimator.program import Inequality, Program
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction
-from ouu_torch.model.functional import Functional, Sum
 from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.constraint import Constraint, checked_bound
@@ -52,6 +51,7 @@ class Statement:
     alpha: float = 0.0
     risk: Measure = None
     loss: Goal | None = None
+    final_loss: Goal | None = None
     cost: UserFunction | None = None
     sparsity: float = 0.0
     constraints: tuple[StatedConstraint, ...] = ()
@@ -63,35 +63,41 @@ class Statement:
         return {name: source for name, source in self.declared.items() if name in self.taken}
 
     @property
+    def losses(self) -> dict[str, Goal]:
+        """Those that it has, by the names of their arguments."""
+        return {name: goal for name in ("final_loss", "loss") if (goal := getattr(self, name)) is not None}
+
+    @property
     def goals(self) -> list[Goal]:
-        """Any loss, and then the functions of the constraints."""
-        return [goal for goal in (self.loss, *(own.goal for own in self.constraints)) if goal is not None]
+        """Any losses, and then the functions of the constraints."""
+        return [*self.losses.values(), *(own.goal for own in self.constraints)]
 
     def program(self, options: Options, workspace: Workspace, call: Call = Call()) -> Program:
         """On its levels, for one of a user's calls. `call` says how the loss is called."""
         forward, inputs = self.forward, self.inputs
         model = forward.model(inputs, self.goals, options, workspace, is_certain=self.is_nominal or not inputs)
-        own = None if self.loss is None else forward.functional(model, self.loss, call)
-        parts: list[Functional] = [] if self.target is None else [forward.tracking(model, self.target)]
-        parts += [] if own is None else [own]
+        losses = [(goal, forward.functional(model, goal, call)) for goal in self.losses.values()]
+        tracking = [] if self.target is None else [forward.tracking(model, self.target)]
+        actuation, space = forward.actuation, model.description.controls
         risk = self.risk
         if isinstance(risk, CVaR) and risk.smoothing is None and options.default_smoothing:
             risk = replace(risk, smoothing=options.default_smoothing)
         return Program(
             model=model,
-            loss=parts[0] if len(parts) == 1 else Sum("loss", parts),
+            loss=forward.total([*tracking, *(own for _, own in losses)]),
             risk=risk,
-            penalty=Penalty(model.description.controls, self.alpha, self.sparsity, self.cost, forward.actuation.points),
+            penalty=Penalty(space, self.alpha, self.sparsity, self.cost, actuation.shape, actuation.places),
             constraints=tuple(
-                Inequality(forward.functional(model, x.goal), x.at_most, x.measure) for x in self.constraints
+                Inequality(forward.functional(model, x.goal), x.at_most, x.measure, getattr(x.goal, "times", None))
+                for x in self.constraints
             ),
             box=forward.box,
-            curvature=forward.curvature(model, self.target is not None, self.loss, own),
+            curvature=forward.curvature(model, self.target is not None, losses),
         )
 
     def check_functions(self, program: Program, wants_gradient: bool = True) -> None:
         """Warn of what would make the goals or the cost of its plain `program` mislead."""
-        for functional in (*program.loss_parts, *(own.functional for own in program.constraints)):
+        for functional in (part for whole in program.functionals for part in whole.parts):
             if isinstance(functional, UserFunctional):
                 self.forward.check_goal(program.model, functional, wants_gradient)
         if wants_gradient:
@@ -168,6 +174,7 @@ def stated_constraint(
     function = constraint.function
     name = function.name if isinstance(function, Integral) else getattr(function, "__name__", "<lambda>")
     goal = forward.goal(place if name == "<lambda>" else plain(name), function, inputs)
+    goal = forward.constrained(goal, constraint.times)
     measure = constraint.risk if constraint.probability is None else Quantile(float(constraint.probability))
     return StatedConstraint(goal, checked_bound(constraint.at_most), measure)
 

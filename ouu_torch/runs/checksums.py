@@ -25,7 +25,8 @@ _INPUT_SIZES = (-10.0, -3.0, -1.0, 3.0, 10.0)
 def values_at_all_sizes(statement: Statement, program: Program) -> dict[str, list[Tensor]]:
     """By the function's name, in pieces whose values are of like size. A piece that cannot be computed is empty."""
     model, pieces = program.model, dict[str, list[Callable[[], Tensor]]]()
-    named = [("loss", x) for x in program.loss_parts] + [("constraints", x.functional) for x in program.constraints]
+    named = [("loss", part) for part in program.loss_parts]
+    named += [("constraints", part) for own in program.constraints for part in own.functional.parts]
     for name, functional in named:
         if isinstance(functional, UserFunctional):
             pieces.setdefault(name, []).extend(_of_goal(functional, model))

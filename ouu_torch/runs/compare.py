@@ -116,7 +116,7 @@ def _spread(program: Program, sampler: Sampler, control: Tensor, count: int, qua
         std=float(errors.std()) if len(errors) > 1 else 0.0,
         quantiles=dict(zip(quantiles, np.quantile(errors.numpy(), quantiles).tolist(), strict=True)),
         control_cost=float(program.penalty(control)),
-        control=control,
+        control=control.reshape(program.penalty.shape),
         errors=errors,
         constraints=constraints,
     )
@@ -126,4 +126,4 @@ def _deterministic_optimum(run: Run, given: Tensor, tolerance: float | None) -> 
     """A model that takes the control in other ways than as a load may have no solution at 0."""
     initial = 0 * given if run.program.model.description.is_affine else given
     nominal = Run(run.statement.nominal(), run.options, tolerance)
-    return find_optimum(nominal, nominal.data("initial", initial), 200).control
+    return find_optimum(nominal, nominal.data("initial", initial), 200).control.flatten()

@@ -33,7 +33,10 @@ from ouu_torch.statement.data import Data
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Result):
-    """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold."""
+    """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold.
+
+    Under a `Time`, the states are those at the end, and the trajectories (times, nodes) are those at its `times`.
+    """
 
     iterations: int
     evaluations: int  # Passes over the samples, those that add samples included.
@@ -41,6 +44,8 @@ class Optimum(Result):
     mean_state: Tensor = field(repr=False)
     std_state: Tensor = field(repr=False)
     mean_state_rmse: float = field(default=math.nan, kw_only=True)  # In L², from sampling.
+    mean_trajectory: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
+    std_trajectory: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
 
 
 @torch.inference_mode(False)
@@ -76,7 +81,9 @@ def minimize(
     """
     check_integer("max_evaluations", max_evaluations, 1)
     with sharing_cores(), with_bar(callback, progress, training=True) as report:
-        run = Run(statement_of(problem), Options.parse(options), tolerance, max_levels, report, resume)
+        statement = statement_of(problem)
+        statement = replace(statement, forward=statement.forward.with_snapshots())
+        run = Run(statement, Options.parse(options), tolerance, max_levels, report, resume)
         return run.delivered(find_optimum(run, run.data("initial", initial), max_evaluations))
 
 
@@ -87,13 +94,22 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     objective, moments = state.iterate.objective, _state_moments(run, state)
     _warn_if_never_moved(run.program, state)
     own: dict[str, Any] = {"gradient_norm": state.iterate.norm, "levels": minimization.training.levels(state)}
+    fields, mean, std = (
+        run.result_fields(objective, bias, reason) | own,
+        moments.mean.reshape(shape),
+        moments.std.reshape(shape),
+    )
+    if "times" in fields:
+        trajectories = [x.reshape(len(fields["times"]), -1) for x in (mean, std)]
+        fields["mean_trajectory"], fields["std_trajectory"] = trajectories
+        mean, std = (own[-1].clone() for own in trajectories)
     return Optimum(
-        **run.result_fields(objective, bias, reason) | own,
+        **fields,
         iterations=state.iterations,
         evaluations=state.evaluations,
         control_norm=run.program.control_space.norm(objective.controls),
-        mean_state=moments.mean.reshape(shape),
-        std_state=moments.std.reshape(shape),
+        mean_state=mean,
+        std_state=std,
         mean_state_rmse=moments.rmse,
     )
 

@@ -3,7 +3,7 @@
 import io
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,15 +16,18 @@ from ouu_torch.errors import InputError, check_choice
 from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
 from ouu_torch.files.atomic import write_atomically
-from ouu_torch.files.meshes import write_vtu
+from ouu_torch.files.meshes import write_series, write_vtu
 from ouu_torch.geometry.interpolate import MeshFunction
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.nests import mapped
 from ouu_torch.runs.stored import FORMAT_VERSION
+from ouu_torch.statement.time import SAME_TIME, needs_time
 
 if TYPE_CHECKING:
     from ouu_torch.drawing.figures import Picture
+
+_OF_TIME = ("periods", "times", "mean_trajectory", "std_trajectory")
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,10 @@ Callback = Callable[[Progress], object]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """J and its gradient at one control. Both are (m,). Tensors are in float64, on the run's device."""
+    """J and its gradient at one control. Both are (m,), or (periods, m) for a schedule.
+
+    Tensors are in float64, on the run's device.
+    """
 
     objective: float  # J
     tracking: float  # The risk of the loss: J without the control's costs.
@@ -76,6 +82,8 @@ class Result:
     constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
     control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
     control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.
+    periods: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # A schedule's ends.
+    times: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # Of any trajectory.
     _control_on: str = field(default="nodes", kw_only=True, repr=False)  # The actuation's kind.
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
 
@@ -89,15 +97,22 @@ class Result:
             f"{', with a heavy tail' if self.heavy_tail else ''}>"
         )
 
-    def plot(self) -> "Picture":
-        """A matplotlib figure of the control, with the state's mean and deviation, or an estimate's gradient."""
-        from ouu_torch.drawing import controls, figures
+    def plot(self, probes: Sequence[Sequence[float]] | Tensor | None = None) -> "Picture":
+        """A matplotlib figure of the control, with the state's mean and deviation, or an estimate's gradient.
 
+        Under a `Time`, it shows the constraints over time too, and the state at `probes` (p, d) or at a few points.
+        """
+        from ouu_torch.drawing import controls, figures, timelines
+
+        if probes is not None and not len(self.times):
+            raise needs_time("A plot of `probes`")
         if self._control_on == "numbers":
             return controls.simulator_figure(
                 self.control, self.gradient, *map(vars(self).get, ("mean_state", "std_state"))
             )
         named = NamedMesh(Mesh.from_cells(self.points.cpu().numpy(), self.cells.cpu().numpy()), axes=self._axes)
+        if len(self.times):
+            return timelines.figure(named, self._control_on, self._arrays(every=True), self.constraints, probes)
         places = named, self._control_on, self.control_points.cpu().numpy()
         panels = {"control": controls.control_panel(*places, "control", self.control)}
         if self._control_on == "basis":
@@ -114,39 +129,67 @@ class Result:
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, packed({**self._arrays(), "summary": summary}))
 
-    def interpolate(self, name: str = "control") -> MeshFunction:
-        """One of the results on the mesh as a function of points (n, d), to use as data on another mesh."""
-        nodal, cellwise = self._on_mesh()
+    def interpolate(self, name: str = "control", period: int | None = None) -> MeshFunction:
+        """One of the results on the mesh as a function of points (n, d), to use as data on another mesh.
+
+        Of a schedule, it takes one `period`.
+        """
+        if len(self.periods) and not name.endswith("_state"):
+            if period is None:
+                raise InputError(
+                    f"This {name} is a schedule. Take one period, as with interpolate({name!r}, period=0)."
+                )
+            check_choice("period", period, range(1 - len(self.periods), len(self.periods) - 1))
+        nodal, cellwise = self._on_mesh(period or 0)
         check_choice("name", name, nodal | cellwise)
         points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, (nodal | cellwise)[name]))
         return MeshFunction(points, cells, values, "the earlier result", on_cells=name in cellwise)
 
     def write_vtu(self, path: str | Path) -> None:
-        """The mesh and all results on it, for ParaView."""
-        nodal, cellwise = self._on_mesh()
+        """The mesh and all results on it, for ParaView. Under a `Time`, they are those at the end."""
+        self._write_vtu(path, *self._on_mesh(-1))
+
+    def write_pvd(self, path: str | Path) -> None:
+        """A series over time that ParaView animates: the .pvd file at `path`, and a folder of VTU files beside it."""
+        if not len(self.times):
+            raise InputError("A steady result is no series over time. Use write_vtu.")
+        times = self.times if "mean_trajectory" in vars(self) or not len(self.periods) else self.periods
+        periods = np.searchsorted(self.periods[1:-1].cpu().numpy(), times.cpu().numpy() * (1 - SAME_TIME))
+
+        def write(file: Path, frame: int) -> None:
+            nodal, cellwise = self._on_mesh(int(periods[frame]))
+            if "mean_trajectory" in vars(self):
+                nodal |= {f"{name}_state": vars(self)[f"{name}_trajectory"][frame] for name in ("mean", "std")}
+            self._write_vtu(file, nodal, cellwise)
+
+        write_series(path, times.tolist(), write)
+
+    def _write_vtu(self, path: str | Path, nodal: dict[str, Tensor], cellwise: dict[str, Tensor]) -> None:
         write_vtu(path, self.points, self.cells, nodal, self._axes[: self.points.shape[1]], cellwise)
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _arrays(self, every: bool = False) -> dict[str, np.ndarray]:
+        """Those that are stored, or `every` one that says anything."""
         arrays = {name: x.cpu().numpy() for name, x in vars(self).items() if isinstance(x, Tensor)}
-        if self._control_on == "nodes":
+        if self._control_on == "nodes" and not every:
             del arrays["control_field"], arrays["control_points"]  # They repeat the control and the nodes.
-        return arrays
+        return {name: x for name, x in arrays.items() if x.size or name not in _OF_TIME}
 
     def _scalars(self) -> dict[str, Any]:
         scalars = plain_fields(self) | {"control_on": self._control_on, "axes": list(self._axes)}
         return scalars | {"levels": [asdict(level) for level in self.levels]}
 
-    def _on_mesh(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The results at the nodes, and those on the cells."""
+    def _on_mesh(self, period: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The results at the nodes, and those on the cells. Of a schedule, those of one `period`."""
         if self._control_on == "numbers":
             raise InputError("A simulator's result is no function on a mesh. Use its `control` and `mean_state`.")
-        of_control = {name: getattr(self, name) for name in ("control", "gradient", "mean_adjoint")}
+        own = period if len(self.periods) else slice(None)
+        of_control = {name: getattr(self, name)[own] for name in ("control", "gradient", "mean_adjoint")}
         of_state = {name: value for name, value in vars(self).items() if name.endswith("_state")}
         if self._control_on == "nodes":
             return of_control | of_state, {}
         if self._control_on == "cells":
             return of_state, of_control
-        return {"control": self.control_field} | of_state, {}
+        return {"control": self.control_field[own]} | of_state, {}
 
 
 def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -157,7 +200,8 @@ def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def plain_fields(record: Any) -> dict[str, Any]:
     """All that is public and no tensor, with the `constraints` as lists."""
     scalars = {name: x for name, x in vars(record).items() if not name.startswith("_") and not isinstance(x, Tensor)}
-    return scalars | {"constraints": [mapped(Tensor.tolist, vars(own)) for own in record.constraints]}
+    constraints = [{k: x for k, x in vars(own).items() if k != "times" or x is not None} for own in record.constraints]
+    return scalars | {"constraints": [mapped(Tensor.tolist, own) for own in constraints]}
 
 
 def packed(arrays: dict[str, Any]) -> bytes:

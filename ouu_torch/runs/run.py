@@ -170,7 +170,7 @@ class Run:
             gradient_norm=norm,
             rmse=objective.rmse,
             levels=levels,
-            control=objective.controls[0],
+            control=objective.controls[0].reshape(self.statement.forward.actuation.shape),
             state=builtin(header | state),
             tolerance=self.tolerance,
             expected_seconds=seconds,
@@ -187,7 +187,7 @@ class Run:
         if self.statement.sparsity:
             kinks = self.statement.sparsity * space.weights * control.sign()
             gradient = gradient + space.riesz(kinks[:, None]).T
-        named = forward.meshes.finest if forward.meshes else None
+        named, shape = forward.meshes.finest if forward.meshes else None, forward.actuation.shape
         with self.budget.until():
             heavy_tail = objective.heavy_tail
         return {
@@ -203,13 +203,14 @@ class Run:
             "levels": objective.levels(),
             "points": control.new_empty(0, 0) if named is None else control.new_tensor(named.mesh.points),
             "cells": control.new_empty(0, 0).long() if named is None else torch.tensor(named.mesh.cells, device="cpu"),
-            "control": control,
+            "control": control.reshape(shape),
             "control_points": control.new_tensor(forward.actuation.points),
             "control_field": forward.control_field(self.plain_program.model, control),
             "_control_on": forward.actuation.kind,
             "constraints": Constraints(objective).values(bias and bias.whole[2:]),
-            "gradient": gradient[0],
-            "mean_adjoint": objective.whole_adjoints[0],
+            "gradient": gradient[0].reshape(shape),
+            "mean_adjoint": objective.whole_adjoints[0].reshape(shape),
+            **{name: control.new_tensor(x) for name, x in forward.time_fields(self.plain_program.model).items()},
             "tolerance": self.tolerance,
             "_axes": (0, 1, 2) if named is None else named.axes,
             "seconds": time.perf_counter() - self._started,

@@ -104,11 +104,13 @@ def _of_goals(statement: Statement, program: Program) -> Traits:
     traits = Traits({}, forward.goal_arrays(model, statement.target, control))
     if statement.cost is not None:
         traits.arrays["cost"] = program.penalty(control, alpha=0.0)
-    if statement.loss is not None:
-        traits.arrays["loss"] = forward.trial_values(model, statement.loss, program.loss_parts[-1])
+    for (name, goal), part in zip(reversed(statement.losses.items()), reversed(program.loss_parts), strict=False):
+        traits.arrays[name] = forward.trial_values(model, goal, part)
     if statement.constraints:
         pairs = zip(statement.constraints, program.constraints, strict=True)
-        traits.arrays["constraints"] = torch.cat([forward.trial_values(model, x.goal, y.functional) for x, y in pairs])
+        traits.arrays["constraints"] = torch.cat(
+            [forward.trial_values(model, x.goal, *y.functional.parts) for x, y in pairs]
+        )
         traits.arrays["at_most"] = torch.cat([own.at_most.flatten() for own in statement.constraints])
     return traits
 

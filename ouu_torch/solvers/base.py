@@ -1,6 +1,7 @@
 """What every solver offers, and the one autograd function that stands over them all."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -137,13 +138,16 @@ class _Solve(torch.autograd.Function):
         stiffness, prepared, transposed = ctx.shared
         adjoint = _Solve.apply(cotangent, *entries, stiffness, prepared, not transposed)
         left, right = (solution, adjoint) if transposed else (adjoint, solution)
-        _, of_weights, of_skew, of_diagonal, *_ = ctx.needs_input_grad
-        return (
-            adjoint,
-            -stiffness.differences(left) * stiffness.differences(right) if of_weights else None,
-            -stiffness.ends(left) * stiffness.differences(right) if of_skew else None,
-            -left * right if of_diagonal else None,
-            None,
-            None,
-            None,
-        )
+        return adjoint, *entry_cotangents(stiffness, left, right, ctx.needs_input_grad[1:4]), None, None, None
+
+
+def entry_cotangents(
+    stiffness: Stiffness, left: Tensor, right: Tensor, are_needed: Sequence[bool]
+) -> tuple[Tensor | None, ...]:
+    """The derivatives of −leftᵀ A right by w, s and d, as far as they `are_needed`."""
+    of_weights, of_skew, of_diagonal = are_needed
+    return (
+        -stiffness.differences(left) * stiffness.differences(right) if of_weights else None,
+        -stiffness.ends(left) * stiffness.differences(right) if of_skew else None,
+        -left * right if of_diagonal else None,
+    )

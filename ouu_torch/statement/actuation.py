@@ -37,6 +37,21 @@ class Actuation(ABC):
         """Where the numbers stand, (m, d), or (m, 0) if nowhere."""
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one control, as users see it."""
+        return (len(self.points),)
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """Where and when the numbers act, by the names under which a cost gets that."""
+        return {"x": self.points}
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether the control is some numbers, rather than a field's values."""
+        return isinstance(self, Combination)
+
+    @property
     def controlled(self) -> Tensor:
         """The numbers that have an effect, (m,). The others are 0."""
         return torch.ones(len(self.points), dtype=torch.bool, device="cpu")
@@ -129,7 +144,8 @@ class AtNodes(Field):
         corners = Sites.corners(self.named, np.ones(len(mesh.cells), bool) if self.inside is None else self.inside)
         values, nodes = data.at(corners, finite=False).cpu(), torch.from_numpy(corners.simplices.T.ravel()).long()
         strictest = "amin" if is_upper else "amax"
-        return values.new_zeros(len(mesh.points)).scatter_reduce(0, nodes, values, strictest, include_self=False)
+        bounds = values.new_zeros(*values.shape[:-1], len(mesh.points))
+        return bounds.scatter_reduce(-1, nodes.expand_as(values), values, strictest, include_self=False)
 
 
 class InCells(Field):

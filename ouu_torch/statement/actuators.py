@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
 
 from torch import Tensor
 
+from ouu_torch.errors import check_integer, check_type
 from ouu_torch.statement.parts import GivenPart
+from ouu_torch.statement.time import Times, checked_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +50,25 @@ class Wells:
 
 
 Actuator = PerCell | OnBoundary | Basis | Wells
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A control that changes in time: it has the m numbers of an `actuator` for each period, and so is (periods, m).
+
+    Its norms include the integral over time: ‖z‖² = Σ_p (length of period p) · ‖z_p‖².
+
+    Args:
+        periods: the number of equal periods, or the times at which one ends and the next begins.
+        actuator: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
+    """
+
+    periods: int | Times
+    actuator: Actuator | None = None
+
+    def __post_init__(self) -> None:
+        check_type("actuator", self.actuator, Actuator | None, "Wells(points, radius), or None for nodal values")
+        if isinstance(self.periods, Real):
+            check_integer("periods", self.periods, 1)
+        else:
+            checked_times("periods", self.periods)

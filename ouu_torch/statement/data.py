@@ -17,6 +17,7 @@ from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.model.binding import signature_of
 from ouu_torch.model.calling import call
 from ouu_torch.model.checks import depends_on_batch, not_pointwise
 from ouu_torch.nests import as_float64, tensors_in
@@ -64,6 +65,14 @@ class Data(ABC):
 
     def refined(self, transfer: Transfer) -> "Data":
         """The same data for the next finer mesh."""
+        return self
+
+    @property
+    def varies_in_time(self) -> bool:
+        return False
+
+    def at_times(self, times: np.ndarray) -> "Data":
+        """If it varies in time, its values then have a first axis that runs over these `times`."""
         return self
 
 
@@ -167,6 +176,37 @@ class Function(Data):
 
 
 @dataclass(frozen=True, eq=False)
+class TimeFunction(Data):
+    """A function of the points and of one time, or of that alone. It has values at the `times` (T,): (T, sites)."""
+
+    function: Callable[..., object]
+    keywords: dict[str, str]  # Whether each of its parameters gets x or t.
+    times: np.ndarray
+
+    @property
+    def varies_in_time(self) -> bool:
+        return True
+
+    def at_times(self, times: np.ndarray) -> Data:
+        return replace(self, times=times)
+
+    def unchecked(self, sites: Sites) -> Tensor:
+        points, values = torch.tensor(sites.points, device="cpu"), []
+        if isinstance(self.function, nn.Module):
+            points = points.to(next(self.function.parameters(), points))
+        for time in torch.tensor(self.times).to(points):
+            given = {key: points.clone() if name == "x" else time for key, name in self.keywords.items()}
+            own = real_tensor(self.name, call(self.name, self.function, {}, given))
+            if own.shape not in [(), (1,), (len(points),), (len(points), 1)]:
+                raise InputError(
+                    f"`{self.name}` must map points {tuple(points.shape)} and one time to values ({len(points)},), "
+                    f"not {tuple(own.shape)}."
+                )
+            values.append(own.flatten().expand(len(points)))
+        return torch.stack(values)
+
+
+@dataclass(frozen=True, eq=False)
 class ByZone(Data):
     """Where zones overlap or meet, the later holds. Outside them all the value is `rest`; None refuses."""
 
@@ -174,20 +214,28 @@ class ByZone(Data):
     rest: float | None
 
     def unchecked(self, sites: Sites) -> Tensor:
-        shape = len(sites.weights), len(sites.simplices)
+        times = next(([len(data.times)] for _, data in self.zones if isinstance(data, TimeFunction)), [])
+        shape = (*times, len(sites.weights), len(sites.simplices))
         values = torch.full(shape, self.rest or 0.0, dtype=torch.float64, device="cpu")
         left = np.ones(len(sites.simplices), bool)
         for part, data in reversed(self.zones):
             own = left & sites.within(cell_mask(self.name, part, sites.named))
             if own.any():
-                values[:, own] = data.unchecked(sites.subset(own)).cpu().reshape(len(values), -1)
+                values[..., own] = data.unchecked(sites.subset(own)).cpu().unflatten(-1, (len(sites.weights), -1))
             left &= ~own
         if self.rest is None and left.any():
             first = sites.subset(np.arange(len(left)) == left.argmax())
             holders = "".join(f", in {name!r}" for name, zone in sites.named.zones.items() if first.within(zone)[0])
             where = format_point(first.points[0])
             raise InputError(f"`{self.name}` has no value at {where}{holders}. Give one for every zone.")
-        return values.flatten()
+        return values.flatten(-2)
+
+    @property
+    def varies_in_time(self) -> bool:
+        return any(data.varies_in_time for _, data in self.zones)
+
+    def at_times(self, times: np.ndarray) -> Data:
+        return replace(self, zones=tuple((part, data.at_times(times)) for part, data in self.zones))
 
     def refined(self, transfer: Transfer) -> Data:
         return replace(self, zones=tuple((part, data.refined(transfer)) for part, data in self.zones))
@@ -198,7 +246,10 @@ class EarlierResult(Protocol):
     @property
     def control(self) -> Tensor: ...
 
-    def interpolate(self, name: str) -> Interpolant: ...
+    @property
+    def periods(self) -> Tensor: ...
+
+    def interpolate(self, name: str, period: int | None = None) -> Interpolant: ...
 
 
 def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, rest: float | None = 0.0) -> Data:
@@ -210,6 +261,11 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     if isinstance(given, Mapping | nn.ParameterDict | nn.ModuleDict):
         return ByZone(name, tuple((as_part(part), as_data(name, x, named)) for part, x in given.items()), rest)
     if callable(given):
+        if _needs_time(given):
+            raise InputError(
+                f"`{name}` cannot vary in time here. Only terms, targets, goals and schedules can, under a `time` such "
+                "as Time(end=1.0, steps=64)."
+            )
         return Function(name, given)
     values, count = real_tensor(name, given), len(named.mesh.points)
     if isinstance(given, np.ndarray) and given.size > 1:
@@ -229,6 +285,36 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
             f"{cell_values.counts(named)}, not a tensor of shape {tuple(values.shape)}."
         )
     return Cellwise(name, by_cell)
+
+
+def as_data_over_time(name: str, given: object, named: NamedMesh, rest: float | None) -> Data:
+    """The same with `batch`, where a function may name `t` too."""
+    if isinstance(given, Mapping | nn.ModuleDict):
+        zones = tuple((as_part(part), _one_over_time(name, x) or as_data(name, x, named)) for part, x in given.items())
+        return ByZone(name, zones, rest)
+    return _one_over_time(name, given) or as_data(name, given, named, batch=True, rest=rest)
+
+
+def _one_over_time(name: str, given: object) -> TimeFunction | None:
+    if callable(given) and (keywords := time_keywords(given)):
+        return TimeFunction(name, given, keywords, times=np.zeros(1))
+    return None
+
+
+def time_keywords(function: Callable[..., object]) -> dict[str, str]:
+    """If it has a parameter `t`: that gets the time, and the first other that needs a value gets the points."""
+    parameters = {} if (signature := signature_of(function)) is None else signature.parameters
+    if "t" not in parameters:
+        return {}
+    others = [key for key, own in parameters.items() if key != "t" and (key == "x" or own.default is own.empty)]
+    return {"t": "t"} | dict.fromkeys(others[:1], "x")
+
+
+def _needs_time(function: Callable[..., object]) -> bool:
+    """A lone parameter `t` gets the points, as any other does."""
+    if not (keywords := time_keywords(function)) or (signature := signature_of(function)) is None:
+        return False
+    return len(keywords) > 1 and all(signature.parameters[key].default is signature.empty for key in keywords)
 
 
 def _warn_of_gaps(name: str, given: np.ndarray) -> None:

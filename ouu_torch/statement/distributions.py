@@ -13,6 +13,7 @@ from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.memory import check_memory
+from ouu_torch.model.binding import TIME
 from ouu_torch.model.calling import call
 from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.nests import as_float64
@@ -128,6 +129,11 @@ def as_inputs(random: Mapping[str, object], named: NamedMesh | None) -> dict[str
 def variables_like(values: Tensor) -> Variables:
     """Ones that always have these `values`, () or (m,)."""
     return _variables_of(Normal(values.cpu(), 0.0), None)
+
+
+def with_time(inputs: dict[str, RandomInput], end: float) -> dict[str, RandomInput]:
+    """Terms and goals get the time as they get a random number. Its made-up values lie between 0 and `end`."""
+    return inputs | {TIME: _variables_of(Normal(0.0, end), None)}
 
 
 def check_names(random: object) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ouu_torch.errors import InputError, check_type
+from ouu_torch.errors import InputError, check_type, format_point
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.sites import Sites
+from ouu_torch.model.binding import TIME
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.boundary import Conditions, FluxPart, Prescribed
 from ouu_torch.statement.components import components
@@ -22,6 +24,7 @@ from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.quirks import examined
 from ouu_torch.statement.residual import CELLS, Density, Terms
 from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, Zoned, as_term
+from ouu_torch.statement.time import needs_time
 from ouu_torch.statement.tracing import Symbol, trace
 
 
@@ -30,19 +33,22 @@ def the_control(control: Tensor) -> Tensor:
 
 
 class Equation(nn.Module):
-    """−∇·(diffusion ∇u) + velocity·∇u + reaction = source, with diffusion ∇u·n = flux on the parts that `flux` names.
+    """storage ∂u/∂t − ∇·(diffusion ∇u) + velocity·∇u + reaction = source.
 
-    On the rest of the boundary u = `dirichlet`, which may be a mapping from parts too; other parts then get 0.
-    `fixed` maps zones to values that u has throughout them, such as a lake's level.
+    On the parts that `flux` names, diffusion ∇u·n = flux. On the rest of the boundary u = `dirichlet`, which may be a
+    mapping from parts too; other parts then get 0. `fixed` maps zones to values that u has throughout them, such as a
+    lake's level.
 
-    A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `grad_u`, `control`, or a
-    random input. These broadcast against each other; `x`, `grad_u` and a random vector have their components last.
+    A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `grad_u`, `control`, a
+    random input, or under a `Time` also `t`. These broadcast against each other; `x`, `grad_u` and a random vector have
+    their components last.
     `velocity` is a tuple with one entry an axis. `diffusion` may be one too, or a symmetric tensor, as a tuple of rows
     or an array. `flux`, `source` and `reaction` may name inner lines, and then count per length of the line.
     Dirichlet and fixed values cannot take the state.
 
-    The solution of a nonlinear equation is the stable one that its dynamics reach from the `initial_state`, which is
-    data or a function of x and the random inputs. By default that is the mean of the Dirichlet values, or 0.
+    With `storage`, which needs a `Time` and must not be negative, the `initial_state` is u at t = 0. It is data, or a
+    function of x, the control and the random inputs, and by default 0. Without `storage`, the solution of a nonlinear
+    equation is the stable one that its dynamics reach from there, by default from the mean of the Dirichlet values.
 
     Terms that are modules or parameters get gradients in the layers.
     """
@@ -57,12 +63,13 @@ class Equation(nn.Module):
         flux: Mapping[object, object] | None = None,
         initial_state: object = None,
         fixed: Mapping[object, object] | None = None,
+        storage: object = None,
     ) -> None:
         super().__init__()
         check_type("flux", flux, Mapping | None, '{"top": 0.0, "right": lambda u: 3 * (0.5 - u)}')
         check_type("fixed", fixed, Mapping | None, '{"lake": 10.0}')
         flux, fixed = dict(flux or {}), dict(fixed or {})
-        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, flux, initial_state, fixed)
+        self._given = _Given(diffusion, velocity, reaction, source, dirichlet, flux, initial_state, fixed, storage)
         for name, value in self._given._asdict().items():
             self._adopt(name, value)
 
@@ -89,6 +96,7 @@ class _Given(NamedTuple):
     flux: dict[object, object]
     initial_state: object = None
     fixed: Mapping[object, object] = {}
+    storage: object = None
 
 
 _Findings = dict[object, list[Pointwise]]
@@ -99,14 +107,25 @@ _findings: weakref.WeakKeyDictionary[Equation, _Findings] = weakref.WeakKeyDicti
 def parse(
     equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput], on_boundary: bool = False
 ) -> tuple[Terms, Conditions]:
-    """The equation as it is now, on the finest mesh `named`. A control `on_boundary` is not the default source."""
+    """The equation as it is now, on the finest mesh `named`. A control `on_boundary` is not the default source.
+
+    Under a `Time`, the `inputs` include the time.
+    """
     check_type("equation", equation, Equation, "Equation(diffusion=lambda k: k.exp())")
-    given = equation._given  # noqa: SLF001
-    if on_boundary and given.source is the_control:
+    given = _given_to(equation)
+    if on_boundary and has_default_source(equation):
         given = given._replace(source=0.0)
     shapes = [(len(x), x.is_vector) if isinstance(x, Variables) else None for x in inputs.values()]
     tried = _findings.setdefault(equation, {}).setdefault((named.mesh.dim, on_boundary, *inputs, *shapes), [])
     return _Parser(named, inputs, tried).parse(given)
+
+
+def has_default_source(equation: Equation) -> bool:
+    return _given_to(equation).source is the_control
+
+
+def _given_to(equation: Equation) -> _Given:
+    return equation._given  # noqa: SLF001
 
 
 class _Parser:
@@ -155,14 +174,33 @@ class _Parser:
         of_state = [density for density in densities if density.term.takes_state]
         is_linear = not any(term.takes_state for term in diffusion + velocity)
         is_linear = is_linear and all(self._is_affine_in_state(density.term) for density in of_state)
-        initial_state = None
-        if given.initial_state is not None:
-            initial_state = self._scalar("initial_state", given.initial_state, ["x", *self._inputs])
-        start = None if is_linear else initial_state
-        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes, is_linear, start)
-        return terms, Conditions(
-            tuple(values), tuple(fluxes), "flux", needs_dirichlet=not any("u" in own.term.depends for own in of_state)
-        )
+        storage = self._storage(given.storage)
+        is_linear = is_linear and not (storage and storage.takes_state)
+        start = self._initial_state(given.initial_state, storage, is_linear)
+        terms = Terms(diffusion, velocity, tuple(densities), gain, tuple(varying), axes, is_linear, start, storage)
+        is_unique = storage is not None or any("u" in own.term.depends for own in of_state)
+        return terms, Conditions(tuple(values), tuple(fluxes), "flux", needs_dirichlet=not is_unique)
+
+    def _storage(self, given: object) -> Term | None:
+        if given is None:
+            return None
+        if TIME not in self._inputs:
+            raise needs_time("`storage`")
+        term = self._scalar("storage", given, [key for key in self._known if key != GRADIENT], rest=None)
+        if isinstance(term, DataTerm):
+            sites = Sites.centroids(self._named)
+            values = term.data.at(sites).detach()
+            if values.min() < 0:
+                where = format_point(sites.points[int(values.argmin())])
+                raise InputError(f"`storage` is {float(values.min()):.3g} at {where}. It must not be negative.")
+        return None if _is_zero(term) else term
+
+    def _initial_state(self, given: object, storage: Term | None, is_linear: bool) -> Term | None:
+        if given is None:
+            return None
+        inputs = [name for name in self._inputs if name != TIME]
+        term = self._scalar("initial_state", given, ["x", *["control"] * (storage is not None), *inputs])
+        return None if is_linear and storage is None else term
 
     def _split_lines(self, name: str, given: object) -> tuple[object, dict[object, object]]:
         """A term's values in the cells, and those on lines by their parts."""
@@ -172,8 +210,8 @@ class _Parser:
         zones = {part: value for part, value in given.items() if part not in lines}
         return zones or None, lines
 
-    def _scalar(self, name: str, given: object, known: list[str] | None = None) -> Term:
-        term = self._examined(as_term(name, 0.0 if given is None else given, self._named, known or self._known))
+    def _scalar(self, name: str, given: object, known: list[str] | None = None, rest: float | None = 0.0) -> Term:
+        term = self._examined(as_term(name, 0.0 if given is None else given, self._named, known or self._known, rest))
         if _count(term) != 1:
             raise InputError(f"`{name}` must be one value, not a tuple.")
         return term

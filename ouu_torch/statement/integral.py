@@ -35,10 +35,13 @@ class IntegralGoal:
 
     @classmethod
     def parse(
-        cls, name: str, given: Integral, named: NamedMesh, inputs: Collection[str], fixed: np.ndarray
+        cls, name: str, given: Integral, named: NamedMesh, names: Collection[str], fixed: np.ndarray
     ) -> "IntegralGoal":
-        """`fixed` (E,) marks the cells in which u is held. Water flows out into those as it does through a face."""
-        over, known = None if given.over is None else as_part(given.over), ["x", "u", GRADIENT, "control", *inputs]
+        """It may take x, the state and the further `names`.
+
+        `fixed` (E,) marks the cells in which u is held. Water flows out into those as it does through a face.
+        """
+        over, known = None if given.over is None else as_part(given.over), ["x", "u", GRADIENT, *names]
         is_faces = over is not None and not is_zone("over", over, named)
         has_outflow = over is not None and (is_faces or fixed[cell_mask("over", over, named)].all())
         integrand = as_pointwise(name, given.function, [*known, OUTFLOW] if has_outflow else known)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ouu_torch.geometry.transfer import Transfer
+from ouu_torch.model.binding import TIME
 from ouu_torch.statement.parts import Part
 from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Term, Zoned
 
@@ -44,7 +45,8 @@ class Terms:
         dirichlet: by place, the values that are not fixed data. The others are in the problem's setting.
         components: of the diffusion: one, one an axis, or those of a full tensor.
         is_linear: whether the residual is affine in u.
-        initial_state: of a nonlinear equation, if the user has given one.
+        initial_state: if the user has given one, and it counts: with `storage`, or in a nonlinear equation.
+        storage: the factor of ∂u/∂t, if there is one. It is no part of the residual.
     """
 
     diffusion: tuple[Term, ...]
@@ -55,6 +57,7 @@ class Terms:
     components: int = 1
     is_linear: bool = True
     initial_state: Term | None = None
+    storage: Term | None = None
 
     def placed(self) -> Iterator[tuple[PlaceKey, Term]]:
         """Those that are evaluated for each batch, with their places."""
@@ -63,6 +66,8 @@ class Terms:
         yield from self.dirichlet
         if self.initial_state is not None:
             yield NODES, self.initial_state
+        if self.storage is not None:
+            yield CELLS, self.storage
 
     @property
     def transport(self) -> tuple[Term, ...]:
@@ -76,7 +81,8 @@ class Terms:
     @cached_property
     def operator(self) -> list[Term]:
         """Those that the matrices depend on."""
-        return [*self.transport, *(density.term for density in self.densities if density.term.takes_state)]
+        reactions = [density.term for density in self.densities if density.term.takes_state]
+        return [*self.transport, *reactions, *filter(None, [self.storage])]
 
     @cached_property
     def depends(self) -> frozenset[str]:
@@ -86,6 +92,11 @@ class Terms:
     def has_fixed_operator(self) -> bool:
         """Whether a sample's matrix is the same under every control, so that its factors can be kept."""
         return self.is_linear and not any("control" in term.depends for term in self.operator)
+
+    @property
+    def has_changing_operator(self) -> bool:
+        """Whether the matrices depend on the time."""
+        return any(TIME in term.depends for term in self.operator)
 
     @property
     def is_affine_in_control(self) -> bool:
@@ -116,6 +127,7 @@ class Terms:
             densities=tuple(Density(_refined(term, transfer), place, sign) for term, place, sign in self.densities),
             dirichlet=tuple((place, _refined(term, transfer)) for place, term in self.dirichlet),
             initial_state=self.initial_state and _refined(self.initial_state, transfer),
+            storage=self.storage and _refined(self.storage, transfer),
         )
 
 

@@ -59,7 +59,7 @@ def as_bounds(given: object, actuation: Actuation) -> tuple[Data, Data] | None:
         return actuation.data("bounds", absent if value is None else value, rest=absent)
 
     lower, upper = as_pair("bounds", given)
-    if len(actuation.controlled) == 2 and _reads_as_pairs(lower, upper):
+    if len(actuation.points) == 2 and _reads_as_pairs(lower, upper):
         message = (
             f"`bounds` is (lower, upper), so the first number stays between {lower[0]} and {upper[0]}. "  # type: ignore[index]
             "If you meant a pair for each number, as in SciPy, transpose it. Tensors for both silence this warning."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.model.binding import COEFFICIENTS
+from ouu_torch.model.binding import COEFFICIENTS, TIME
 from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.residual import Density, PlaceKey, Terms
 from ouu_torch.statement.setting import Setting
@@ -17,6 +17,7 @@ class SteadyProblem:
     """The equation at one moment, and what its goals need beside the state. Tensors keep their graph to the user's.
 
     Attributes:
+        inputs: the random ones, and the time if the equation is the steady part of one that has that.
         at_nodes: what users' functions of the state take.
         integrals: the goals that are integrals of terms.
     """
@@ -30,6 +31,10 @@ class SteadyProblem:
     @property
     def finest(self) -> NamedMesh:
         return self.setting.meshes.finest
+
+    @property
+    def random_inputs(self) -> dict[str, RandomInput]:
+        return {name: source for name, source in self.inputs.items() if name != TIME}
 
     @cached_property
     def fields(self) -> dict[str, GaussianField]:

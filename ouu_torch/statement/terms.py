@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_number
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.model.binding import signature_of
+from ouu_torch.model.binding import TIME, signature_of, unknown_parameter
 from ouu_torch.model.calling import call
 from ouu_torch.statement.data import ByZone, Data, as_data, flattened
 from ouu_torch.statement.parts import Part, as_part
@@ -20,7 +20,7 @@ from ouu_torch.statement.quotients import with_quotients
 
 GRADIENT, OUTFLOW = "∇u", "outflow of u"
 """What the parameters `grad_u` and `outflow` get. No random input can have these names, so one may have those."""
-_PARAMETERS = {GRADIENT: "grad_u", OUTFLOW: "outflow"}
+_PARAMETERS = {GRADIENT: "grad_u", OUTFLOW: "outflow", TIME: "t"}
 _ADVICE = (
     "Components lie last: write x[..., 0], or k[..., None, None] * matrix. "
     "A term is tried at made-up values too, so a table must extrapolate."
@@ -220,8 +220,10 @@ def as_pointwise(name: str, function: Callable[..., object], known: Collection[s
     for key, parameter in signature.parameters.items():
         if key in known:
             keywords[key] = key
+        elif offered.get(key) == TIME:
+            keywords[key] = TIME
         elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
             if key not in offered:
-                raise InputError(f"`{name}` takes {key!r}, which is not known. It may take: {', '.join(offered)}.")
+                raise unknown_parameter(name, key, offered)
             keywords[key] = offered[key]
     return Pointwise(name, function, keywords)

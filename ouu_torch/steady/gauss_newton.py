@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +14,7 @@ from ouu_torch.model.curvature import Curvature, DenseSensitivity, Inverse, Prec
 from ouu_torch.model.functional import Functional
 from ouu_torch.statement.actuation import AtNodes, Combination
 from ouu_torch.steady.linearization import Linearization, NominalEquation
-from ouu_torch.steady.model import SteadyModel
+from ouu_torch.steady.model import EquationModel, SteadyModel
 from ouu_torch.steady.shifted_laplacian import MAX_NODES, ShiftedLaplacian
 
 _OFTEN_FACTORED_NODES = {1: 20_000, 2: 5_000, 3: 2_000}  # Of a mesh that is factored many times a step.
@@ -27,7 +28,7 @@ class GaussNewton(Curvature):
 
     is_smoothing = True
 
-    def __init__(self, model: SteadyModel, tracks: bool, loss: Callable[[SteadyModel], Functional] | None) -> None:
+    def __init__(self, model: EquationModel, tracks: bool, loss: Callable[[SteadyModel], Functional] | None) -> None:
         self._problem, self._options, self._first_level = model.problem, model.options, model.description.first_level
         self._tracks, self._loss = tracks, loss
 
@@ -67,12 +68,15 @@ class GaussNewton(Curvature):
 
 
 class SparseSensitivity(Sensitivity):
-    """S = A⁻¹B. Then y = (I + S D Sᵀ L)⁻¹ r solves A y + B D Bᵀ p = A r and Aᵀp = L y."""
+    """S = A⁻¹B. Then y = (I + S D Sᵀ L)⁻¹ r solves A y + B D Bᵀ p = A r and Aᵀp = L y.
 
-    def __init__(self, linearization: Linearization) -> None:
+    A `factor` of A solves as SuperLU's does, which is the default.
+    """
+
+    def __init__(self, linearization: Linearization, factor: Any = None) -> None:
         self._matrix, self._response, self.metric = linearization
         self._spread = self._response.T.tocsr()
-        self._factor = scipy.sparse.linalg.splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.01)
+        self._factor = factor or scipy.sparse.linalg.splu(self._matrix.tocsc(), "MMD_AT_PLUS_A", 0.01)
 
     def apply(self, change: np.ndarray) -> np.ndarray:
         return np.asarray(self._factor.solve(self._response @ change))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.fields.grid import Grid
+from ouu_torch.model.binding import TIME
 from ouu_torch.model.inputs import Draw, Variables
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.distributions import GaussianField
@@ -91,7 +92,7 @@ class ChosenValues:
     def at(self, name: str, place: PlaceKey) -> Tensor:
         values = self.whole.at(name, place)
         is_field = not isinstance(self.problem.statement.inputs[name], Variables)
-        return values[:, self.chosen] if is_field else values[self.chosen]
+        return values[:, self.chosen] if is_field else values if name == TIME else values[self.chosen]
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         return self.whole.exponential(name, place)[:, self.chosen]

@@ -1,5 +1,6 @@
 """The parts of the Jacobian ∂R/∂u that come from terms which take the state. Autograd gives each term's slopes."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -8,14 +9,15 @@ from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.transport import Coefficients
+from ouu_torch.statement.residual import Density
 from ouu_torch.statement.terms import GRADIENT
 from ouu_torch.steady.equation import BatchEquation
 
 
-def reaction_slopes(equation: BatchEquation, u: Tensor) -> Tensor | None:
-    """The densities' derivative with respect to u, which is diagonal. It has a graph if gradients are enabled."""
+def reaction_slopes(equation: BatchEquation, u: Tensor, densities: Sequence[Density] | None = None) -> Tensor | None:
+    """The diagonal derivative by u of some `densities`, by default all. It has a graph if gradients are enabled."""
     parts, keeps_graph = [], torch.is_grad_enabled()
-    for density in equation.terms.densities:
+    for density in equation.terms.densities if densities is None else densities:
         if "u" in density.term.depends:
             with torch.enable_grad():
                 state = equation.at_corners(density, u.detach())

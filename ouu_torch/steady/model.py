@@ -1,8 +1,9 @@
-"""A steady equation as a `Model`."""
+"""An equation as a `Model`."""
 
 import math
 import threading
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -26,9 +27,11 @@ from ouu_torch.model.base import (
 from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Samples
+from ouu_torch.model.tracking import Target
 from ouu_torch.nests import mapped, tensors_in
 from ouu_torch.solvers import make_solver
 from ouu_torch.solvers.base import Solver
+from ouu_torch.statement.data import Data
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
@@ -51,13 +54,13 @@ class Parameters(NamedTuple):
     terms: dict[Term, TermTensors]
 
 
-class SteadyModel(Model):
-    """Its levels are the problem's meshes, and its states are nodal values with the norm of L²."""
+class EquationModel(Model):
+    """What steady and time-dependent equations share. The levels are the problem's meshes, and states are nodal."""
 
     def __init__(self, problem: DiscreteProblem, options: MeshOptions, workspace: Workspace, is_certain: bool) -> None:
         self.problem, self.options, self.workspace = problem, options, workspace
         self.description = _describe(problem, options, is_certain)
-        self._geometry = GoalGeometry(problem, workspace.like)
+        self.geometry = GoalGeometry(problem, workspace.like)
         self._parameters: dict[int, Parameters] = {}
         self._analysing = [threading.Lock() for _ in self.description.levels]
 
@@ -68,40 +71,28 @@ class SteadyModel(Model):
             self._parameters[level] = mapped(lambda x: placed(x, workspace.device, workspace.dtype), unplaced)
         return self._parameters[level]
 
-    def forcing(self, controls: Tensor) -> list[Forcing]:
+    def forcing_of(self, load: Tensor) -> list[Forcing]:
+        """For each level, that of the fixed data and of a further `load` (C, n, 1) on the finest mesh."""
         problem, statement = self.problem, self.problem.statement
-        hierarchy, space, boundary = (
-            problem.discretization.hierarchy,
-            problem.control_space,
-            problem.discretization.boundary_values,
-        )
+        hierarchy, boundary = problem.discretization.hierarchy, problem.discretization.boundary_values
         if boundary is not None and not self.options.average_boundary_values:
             boundary = hierarchy.inject(boundary[-1])
-        load = statement.terms.gain * space.load(controls)
         loads = hierarchy.restrict(load if problem.fixed_load is None else load + problem.fixed_load.to(load))
-        duals = space.duals(controls) if "control" in statement.depends else None
         has_goals = statement.at_nodes or statement.integrals
         on_faces = {key: hierarchy.restrict(own) for key, own in problem.fixed_loads if key != CELLS and has_goals}
         forcings = [
             Forcing(
                 load=own,
                 boundary=None if boundary is None else boundary[level],
-                control=None if duals is None else space.values(level, controls, duals[level]),
+                control=None,
                 face_loads={key: by_level[level] for key, by_level in on_faces.items()},
             )
             for level, own in enumerate(loads)
         ]
         return mapped(lambda x: upload(x, self.workspace.device, self.workspace.dtype), forcings)
 
-    def solve(self, samples: Samples) -> SteadySolution:
-        equation = self.equation(samples)
-        solved = solve(equation, self.solver(samples.level), samples.cache, samples.below)
-        return SteadySolution(equation, solved, self._geometry)
-
-    def solve_split(self, samples: Samples) -> tuple[SteadySolution, Tensor | None]:
-        equation = self.equation(samples)
-        solved, offset = solve_split(equation, self.solver(samples.level), samples.cache)
-        return SteadySolution(equation, solved, self._geometry), offset
+    def steady_targets(self, target: Data) -> list[Target]:
+        return self.problem.nodal_targets(target) if self.options.nodal_target else self.problem.targets(target)
 
     def equation(self, samples: Samples) -> BatchEquation:
         problem, parameters = self.problem, samples.parameters
@@ -147,15 +138,44 @@ class SteadyModel(Model):
                 values if isinstance(inputs.get(name), Variables) else values.T, leading
             ).clone()
         if COEFFICIENTS in names:
-            coefficients = trial_pattern(0, TRIAL_SAMPLES, len(self.description.controls.weights))
+            coefficients = trial_pattern(0, TRIAL_SAMPLES, len(self.problem.control_space.weights))
             given[COEFFICIENTS] = trial_samples(coefficients.to(like), leading).clone()
-        state, geometry = given["u"], self._geometry
+        state, geometry = given["u"], self.geometry
 
         def outflow(faces: Faces) -> Tensor:
             geometry.outlet(faces)
             return state * upload(faces.nodal_weights[level], like.device, like.dtype)
 
         return given | {"mesh": geometry.meshes[level].for_call(state, outflow)}
+
+
+class SteadyModel(EquationModel):
+    """A steady equation. Its factors can serve every control, and its states have the norm of L²."""
+
+    def __init__(self, problem: DiscreteProblem, options: MeshOptions, workspace: Workspace, is_certain: bool) -> None:
+        super().__init__(problem, options, workspace, is_certain)
+        self.description = replace(self.description, scaling=_scaling(problem))
+
+    def forcing(self, controls: Tensor) -> list[Forcing]:
+        statement, space, workspace = self.problem.statement, self.problem.control_space, self.workspace
+        forcings = self.forcing_of(statement.terms.gain * space.load(controls))
+        if "control" not in statement.depends:
+            return forcings
+        values = (space.values(level, controls, dual) for level, dual in enumerate(space.duals(controls)))
+        return [
+            own._replace(control=upload(x, workspace.device, workspace.dtype))
+            for own, x in zip(forcings, values, strict=True)
+        ]
+
+    def solve(self, samples: Samples) -> SteadySolution:
+        equation = self.equation(samples)
+        solved = solve(equation, self.solver(samples.level), samples.cache, samples.below)
+        return SteadySolution(equation, solved, self.geometry)
+
+    def solve_split(self, samples: Samples) -> tuple[SteadySolution, Tensor | None]:
+        equation = self.equation(samples)
+        solved, offset = solve_split(equation, self.solver(samples.level), samples.cache)
+        return SteadySolution(equation, solved, self.geometry), offset
 
     def fingerprint(self) -> list[Tensor] | None:
         """None if a function is in the matrices, since it may capture anything."""
@@ -181,7 +201,7 @@ def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) 
     ]
     own_tensors = tensors_in([problem.input_tensors, problem.term_tensors[-1], problem.fixed_load])
     return Description(
-        inputs=model_inputs(statement.inputs, statement.setting.meshes, hierarchy, options),
+        inputs=model_inputs(statement.random_inputs, statement.setting.meshes, hierarchy, options),
         levels=resolutions,
         controls=problem.control_space,
         states=discretization.nodal,
@@ -195,7 +215,6 @@ def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) 
         has_differentiable_adjoint="control" not in statement.depends,
         is_learnt=any(tensor.requires_grad for tensor in own_tensors),
         is_thread_safe=options.solver != "klu",
-        scaling=_scaling(problem),
     )
 
 

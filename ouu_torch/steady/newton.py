@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.solvers.base import Solver, Unsolvable
 from ouu_torch.steady.factored import Factored
 from ouu_torch.steady.residual import Residual, Root, with_diagonal
@@ -36,10 +35,10 @@ def newton(function: Residual, solver: Solver, u: Tensor, is_patient: bool = Tru
             coupling, slopes = function.coupling(u), function.slopes(u)
             factored = Factored.of(with_diagonal(coupling, slopes), function.equation, solver)
             step = factored.solve(value)
-            length, allowed = _length(step), function.tolerance * _length(u)
+            length, allowed = length_of(step), function.tolerance * length_of(u)
             is_done = length <= allowed
             if is_done.any():
-                is_done = is_done & _is_balanced(function, coupling, value, allowed)
+                is_done = is_done & _is_balanced(function, value, allowed * function.conductances(coupling, u))
             if is_done.all():
                 state = _last_step(u, step)
                 return Attempt(state, is_done, Root(state, factored, slopes))
@@ -54,10 +53,9 @@ def newton(function: Residual, solver: Solver, u: Tensor, is_patient: bool = Tru
     return Attempt(u, is_done)
 
 
-def _is_balanced(function: Residual, coupling: Matrices, value: Tensor, allowed: Tensor) -> Tensor:
+def _is_balanced(function: Residual, value: Tensor, allowed: Tensor) -> Tensor:
     """Whether the residual is small too. Where a density's slope is nearly infinite, any residual gives a tiny step."""
-    conductances = function.equation.level.stiffness.ends.T(coupling.weights.abs())
-    return ((value * function.free).abs() <= 100 * allowed * conductances).all(-2, keepdim=True)
+    return ((value * function.free).abs() <= 100 * allowed).all(-2, keepdim=True)
 
 
 def _last_step(u: Tensor, step: Tensor) -> Tensor:
@@ -70,14 +68,14 @@ def _damped(
     function: Residual, factored: Factored, u: Tensor, step: Tensor, is_done: Tensor, is_lost: Tensor, is_patient: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The next u, F there, and the samples for which no step helps."""
-    length = _length(step)
+    length = length_of(step)
     damping = torch.ones_like(length)
     for trials in range(_MAX_TRIALS + 1):
         trial = torch.addcmul(u, damping, step, value=-1)
         value = function(trial, checked=False)
         is_valid = value.sum(-2, keepdim=True).isfinite()
         following = factored.solve(value if is_valid.all() else value.nan_to_num(0.0, 0.0, 0.0))
-        contraction = (_length(following) / length).nan_to_num(0.0).where(is_valid, 5.0)
+        contraction = (length_of(following) / length).nan_to_num(0.0).where(is_valid, 5.0)
         accepted = is_valid & (is_done | is_lost | (contraction <= 1 - damping / 4))
         if accepted.all():
             break
@@ -103,17 +101,17 @@ def _follow_up(
         further_value = function(further, checked=False)
         if not further_value.sum().isfinite():
             break
-        u, value, length = further, further_value, _length(step)
-        error = (contraction * length / _length(u)).nan_to_num(0.0)
+        u, value, length = further, further_value, length_of(step)
+        error = (contraction * length / length_of(u)).nan_to_num(0.0)
         # One more pays only if it is likely to spare a factorization.
         if (error <= tolerance / 4).all() or not (error * contraction**2 <= tolerance).all():
             break
         step = factored.solve(value)
-        contraction = (_length(step) / length).nan_to_num(0.0)
+        contraction = (length_of(step) / length).nan_to_num(0.0)
     return u, value
 
 
-def _length(values: Tensor) -> Tensor:
+def length_of(values: Tensor) -> Tensor:
     """(C, n, B) ↦ (C, 1, B). In float32 the squares of SI values may overflow."""
     exact = values.double()
     return (exact * exact).sum(-2, keepdim=True).sqrt().to(values.dtype)

@@ -22,15 +22,15 @@ class Root(NamedTuple):
 
 
 class Residual:
-    """F(u), (C, n, B). It keeps what does not depend on u.
+    """F(u), (C, n, B). It keeps what does not depend on u. If that is the `transport`, it may be given.
 
     The densities are local: at a fixed ∇u, each node's depends on that node's u alone. The rest couples the nodes.
     """
 
-    def __init__(self, equation: BatchEquation) -> None:
+    def __init__(self, equation: BatchEquation, transport: Matrices | None = None) -> None:
         self.equation, self._load = equation, equation.load()
         self._is_quasilinear = any(term.takes_state for term in equation.terms.transport)
-        self._transport = None if self._is_quasilinear else equation.transport()
+        self._transport = None if self._is_quasilinear else transport or equation.transport()
 
     def __call__(self, u: Tensor, checked: bool = True) -> Tensor:
         return self.under(self.transport(u, checked), u, checked)
@@ -53,6 +53,10 @@ class Residual:
 
     def transport(self, u: Tensor, checked: bool = True) -> Matrices:
         return self._transport or self.equation.transport(u, checked)
+
+    def conductances(self, coupling: Matrices, u: Tensor) -> Tensor:
+        """How much each node's residual changes with its u, as far as that cannot be nearly infinite."""
+        return self.equation.level.stiffness.ends.T(coupling.weights.abs())
 
     def local(self, u: Tensor, gradient_of: Tensor) -> Tensor:
         """The densities that take the state, at the gradient of another. They are NaN where a term is invalid."""

@@ -67,7 +67,7 @@ class SteadyArguments(Arguments):
         for name in set(names) & {"control", *equation.problem.statement.inputs}:
             values = equation.argument(name, NODES)
             if isinstance(equation.problem.statement.inputs.get(name), Variables):
-                given[name] = self.each_control(values, leading)
+                given[name] = self._numbers(name, values, leading)
             else:
                 given[name] = self.by_sample(values, leading).clone()
         if COEFFICIENTS in names:
@@ -86,10 +86,16 @@ class SteadyArguments(Arguments):
     def outflow(self, faces: Faces) -> Tensor:
         """∫ q φ_i (C, n, B), for the density q of the flow out through the `faces`."""
         equation = self.equation("control" in self._equation.terms.depends)
-        load = self.track("load", equation.forcing.load.expand_as(self.state))
-        return self._geometry.outlet(faces).nodal(
-            replace(equation, forcing=equation.forcing._replace(load=load)), self.state
-        )
+        forcing = equation.forcing._replace(load=self._load(equation))
+        return self._geometry.outlet(faces).nodal(replace(equation, forcing=forcing), self.state)
+
+    def _load(self, equation: BatchEquation) -> Tensor:
+        """All that the equation's other terms balance, (C, n, B)."""
+        return self.track("load", equation.forcing.load.expand_as(self.state))
+
+    def _numbers(self, name: str, values: Tensor, leading: torch.Size) -> Tensor:
+        """An input that is the same everywhere, for each of the samples."""
+        return self.each_control(values, leading)
 
     @cached_property
     def _controlled(self) -> BatchEquation:

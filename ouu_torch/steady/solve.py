@@ -1,5 +1,7 @@
 """Solve a batch's equation for the state u, and its adjoint for a gradient."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -60,24 +62,49 @@ def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials
     gradient = space.by_load(level, adjoint + partials["load"] if "load" in partials else adjoint)
     gradient = gradient if terms.gain == 1 else terms.gain * gradient
     if "control" in terms.depends:
-        assert equation.forcing.control is not None
-        with torch.enable_grad():
-            repeats = (len(adjoint) // len(solved.state), 1, 1)
-            values = equation.forcing.control.detach().repeat(repeats).expand_as(gradient).clone().requires_grad_()
-            u, part = _controlled_residual(equation.with_control(values), solved.state.detach().repeat(repeats))
-            lagrangian = (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
-            if lagrangian.requires_grad:
-                (through_terms,) = torch.autograd.grad(lagrangian, values, materialize_grads=True)
-                by_control = through_terms if by_control is None else by_control + through_terms
+        state = solved.state.detach().repeat(len(adjoint) // len(solved.state), 1, 1)
+        through_terms = control_derivative(equation, len(adjoint), partial(lagrangian, state, by_state, adjoint))
+        by_control = through_terms if by_control is None else by_control + through_terms
     if by_control is None:
         return gradient
+    check_control_derivative(equation, by_control)
+    return gradient + space.by_values(level, by_control)
+
+
+def control_derivative(equation: BatchEquation, rows: int, function: Callable[[BatchEquation], Tensor]) -> Tensor:
+    """Of the number that `function` makes of an equation, by the control's values in each row: (rows, k, B)."""
+    control = equation.forcing.control
+    assert control is not None
+    with torch.enable_grad():
+        values = control.detach().repeat(rows // len(control), 1, 1).expand(-1, -1, equation.samples)
+        values = values.clone().requires_grad_()
+        total = function(equation.with_control(values))
+        if not total.requires_grad:
+            return torch.zeros_like(values)
+        return torch.autograd.grad(total, values, materialize_grads=True)[0]
+
+
+def lagrangian(state: Tensor, by_state: Tensor, adjoint: Tensor, equation: BatchEquation) -> Tensor:
+    """As much of Q − qᵀF as the control changes through the terms."""
+    u, part = _controlled_residual(equation, state)
+    return (by_state.detach() * u).sum() - (adjoint.detach() * part).sum()
+
+
+def check_control_derivative(equation: BatchEquation, by_control: Tensor) -> None:
     if not (is_finite := by_control.detach().isfinite()).all():
         what = "The derivative of a term or a goal by `control` is not finite"
         remedy = (
             "Keep roots and powers of it away from 0, with `bounds` and `initial`, and in both branches of a where."
         )
         raise equation.failure(what, int((~is_finite).nonzero()[0, -1]), remedy)
-    return gradient + space.by_values(level, by_control)
+
+
+def linear_load(equation: BatchEquation) -> Tensor:
+    """−F(0) of a linear equation."""
+    load = equation.load()
+    if _has_reactions(equation) and (at_zero := equation.reactions(_zero_state(equation))) is not None:
+        return load - at_zero
+    return load
 
 
 def linear_matrices(equation: BatchEquation) -> Matrices:
@@ -98,9 +125,7 @@ def _controlled_residual(equation: BatchEquation, state: Tensor) -> tuple[Tensor
 
 def _linear_system(equation: BatchEquation, solver: Solver, cache: SolveCache) -> tuple[Tensor, Factored]:
     """The load, and the factored matrices."""
-    load, factored = equation.load(), cache.factors
-    if _has_reactions(equation) and (at_zero := equation.reactions(_zero_state(equation))) is not None:
-        load = load - at_zero
+    load, factored = linear_load(equation), cache.factors
     if not isinstance(factored, Factored):
         factored = Factored.of(linear_matrices(equation), equation, solver)
         if equation.terms.has_fixed_operator:
@@ -111,10 +136,7 @@ def _linear_system(equation: BatchEquation, solver: Solver, cache: SolveCache) -
 def _solve_nonlinear(
     equation: BatchEquation, solver: Solver, cache: SolveCache, below: SolveCache | None
 ) -> StateAndJacobian:
-    """By the implicit function theorem, u has the derivative of one further Newton step under a fixed Jacobian.
-
-    Newton's method starts from the last evaluation's state, or else from the coarser mesh's.
-    """
+    """Newton's method starts from the last evaluation's state, or else from the coarser mesh's."""
     boundary, guess = equation.boundary(), cache.state
     if torch.is_grad_enabled():
         equation.take_arguments()
@@ -124,10 +146,15 @@ def _solve_nonlinear(
         state, jacobian, _ = steady_state(equation, solver, guess)
     cache.state = state
     if torch.is_grad_enabled():
-        state = _with_boundary(state, boundary)
-        step = jacobian.solve(Residual(equation)(state))
-        state = state - (step - step.detach())
+        state = with_derivatives(state, boundary, Residual(equation), jacobian)
     return StateAndJacobian(state, jacobian)
+
+
+def with_derivatives(root: Tensor, boundary: Tensor | None, function: Residual, jacobian: Factored) -> Tensor:
+    """By the implicit function theorem, a `root` has the first derivatives of one further Newton step."""
+    state = _with_boundary(root, boundary)
+    step = jacobian.solve(function(state))
+    return state - (step - step.detach())
 
 
 def _has_reactions(equation: BatchEquation) -> bool:

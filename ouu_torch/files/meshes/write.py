@@ -1,16 +1,35 @@
-"""Values on a mesh as a VTU file."""
+"""Values on a mesh as a VTU file, and a series of those over time."""
 
 import errno
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.files.atomic import replacing
+from ouu_torch.files.atomic import replacing, write_atomically
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+def write_series(path: str | Path, times: Sequence[float], write: Callable[[Path, int], None]) -> None:
+    """A .pvd file that lists a VTU file for each of the `times`. `write` makes those, in a folder of the same name."""
+    path = Path(path).expanduser()
+    if path.suffix != ".pvd":
+        raise InputError(f"ParaView knows a series by its suffix. Write {path.with_suffix('.pvd')} in place of {path}.")
+    folder, root = path.with_suffix(""), ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another path.") from None
+    collection = ElementTree.SubElement(root, "Collection")
+    for frame, time in enumerate(times):
+        write(file := folder / f"{frame:04d}.vtu", frame)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=f"{folder.name}/{file.name}")
+    ElementTree.indent(root)
+    write_atomically(path, ElementTree.tostring(root, "utf-8", xml_declaration=True))
 
 
 def write_vtu(

@@ -16,7 +16,7 @@ from ouu_torch.native import lanes
 from ouu_torch.native.buffers import shared_buffers
 from ouu_torch.solvers.base import CONTRAST, Prepared, Solver, Unsolvable
 from ouu_torch.solvers.cholesky.factorization import factorize_cholesky, factorize_lu
-from ouu_torch.solvers.cholesky.substitution import substitute
+from ouu_torch.solvers.cholesky.substitution import recur, substitute
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
 from ouu_torch.solvers.refinement import Refined
 
@@ -95,6 +95,14 @@ class _Factors:
         arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.ravel())
         substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
         return lanes.like(state, load)
+
+    def recur(self, loads: Tensor, first: Tensor, inertia: Tensor, weights: np.ndarray, transposed: bool) -> Tensor:
+        stages, rows, nodes, columns = loads.shape
+        states = lanes.empty_array(stages, rows, nodes, self.samples)
+        given = [lanes.flat(x.expand(*x.shape[:-1], self.samples)) for x in (first, inertia)]
+        arrays = (self.values, self.triangles, transposed, lanes.flat(loads), *given, weights, states.ravel())
+        recur.parallel(_groups(self.samples) * rows, self.structure, *arrays, rows, columns, self.samples)
+        return lanes.like(states, loads)
 
 
 def _groups(samples: int) -> int:

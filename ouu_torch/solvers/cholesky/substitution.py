@@ -4,8 +4,10 @@ import numpy as np
 
 from ouu_torch.native.kernel import Kernel, helper
 from ouu_torch.native.lanes import WIDTH, full, load, load_first, prefetch, store, store_first
-from ouu_torch.solvers.cholesky.panels import AHEAD, dot, panel_of
+from ouu_torch.solvers.cholesky.panels import AHEAD, clear, dot, panel_of
 from ouu_torch.solvers.cholesky.symbolic import Structure
+
+_ROWS_AHEAD = 24
 
 
 @Kernel
@@ -51,6 +53,67 @@ def substitute(
             store_first(states, offset, samples - sample, load(x, column * WIDTH))
         for node in s.fixed:
             store_first(states, (block + node) * samples + sample, samples - sample, zero)
+
+
+@Kernel
+def recur(
+    begin: int,
+    end: int,
+    s: Structure,
+    values: np.ndarray,
+    triangles: int,
+    transposed: bool,
+    loads: np.ndarray,
+    first: np.ndarray,
+    inertia: np.ndarray,
+    weights: np.ndarray,
+    states: np.ndarray,
+    count: int,
+    load_samples: int,
+    samples: int,
+) -> None:
+    """All stages of a recurrence (see solvers/recurrence.py), for the pairs (group, row) `begin:end`.
+
+    `loads` is (stages, count, nodes, samples or 1), `first` is (2, count, nodes, samples), and `states` is (stages,
+    count, nodes, samples). The stages' `weights` (stages, 2) stand in the order in which they are solved.
+    """
+    zero, size, stages = full(0.0), len(s.nodes), len(weights)
+    nodes, length = size + len(s.fixed), size * WIDTH
+    scratch = np.empty(3 * length + WIDTH)
+    scratch = scratch[-np.int64(scratch.ctypes.data) % 64 // 8 :]
+    x, before, diagonal = scratch[:length], scratch[length : 2 * length], scratch[2 * length :]
+    down, up = (triangles - 1, 0) if transposed else (0, triangles - 1)
+    for task in range(begin, end):
+        group, row = task // count, task % count
+        origin, sample = group * triangles * s.panels[-1], group * WIDTH
+        rest = samples - sample
+        clear(scratch, 0, 2 * size)
+        for column in range(size):
+            store(diagonal, column * WIDTH, load_first(inertia, s.nodes[column] * samples + sample, rest, zero))
+        for turn in range(stages):
+            block = ((stages - 1 - turn if transposed else turn) * count + row) * nodes
+            of_last, of_before = full(weights[turn, 0]), full(weights[turn, 1])
+            for column in range(size):
+                node, at = s.nodes[column], column * WIDTH
+                if load_samples == 1:
+                    side = full(loads[block + node])
+                else:
+                    prefetch(loads, (block + s.nodes[min(column + _ROWS_AHEAD, size - 1)]) * samples + sample)
+                    side = load_first(loads, (block + node) * samples + sample, rest, zero)
+                if turn < 2:
+                    side += load_first(first, ((turn * count + row) * nodes + node) * samples + sample, rest, zero)
+                last = load(x, at)
+                store(x, at, side + load(diagonal, at) * (of_last * last + of_before * load(before, at)))
+                store(before, at, last)
+            for node in range(len(s.columns) - 1):
+                _forward(values, x, s.rows, panel_of(s, node, origin + down * s.panels[-1]))
+            for node in range(len(s.columns) - 2, -1, -1):
+                _backward(values, x, s.rows, panel_of(s, node, origin + up * s.panels[-1]))
+            for column in range(size):
+                prefetch(states, (block + s.nodes[min(column + _ROWS_AHEAD, size - 1)]) * samples + sample)
+                store_first(states, (block + s.nodes[column]) * samples + sample, rest, load(x, column * WIDTH))
+            for node in s.fixed:
+                store_first(states, (block + node) * samples + sample, rest, zero)
 
 
 @helper

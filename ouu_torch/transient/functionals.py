@@ -1,0 +1,140 @@
+"""Functionals of a trajectory: those of one state, integrated over time or taken at chosen times."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ouu_torch.model.functional import Derivatives, Functional, Sum, as_rows
+from ouu_torch.model.solution import Partials, Solution
+from ouu_torch.transient.equation import Tensors, TimeEquation
+from ouu_torch.transient.instants import Instants
+from ouu_torch.transient.recompute import recomputed
+from ouu_torch.transient.steppers import Span
+from ouu_torch.transient.trajectory import Reduction, Trajectory
+from ouu_torch.transient.weights import Block, InstantWeights
+
+
+class Summand(NamedTuple):
+    """A `functional` of one state, and by level the `weights` of its values at the instants."""
+
+    functional: Functional
+    weights: Sequence[InstantWeights]
+    is_integral: bool  # Then it gets many instants in one call, as if they were further samples.
+    takes_state: bool = True
+
+
+class OverTime(Sum):
+    """Σ over the `summands` of Σ_j weights[r, j] · functional(instant j).
+
+    If it has `times`, its first axis runs over those, as the rows r do. Otherwise there is one row. Several summands
+    must be one number each.
+    """
+
+    def __init__(self, name: str, summands: Sequence[Summand], times: np.ndarray | None = None) -> None:
+        super().__init__(name, [own.functional for own in summands])
+        self.summands, self.times = summands, times
+
+    @property
+    def shape(self) -> torch.Size:
+        own = self.parts[0].shape if len(self.parts) == 1 else ()
+        return torch.Size(own if self.times is None else (len(self.times), *own))
+
+    def values(self, solution: Solution, tensors: list[Any]) -> Tensor:
+        assert isinstance(solution, Trajectory)
+        values = solution.total(self._on_level(solution), tensors)
+        return values[0] if self.times is None else values.movedim(0, 1)
+
+    def derivatives(self, solution: Solution, tensors: list[Any]) -> Derivatives:
+        assert isinstance(solution, Trajectory)
+        if not self.summands:
+            return Derivatives(self.values(solution, tensors), {})
+        if not solution.needs_graph(tensors):
+            with torch.no_grad():
+                values, gradient = self._values_and_gradient(solution, tensors)
+            return Derivatives(values, {"gradient": gradient})
+
+        def gradient_of(nest: tuple[Tensors, list[Any]]) -> tuple[Tensor]:
+            return (self._values_and_gradient(solution.with_tensors(nest[0]), nest[1])[1],)
+
+        (gradient,) = recomputed(gradient_of, (solution.equation.tensors, tensors))
+        return Derivatives(as_rows(self.values(solution, tensors)), {"gradient": gradient})
+
+    def _on_level(self, trajectory: Trajectory) -> "_OnLevel":
+        own = self.shape[self.times is not None :]
+        if len(self.parts) == 1 and self.parts[0].is_nodal:
+            own = torch.Size([*own[:-1], trajectory.equation.shape[1]])
+        return _OnLevel(self.summands, trajectory.equation.level, 1 if self.times is None else len(self.times), own)
+
+    def _values_and_gradient(self, trajectory: Trajectory, tensors: list[Any]) -> tuple[Tensor, Tensor]:
+        """Both from one sweep backwards. The rows run over the times, the components and the controls."""
+        reduction, (controls, _, samples) = self._on_level(trajectory), trajectory.equation.shape
+        components = reduction.shape.numel()
+        values = trajectory.equation.like.new_zeros(reduction.rows, components * controls, samples, dtype=torch.float64)
+
+        def by_instant(own: Tensor, instants: range) -> Tensor:
+            """(K·J·C, ...) ↦ (J, K·C, ...)."""
+            return own.unflatten(0, (components, len(instants), controls)).transpose(0, 1).flatten(1, 2)
+
+        def partials(span: Span) -> Partials:
+            totals: Partials = {}
+            for summand, own, instants, block in reduction.calls(span, tensors):
+                derivatives = summand.functional.derivatives(trajectory.at(span, instants), own)
+                values[block.rows].add_(block.apply(by_instant(derivatives.values, instants)))
+                for name, partial in derivatives.partials.items():
+                    if name != "state" or summand.takes_state:
+                        _add_weighted(
+                            totals, name, by_instant(partial, instants), span, instants, block, reduction.rows
+                        )
+            return {name: total.flatten(1, 2) for name, total in totals.items()}
+
+        gradient = trajectory.backward(values.shape[:2].numel(), reduction.uses, partials)
+        return values.flatten(0, 1), gradient
+
+
+@dataclass(frozen=True, eq=False)
+class _OnLevel(Reduction):
+    """The values (rows, C, *shape, B) of some summands."""
+
+    summands: Sequence[Summand]
+    level: int
+    rows: int
+    shape: torch.Size
+
+    def uses(self, instants: range) -> bool:
+        return any(own.weights[self.level].uses(instants) for own in self.summands)
+
+    def zeros(self, equation: TimeEquation) -> Tensor:
+        controls, _, samples = equation.shape
+        return equation.like.new_zeros(self.rows, controls, *self.shape, samples, dtype=torch.float64)
+
+    def add(self, total: Tensor, span: Span, at: Callable[[range], Instants], tensors: list[Any]) -> None:
+        for summand, own, instants, block in self.calls(span, tensors):
+            values = summand.functional.values(at(instants), own)
+            total[block.rows].add_(block.apply(values.reshape(len(instants), *total.shape[1:])))
+
+    def calls(self, span: Span, tensors: list[Any]) -> Iterator[tuple[Summand, Any, range, Block]]:
+        """Each summand with its tensors, the instants of one call, and their weights."""
+        for summand, own in zip(self.summands, tensors, strict=True):
+            weights = summand.weights[self.level]
+            if weights.uses(span.instants):
+                for instants in [span.instants] if summand.is_integral else weights.used(span.instants):
+                    yield summand, own, instants, weights[instants]
+
+
+def _add_weighted(
+    totals: Partials, name: str, partial: Tensor, span: Span, instants: range, block: Block, rows: int
+) -> None:
+    """Add a `partial` (J, K·C, ...) at some `instants` to the span's total (instants, rows, K·C, ...)."""
+    weighted = block.dense(partial).T[..., None, None, None] * partial[:, None]
+    shape = (len(span.instants), rows, *partial.shape[1:])
+    if name not in totals and weighted.shape == shape:
+        totals[name] = weighted
+        return
+    if name not in totals:
+        totals[name] = weighted.new_zeros(shape)
+    first = instants.start - span.instants.start
+    totals[name][first : first + len(instants), block.rows].add_(weighted)
