@@ -11,8 +11,9 @@ solver: auto # auto | cholesky (CPU) | frontal (GPU) | cg (any device) | klu (CP
 device: auto # auto | cpu | cuda | cuda:N
 dtype: float64 # float64 | float32
 seed: 0
-memory: 0.8 # GB a process for factors kept between evaluations; the rest are recomputed
+memory: 0.8 # GB a process for kept factors, or for trajectories; the rest is computed again
 compare: 0 # fresh samples on which to compare the control with the one that ignores the uncertainty
+probes: null # points, or a table, at which a time-dependent state is pictured; null takes a goal's
 checkpoint_seconds: 10 # the least time between checkpoints
 timeout: 600 # seconds that a rank waits for the others
 resume: null # a run's folder, to continue it there

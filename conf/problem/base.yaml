@@ -23,7 +23,13 @@ field: # Z = log a
 
 data: {} # files by name, for use in any formula, such as {base: base.asc, K: {file: k.tif, per_cell: true}}
 random: {} # inputs by name for `equation`, in place of `field`, such as {k: "Matern(nu=1.5)", wind: "Uniform(5, 10)"}
-equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, grad_u[0], control and the inputs
+time: # with an end, formulas may use t
+  end: null # null is a steady problem
+  steps: 64 # on the finest level: their number, or the times at which they end
+  start: null # the date of t = 0 in tables with dates, such as "2024-03-01"; null is a table's first
+  unit: days # of t in such tables: seconds | minutes | hours | days | years
+equation: # storage du/dt - div(diffusion grad u) + velocity . grad u + reaction = source; formulas in x, y, z, u, grad_u[0], control and the inputs
+  storage: null # needs time.end; null is none
   diffusion: null # or a list, one an axis, or a list of rows; null is 1
   velocity: null # a list, one an axis
   reaction: null
@@ -31,7 +37,7 @@ equation: # -div(diffusion grad u) + velocity . grad u + reaction = source; form
   dirichlet: null # a formula, or {part: formula}; null is 0
   flux: null # {part: formula} for diffusion grad u . n, or for the inflow along an inner line
   fixed: null # {zone: formula} for a u that is held throughout a zone, such as a lake
-  initial_state: null # a nonlinear equation comes to rest from here; null is the mean Dirichlet value
+  initial_state: null # with storage, u at t = 0, by default 0; without, a nonlinear equation comes to rest from here
 python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and how its file is read
 directory: null # in which that program runs; null is the working directory
 
@@ -41,12 +47,14 @@ actuator: # what the control consists of
   functions: null # basis: a list of data
   points: null # wells: their places, such as [[0.2, 0.5], [0.8, 0.5]], or a table
   radius: null # wells: one number, one a well, or table.csv:column
+  periods: null # for a schedule: their number, or the times between them; null is constant in time
 
 target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g, or null for none
 loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, and over: part or points: [...]}
+final_loss: null # like the loss, but at the end of time
 cost: null # a formula in control, x, y, z, integrated or summed over the coefficients; or their prices, as a list or table.csv:column
 sparsity: 0.0 # weight of the control's L1 norm
-constraints: {} # by name, each {function: formula, over or points as for the loss, at_most: 0, and a probability or a risk}
+constraints: {} # by name, each {function: formula, over or points as for the loss, at_most: 0, a probability or a risk, and any times}
 control: 5 * (1 - cos(2*pi*x)) * (1 - cos(2*pi*y)) # data: where the gradient command evaluates
 source: null # data: a fixed right-hand side beside the control
 dirichlet: 0.0 # data, or {part: data}

@@ -8,14 +8,16 @@ from ouu_torch.app.distributions import random_input
 from ouu_torch.app.formula import Formula, parameter_name
 from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
-from ouu_torch.app.values import Reader, coefficients
+from ouu_torch.app.values import Reader, coefficients, stored_schedule
 from ouu_torch.errors import InputError, check_choice, check_type
+from ouu_torch.geometry.walls import probe_points
 from ouu_torch.problems.problem import statement_of
-from ouu_torch.statement.actuation import Combination
 from ouu_torch.statement.actuators import Actuator
 from ouu_torch.statement.domain import meshes_of
+from ouu_torch.statement.time import needs_time
 
 _BASE_FIELD = FieldConfig(0.5, 0.1, 1.0, 0.0, None, None, False)  # What `base` leaves beside an equation.
+_PROBES = 6
 
 
 def options(config: Config) -> dict[str, Any]:
@@ -29,19 +31,19 @@ def problem(config: ProblemConfig) -> ouu.Problem:
     if config.python is not None:
         return load_problem(config.python, config.directory)
     domain = _domain(config)
-    read = Reader(config, domain)
+    read = Reader(config, domain, has_time=config.time.end is not None)
     terms = {name: value for name, value in vars(config.equation).items() if value is not None}
     given = {name: distribution for name, distribution in (config.random or {}).items() if distribution is not None}
     random = {name: random_input(name, distribution, read.data) for name, distribution in given.items()}
     general: dict[str, Any] = {}
     if terms or config.random:
-        known = ["u", "control", *random]
+        known = ["u", "control", *read.of_time, *random]
         general["equation"] = ouu.Equation(**{name: read.term(name, value, known) for name, value in terms.items()})
         general["random"] = {parameter_name(name): distribution for name, distribution in random.items()}
     bounds, actuator = config.bounds, _actuator(config.actuator, read)
     if isinstance(bounds, list) and isinstance(actuator, ouu.Basis | ouu.Wells):
         axes = meshes_of(domain).finest.coordinates if isinstance(actuator, ouu.Wells) else ()
-        bounds = [coefficients("bounds", bound, axes) for bound in bounds]
+        bounds = [read.coefficients("bounds", bound, axes) for bound in bounds]
     elif isinstance(bounds, list):
         bounds = [read.data("bounds", bound) for bound in bounds]
     return ouu.Problem(
@@ -50,8 +52,10 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         None if config.target is None else read.data("target", config.target),
         config.alpha,
         **general,
-        actuator=actuator,
-        loss=goals.loss(config.loss, random, read),
+        time=None if config.time.end is None else ouu.Time(config.time.end, config.time.steps),
+        actuator=actuator if config.actuator.periods is None else ouu.Schedule(config.actuator.periods, actuator),
+        loss=goals.loss("problem.loss", config.loss, random, read),
+        final_loss=goals.loss("problem.final_loss", config.final_loss, random, read),
         cost=goals.cost(config.cost, read),
         sparsity=config.sparsity,
         constraints=goals.constraints(config.constraints, random, config.risk, read),
@@ -69,11 +73,29 @@ def problem(config: ProblemConfig) -> ouu.Problem:
 def control(name: str, value: Any, problem: ouu.Problem, config: ProblemConfig) -> Any:
     """A config's value for a control of this problem."""
     forward = statement_of(problem).forward
-    if isinstance(forward.actuation, Combination):
-        meshes = forward.meshes if forward.actuation.points.size else None
-        return coefficients(name, value, () if meshes is None else meshes.finest.coordinates)
-    assert problem.domain is not None
-    return Reader(config, problem.domain).data(name, value)
+    if problem.domain is None:
+        return coefficients(name, value, ())
+    read = Reader(config, problem.domain, has_time=problem.time is not None)
+    if len(forward.actuation.shape) > 1 and (schedule := stored_schedule(value)):
+        return schedule
+    if not forward.actuation.has_coefficients:
+        return read.data(name, value)
+    return read.coefficients(
+        name, value, meshes_of(problem.domain).finest.coordinates if forward.actuation.points.size else ()
+    )
+
+
+def probes(config: Config, problem: ouu.Problem) -> Any:
+    """The points at which the state is pictured over time: those given, or else the first of the goals'."""
+    if problem.time is None or problem.domain is None:
+        if config.probes is not None:
+            raise needs_time("`probes`")
+        return None
+    read, own = Reader(config.problem, problem.domain, has_time=True), config.problem
+    entries = [*(own.constraints or {}).values(), own.loss, own.final_loss]
+    of_goals = [read.points(x["points"])[:_PROBES] for x in entries if isinstance(x, dict) and x.get("points")]
+    given = read.points(config.probes) if config.probes is not None else next(iter(of_goals), None)
+    return None if given is None else probe_points(meshes_of(problem.domain).finest, given)[0]
 
 
 def _domain(config: ProblemConfig) -> ouu.Domain:

@@ -15,9 +15,8 @@ from ouu_torch.errors import format_point
 from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.bar import Bar, describe
 from ouu_torch.runs.compare import COMPARED
-from ouu_torch.statement.actuation import Combination
 
-_MAX_ROWS = 25
+_MAX_ROWS, _MAX_COLUMNS = 25, 8
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
 
 
@@ -65,7 +64,7 @@ def parts(statement: Statement) -> list[dict[str, Any]]:
 
 
 def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
-    used, has_coefficients = parts(statement), isinstance(statement.forward.actuation, Combination)
+    used, has_coefficients = parts(statement), statement.forward.actuation.has_coefficients
     finest = "mesh" if statement.forward.state_is_on_mesh else "level"
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
@@ -113,6 +112,12 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
 def _coefficients(result: ouu.Estimate | ouu.Optimum) -> list[str]:
     places = [format_point(point) if point else "" for point in result.control_points.tolist()]
     width = max(map(len, places))
+    if len(result.periods):
+        heads = "".join(f"{k:12}" for k in range(len(places))[:_MAX_COLUMNS])
+        rows = [f"{'from t':>10}{heads}{' ...' * (len(places) > _MAX_COLUMNS)}"]
+        pairs = zip(result.periods.tolist(), result.control[:, :_MAX_COLUMNS].tolist(), strict=False)
+        rows += [f"{start:10.6g}" + "".join(f"{x:12.5g}" for x in row) for start, row in pairs]
+        return _table("Schedule", rows, "control.csv")
     rows = [f"{k:3}  {place:{width}}{x:14.6g}" for k, (place, x) in enumerate(zip(places, result.control, strict=True))]
     return _table("Wells" if width else "Coefficients", rows, "control.csv")
 
@@ -120,7 +125,7 @@ def _coefficients(result: ouu.Estimate | ouu.Optimum) -> list[str]:
 def _constraints(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> list[str]:
     rows = []
     for number, own in enumerate(result.constraints):
-        width = len(own.label(own.value.numel() - 1))
+        width = max(len(own.label(k)) for k in range(own.value.numel()))
         columns = (own.value, own.rmse, own.at_most, own.multiplier, own.holds)
         for k, (value, rmse, at_most, multiplier, holds) in enumerate(
             zip(*(x.flatten() for x in columns), strict=True)

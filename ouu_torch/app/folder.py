@@ -13,7 +13,16 @@ from ouu_torch.errors import InputError
 FIELD_KINDS = ("nodes", "cells")
 """Any other kind of control is listed in the `TABLE`. Beside these, a file of that name is the user's."""
 TABLE = "control.csv"
-_RESULTS = ("result.json", "result.npz", "result.vtu", "study.json", "checkpoint.pt", "checkpoint.previous.pt")
+SERIES = "result_series.pvd"
+_RESULTS: tuple[str, ...] = (
+    "result.json",
+    "result.npz",
+    "result.vtu",
+    "study.json",
+    "checkpoint.pt",
+    "checkpoint.previous.pt",
+)
+_RESULTS += (SERIES, "result_series/[0-9]*.vtu")
 _WRITTEN = (*_RESULTS, "config.yaml")
 
 

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from ouu_torch.app.postfix import COMPARISONS, FormulaError, Step, postfix
 from ouu_torch.errors import InputError
+from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.text import plain, split_name
 
-Data = Mapping[str, Callable[[Tensor], Tensor]]
-"""Functions of points, by the names that formulas know them by."""
+Data = Mapping[str, Callable[..., Tensor]]
+"""Functions of points, or of points and times, by the names that formulas know them by."""
 
 _COMPONENT = "__at"
+_FOR_TIME = "For the time, set problem.time.end."
 _OWN_WORDS = ("x", "y", "z", "r", "pi", "inf", "True", "False", "and", "or", "not")
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "True": 1.0, "False": 0.0}
 _FUNCTIONS: dict[tuple[str, int], Callable[..., Tensor]] = {
@@ -135,18 +137,20 @@ class TermFormula(Formula):
         for unknown in sorted(names - {*known}):
             raise InputError(
                 f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join(known)}. "
-                f"{_no_file(text) if len(self._steps) == 1 else ''}".strip()
+                f"{_FOR_TIME if unknown == 't' else _no_file(text) if len(self._steps) == 1 else ''}".strip()
             )
         for vector in sorted(values & self._vectors):
             raise InputError(f"`{name}` uses {vector}, which is a vector. Take its components, as in {vector}[0].")
         self._arguments = {parameter_name(symbol): symbol for symbol in names - {*"xyzr", *self._data}}
-        self.arguments = sorted({*self._arguments, *(["x"] if names & {*"xyzr", *self._data} else [])})
+        tables = {symbol: own for symbol, own in self._data.items() if isinstance(own, TimeTable)}
+        takes_points = names & {*"xyzr", *self._data} - {symbol for symbol, own in tables.items() if not own.profiles}
+        self.arguments = sorted({*self._arguments, *["x"] * bool(takes_points), *["t"] * bool(tables)})
         kind = inspect.Parameter.KEYWORD_ONLY
         self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in self.arguments])
 
     def __call__(self, /, **given: Tensor) -> Tensor:  # type: ignore[override]
         arguments = {self._arguments.get(name, name): values for name, values in given.items()}
-        names = arguments | {name: function(given["x"]).to(given["x"]) for name, function in self._data.items()}
+        names = arguments | {name: _data_at(function, given) for name, function in self._data.items()}
         if "x" in arguments:
             names |= dict(zip("xyz", arguments["x"].unbind(-1), strict=False))
         if "r" in self._symbols:
@@ -169,6 +173,11 @@ class TermFormula(Formula):
 
     def _compare(self, symbol: str, left: Tensor, right: Tensor) -> Tensor:
         return (_LOGIC | {"==": torch.eq, "!=": torch.ne})[symbol](left, right)
+
+
+def _data_at(function: Callable[..., Tensor], given: Mapping[str, Tensor]) -> Tensor:
+    names = ["x"] if not isinstance(function, TimeTable) else ["x", "t"] if function.profiles else ["t"]
+    return function(*(given[name] for name in names)).to(given[names[0]])
 
 
 def names_in(text: str) -> set[str] | None:

@@ -20,13 +20,20 @@ class PointValues:
     """A formula in u, the control and `random` inputs, at `points`: its values, or their `total`."""
 
     def __init__(
-        self, name: str, formula: TermFormula, points: Tensor, random: Mapping[str, object], total: bool
+        self,
+        name: str,
+        formula: TermFormula,
+        points: Tensor,
+        random: Mapping[str, object],
+        total: bool,
+        of_time: list[str],
     ) -> None:
         self.__name__, self._formula, self._points, self._total = name, formula, points, total
         random = {parameter_name(name): given for name, given in random.items()}
         self._variables = {name for name, given in random.items() if isinstance(given, ouu.Normal | ouu.Uniform)}
+        self._variables.update(of_time)
         self._takes_gradient = "grad_u" in formula.arguments and "grad_u" not in random
-        taken = [name for name in formula.arguments if name == "control" or name in random]
+        taken = [name for name in formula.arguments if name in ("control", *of_time, *random)]
         self.__signature__ = inspect.Signature(
             [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in ["u", "mesh", *taken]]
         )
@@ -51,32 +58,41 @@ def state_function(
     name, over, points = key.rpartition(".")[2], given.get("over"), given.get("points")
     if over is not None and points is not None:
         raise InputError(f"{key} has both points and over. Drop one of them.")
-    formula = read.formula(key, str(given["function"]), ["u", "control", "coefficients", "outflow", *random])
+    formula = read.formula(
+        key, str(given["function"]), ["u", "control", "coefficients", "outflow", *read.of_time, *random]
+    )
     if "coefficients" in formula.arguments and "coefficients" not in random:
-        if len(formula.arguments) > 1 or over is not None or points is not None:
+        if {*formula.arguments} - {"coefficients", *read.of_time} or over is not None or points is not None:
             raise InputError(f"{key} uses coefficients, so it is one number. Drop its other names, points and over.")
         return _of_coefficients(name, formula)
     if "outflow" in formula.arguments and "outflow" not in random and over is None:
         raise InputError(f"{key} uses outflow, which needs a part: {{function: outflow, over: left}}.")
     if points is None:
         return Integral(formula, read.part("over", over), name)
-    return PointValues(name, formula, _points(key, read.points(points)), random, total)
+    return PointValues(name, formula, _points(key, read.points(points)), random, total, read.of_time)
 
 
-def _of_coefficients(name: str, formula: TermFormula) -> Callable[[Tensor], Tensor]:
-    def function(coefficients: Tensor) -> Tensor:
-        return formula(coefficients=coefficients)
+def _of_coefficients(name: str, formula: TermFormula) -> Callable[..., Tensor]:
+    """A whole schedule gives one value for each period."""
 
+    def steady(coefficients: Tensor) -> Tensor:
+        values = formula(coefficients=coefficients.flatten(0, -2))
+        return values.reshape(*coefficients.shape[:-1], *values.shape[1:])
+
+    def over_time(coefficients: Tensor, t: Tensor) -> Tensor:
+        return formula(coefficients=coefficients, t=t.squeeze(-1))
+
+    function = over_time if "t" in formula.arguments else steady
     function.__name__ = name
     return function
 
 
-def loss(given: object, random: Mapping[str, object], read: Reader) -> Any:
+def loss(key: str, given: object, random: Mapping[str, object], read: Reader) -> Any:
     if given is None:
         return None
     entries = given if isinstance(given, dict) else {"function": given}
-    _check_keys("problem.loss", entries, ("function", "points", "over"))
-    return state_function("problem.loss", entries, random, read, total=True)
+    _check_keys(key, entries, ("function", "points", "over"))
+    return state_function(key, entries, random, read, total=True)
 
 
 def cost(given: object, read: Reader) -> Callable[..., Tensor] | None:
@@ -84,14 +100,19 @@ def cost(given: object, read: Reader) -> Callable[..., Tensor] | None:
         return None
     given = read.column(given) if read.is_file(given) else given
     if not isinstance(given, list):
-        formula = read.formula("problem.cost", str(given), ["control"])
+        formula = read.formula("problem.cost", str(given), ["control", *read.of_time])
+        if "t" in formula.arguments and read.of_time:
+            return lambda control, x, weights, t: (weights * formula(control=control, x=x, t=t)).sum()
         return lambda control, x, weights: (weights * formula(control=control, x=x)).sum()
     prices = given
 
-    def priced(control: Tensor) -> Tensor:
-        if len(prices) != len(control) or not all(isinstance(price, int | float) for price in prices):
-            raise InputError(f"`cost` must be a formula, or one price for each of the {len(control)} coefficients.")
-        return control.new_tensor(prices) @ control
+    def priced(control: Tensor, weights: Tensor) -> Tensor:
+        """A schedule pays for each unit of time."""
+        if len(prices) != control.shape[-1] or not all(isinstance(price, int | float) for price in prices):
+            raise InputError(
+                f"`cost` must be a formula, or one price for each of the {control.shape[-1]} coefficients."
+            )
+        return (control if control.ndim == 1 else (weights * control).sum(0)) @ control.new_tensor(prices)
 
     return priced
 
@@ -108,14 +129,13 @@ def constraints(
         if entries is None:
             continue
         check_type(key, entries, dict, example)
-        _check_keys(key, entries, ("function", "points", "over", "at_most", "probability", "risk"))
+        _check_keys(key, entries, ("function", "points", "over", "at_most", "probability", "risk", "times"))
         settings = entries.get("risk") or "mean"
         settings = settings if isinstance(settings, dict) else {"name": settings}
         _check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
         function, measure = state_function(key, entries, random, read), risk(replace(defaults, **settings))
-        made.append(
-            ouu.Constraint(function, read.column(entries.get("at_most", 0.0)), measure, entries.get("probability"))
-        )
+        at_most = read.column(entries.get("at_most", 0.0))
+        made.append(ouu.Constraint(function, at_most, measure, entries.get("probability"), entries.get("times")))
     return made
 
 

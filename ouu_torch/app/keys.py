@@ -18,6 +18,9 @@ class Keys:
             "source": "problem.source",  # The equation has these two as well.
             "dirichlet": "problem.dirichlet",
             "points": "estimator.points",  # Wells have them too.
+            "time": "problem.time.end",
+            "time_unit": "problem.time.unit",
+            "times": "the constraint's times",
         }
 
     def follow(self, problem: Any) -> None:

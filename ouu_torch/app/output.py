@@ -8,7 +8,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import ouu_torch as ouu
-from ouu_torch.app.folder import FIELD_KINDS, TABLE
+from ouu_torch.app.folder import FIELD_KINDS, SERIES, TABLE
 from ouu_torch.app.paths import literal, make_absolute
 from ouu_torch.files.atomic import write_atomically
 from ouu_torch.problems.statement import Statement
@@ -47,6 +47,8 @@ def write_result(
     write_atomically(folder / "result.npz", packed(arrays))
     if statement.forward.state_is_on_mesh:
         result.write_vtu(folder / "result.vtu")
+    if len(result.times):
+        result.write_pvd(folder / SERIES)
     levels = scalars.pop("levels")
     if comparison:
         scalars["comparison"] = {name: plain_fields(spread) for name, spread in vars(comparison).items()}
@@ -54,8 +56,19 @@ def write_result(
 
 
 def _control_table(statement: Statement, result: ouu.Estimate | ouu.Optimum) -> str:
-    """One row a well, coefficient or node of the boundary."""
+    """One row a well, coefficient or node of the boundary. A schedule has them at both ends of each period."""
     meshes = statement.forward.meshes
     letters = ["xyz"[axis] for axis in meshes.finest.axes[: result.control_points.shape[1]]] if meshes else []
-    rows = torch.column_stack([result.control_points, result.control]).tolist()
+    if len(result.periods):
+        times, count = result.periods.repeat_interleave(2)[1:-1], len(result.control_points)
+        numbers = torch.arange(count).to(times)
+        columns = [
+            times.repeat_interleave(count),
+            numbers.repeat(len(times)),
+            result.control_points.repeat(len(times), 1),
+        ]
+        rows = torch.column_stack([*columns, result.control.repeat_interleave(2, dim=0).flatten()]).tolist()
+        letters, rows = ["t", "number", *letters], [[time, int(number), *rest] for time, number, *rest in rows]
+    else:
+        rows = torch.column_stack([result.control_points, result.control]).tolist()
     return "".join(",".join(map(str, row)) + "\n" for row in [[*letters, "control"], *rows])

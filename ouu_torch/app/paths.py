@@ -23,10 +23,11 @@ _DATA_KEYS = (
 """Within these, a string is a formula if it can be one."""
 
 _FILE_KEYS = (
-    *(f"problem.{key}" for key in ("data", "domain.mesh", "field.measurements", "loss.points")),
+    *(f"problem.{key}" for key in ("data", "domain.mesh", "field.measurements", "loss.points", "final_loss.points")),
     *(f"problem.{key}" for key in ("actuator.points", "actuator.radius", "random.*.measurements")),
     *(f"problem.constraints.*.{key}" for key in ("points", "at_most")),
     "estimator.generating_vector",
+    "probes",
 )
 
 
@@ -43,6 +44,7 @@ def make_absolute(config: dict[str, Any]) -> None:
     problem = config["problem"]
     groups = [problem.get(key) for key in ("data", "random")]
     known = [*STATE_NAMES, *(name for group in groups if isinstance(group, dict) for name in group)]
+    known += ["t"] if (problem.get("time") or {}).get("end") else []
 
     def if_data_file(text: str) -> str:
         return _absolute(text) if is_file(text, known) else text

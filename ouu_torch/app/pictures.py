@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
 from ouu_torch.sampling.sampler import Sampler, workspace_for
 from ouu_torch.statement.residual import CELLS
-from ouu_torch.steady.model import SteadyModel
+from ouu_torch.steady.model import EquationModel
 
 
 def write_figure(folder: Path, name: str, draw: Callable[[], figures.Picture], events: Events) -> None:
@@ -39,8 +40,9 @@ def write_figures(
     comparison: ouu.Comparison | None,
     options: Options,
     events: Events,
+    probes: Any = None,
 ) -> None:
-    write_figure(folder, "solution", result.plot, events)
+    write_figure(folder, "solution", lambda: result.plot(probes), events)
     if statement.forward.state_is_on_mesh:
         write_figure(folder, "data", lambda: _data_figure(statement, result, options), events)
     write_figure(folder, "variances", lambda: figures.variances(result.levels), events)
@@ -53,22 +55,21 @@ def write_figures(
 def _data_figure(statement: Statement, result: ouu.Estimate | ouu.Optimum, options: Options) -> figures.Picture:
     options = replace(options, device="cpu")
     model = statement.asking_for(None).program(options, workspace_for(options)).model
-    assert isinstance(model, SteadyModel)
+    assert isinstance(model, EquationModel)
     problem, data = model.problem, {}
     if statement.target is not None:  # Its lumped projection, which is NaN outside the observed region.
         lumped = torch.from_numpy(problem.discretization.finest.observed_mass.matrix.sum(axis=1))
-        data["target"] = torch.where(
-            lumped > 0, problem.targets(statement.target)[-1].load.flatten() / lumped, torch.nan
-        )
+        name = "target at the end" if statement.target.varies_in_time else "target"
+        data[name] = torch.where(lumped > 0, problem.targets(statement.target)[-1].load.flatten() / lumped, torch.nan)
     data["a sample of the coefficient"] = _diffusion(model, result, options)
     return figures.fields(problem.statement.finest, data, problem.statement.setting.boundary.uses)
 
 
-def _diffusion(model: SteadyModel, result: ouu.Estimate | ouu.Optimum, options: Options) -> Tensor:
+def _diffusion(model: EquationModel, result: ouu.Estimate | ouu.Optimum, options: Options) -> Tensor:
     """One sample under the result's control, along the first axis, at the nodes: the mean of the cells around each."""
     sampler, finest = Sampler(model, options), model.description.finest
-    samples = sampler.first_samples(sampler.stream(model, 0, finest), result.control.cpu(), finest, 1)
-    equation = model.equation(samples)
+    samples = sampler.first_samples(sampler.stream(model, 0, finest), result.control.cpu().flatten(), finest, 1)
+    equation = model.final_equation(samples)
     state = {} if equation.terms.is_linear else equation.on_cells(model.solve(samples).state)
     diffusion, cells = equation.coefficients(state).diffusion[0].reshape(-1, 1), equation.place(CELLS).midpoints
     return (cells.T(diffusion) / cells.T(torch.ones_like(diffusion)))[:, 0]

@@ -45,6 +45,7 @@ def run(command: str, given: DictConfig, folder: Path, keys: Keys, check_signals
         with files_read() as inputs:
             problem = build.problem(config.problem)
             compute = _computation(command, config, problem, is_resumed=saved is not None)
+            probes = build.probes(config, problem)
         if RANK > 0:
             return Outcome(0, compute(**arguments).objective)
 
@@ -77,7 +78,7 @@ def run(command: str, given: DictConfig, folder: Path, keys: Keys, check_signals
         try:
             with importing("matplotlib"):
                 from ouu_torch.app.pictures import write_figures
-            write_figures(folder, statement, result, comparison, sampling, events)
+            write_figures(folder, statement, result, comparison, sampling, events, probes)
         except Exception as error:  # Such as matplotlib's on a bad MPLBACKEND.
             warnings.warn(f"Figures are missing: {type(error).__name__}: {error}", ouu.InputWarning, stacklevel=1)
         check_signals()

@@ -48,6 +48,7 @@ class EquationConfig:
     flux: Any = None
     fixed: Any = None
     initial_state: Any = None
+    storage: Any = None
 
 
 @dataclass
@@ -57,6 +58,15 @@ class ActuatorConfig:
     functions: Any = None
     points: Any = None
     radius: Any = None
+    periods: Any = None
+
+
+@dataclass
+class TimeConfig:
+    end: float | None = None
+    steps: Any = 64
+    start: str | None = None
+    unit: str = "days"
 
 
 @dataclass
@@ -81,7 +91,9 @@ class ProblemConfig:
     directory: str | None = None
     random: Any = None
     actuator: ActuatorConfig = field(default_factory=ActuatorConfig)
+    time: TimeConfig = field(default_factory=TimeConfig)
     loss: Any = None
+    final_loss: Any = None
     cost: Any = None
     sparsity: float = 0.0
     constraints: Any = None
@@ -133,6 +145,7 @@ class Config:
     timeout: float = MISSING
     resume: str | None = MISSING
     overwrite: bool = MISSING
+    probes: Any = None
 
 
 @dataclass

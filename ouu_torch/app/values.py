@@ -1,6 +1,6 @@
 """What a string in a config means: data, a term, a part, or a column of a table."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,15 +10,15 @@ import numpy as np
 from torch import Tensor
 
 import ouu_torch as ouu
-from ouu_torch.app.formula import Formula, TermFormula, check_name, names_in
+from ouu_torch.app.formula import Data, Formula, TermFormula, check_name, names_in
 from ouu_torch.app.paths import STATE_NAMES, is_file
 from ouu_torch.app.postfix import COMPARISONS
 from ouu_torch.app.schema import ProblemConfig
 from ouu_torch.errors import InputError, check_choice, check_type
-from ouu_torch.files.data import read_column, read_places
-from ouu_torch.files.data.arrays import read_coefficients
+from ouu_torch.files.data import is_over_time, read_column, read_places
+from ouu_torch.files.data.arrays import load_arrays, read_coefficients
+from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.geometry.blocks import as_blocks
-from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.statement.domain import meshes_of
 from ouu_torch.text import plain, read_bytes, split_name, suffix_of
 
@@ -26,14 +26,16 @@ from ouu_torch.text import plain, read_bytes, split_name, suffix_of
 class Reader:
     """Turns the values of a problem's config into the library's arguments. Messages call each by its `name`."""
 
-    def __init__(self, config: ProblemConfig, domain: ouu.Domain) -> None:
+    def __init__(self, config: ProblemConfig, domain: ouu.Domain, has_time: bool) -> None:
         check_type("data", config.data or {}, dict, "{base: base.asc}")
         check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
         self._config, self._domain, self._named = config, domain, meshes_of(domain).finest
         self._names = [*STATE_NAMES, *(config.data or {}), *(config.random or {})]
+        self.of_time = ["t"] if has_time and "t" not in self._names else []  # What formulas call it, if they can.
+        self._names += self.of_time
 
     @cached_property
-    def named_data(self) -> dict[str, Interpolant]:
+    def named_data(self) -> Data:
         """The files of `problem.data`."""
         given = {name: entry for name, entry in (self._config.data or {}).items() if entry is not None}
         for name in given:
@@ -49,6 +51,8 @@ class Reader:
         if not isinstance(value, str):
             return value
         if not self.is_file(value):
+            if self._varies(value):
+                return self.formula(name, value, self.of_time)
             return Formula(name, value, self.named_data).checked()
         path, array = split_name(value)
         if name == "target" and _is_result(path):
@@ -70,7 +74,18 @@ class Reader:
         return self.data(name, value)
 
     def formula(self, key: str, text: str, known: Collection[str]) -> TermFormula:
+        for name in (names_in(text) or set()) & self.named_data.keys():
+            if isinstance(table := self.named_data[name], TimeTable) and not {"t"} & {*known} & {*self.of_time}:
+                raise table.needs_time(key)
         return TermFormula(key, text, known, self.named_data)
+
+    def coefficients(self, name: str, value: Any, axes: tuple[int, ...]) -> Any:
+        """Under a time, a string may also be a formula in t, or a table over time."""
+        if isinstance(value, str) and self.of_time and not self.is_file(value) and self._varies(value):
+            return self.data(name, value)
+        if isinstance(value, str) and self.of_time and is_over_time(value, self._named.coordinates):
+            return self._file(*split_name(value), self._config.fill, None)
+        return coefficients(name, value, axes)
 
     def part(self, name: str, value: Any) -> Any:
         """A name that the mesh has, or else a condition. Any other name is left for the library to refuse."""
@@ -108,6 +123,10 @@ class Reader:
     def _parts(self) -> set[str]:
         return {*self._named.zones, *self._named.parts, *self._named.unusable}
 
+    def _varies(self, formula: str) -> bool:
+        names = names_in(formula) or set()
+        return any(name in self.of_time or isinstance(self.named_data.get(name), TimeTable) for name in names)
+
     def _by_part(self, given: dict[Any, Any]) -> dict[Any, Any]:
         """An override splits a name such as Plate-1.Bottom at its dot."""
         joined: dict[Any, Any] = {}
@@ -118,7 +137,7 @@ class Reader:
                 joined[part] = value
         return joined
 
-    def _named_file(self, key: str, entry: object) -> Interpolant:
+    def _named_file(self, key: str, entry: object) -> Callable[..., Tensor]:
         settings: dict[str, Any] = entry if isinstance(entry, dict) else {"file": entry}
         if settings.keys() - {"file", "per_cell", "fill"} or not isinstance(settings.get("file"), str):
             raise InputError(f"{key} must be a file, or {{file: ..., per_cell: ..., fill: ...}}, not {entry!r:.60}.")
@@ -127,10 +146,11 @@ class Reader:
         path, array = split_name(settings["file"])
         return self._file(path, array, settings.get("fill") or self._config.fill, settings.get("per_cell"))
 
-    def _file(self, path: Path, array: str | None, fill: str | None, per_cell: bool | None) -> Interpolant:
+    def _file(self, path: Path, array: str | None, fill: str | None, per_cell: bool | None) -> Callable[..., Tensor]:
         """`problem.per_cell` is for grids alone: a table of boreholes is still interpolated."""
-        function: Any = ouu.read_data(path, self._domain, array, fill=fill, per_cell=per_cell)
-        if self._config.per_cell is None or not function.may_be_blocks:
+        dates: dict[str, Any] = {"start": self._config.time.start, "time_unit": self._config.time.unit}
+        function: Any = ouu.read_data(path, self._domain, array, fill=fill, per_cell=per_cell, **dates)
+        if self._config.per_cell is None or isinstance(function, TimeTable) or not function.may_be_blocks:
             return function
         function = replace(function, may_be_blocks=False)
         return as_blocks(function) if self._config.per_cell else function
@@ -150,6 +170,16 @@ def coefficients(name: str, value: Any, axes: tuple[int, ...]) -> np.ndarray | A
         return read_column(value, axes)
     path = path / "result.npz" if path.is_dir() else path
     return read_coefficients(read_bytes(path), plain(path, limit=1000))
+
+
+def stored_schedule(value: Any) -> ouu.Estimate | ouu.Optimum | None:
+    """The result that a string names, if its control is a schedule."""
+    if not isinstance(value, str) or not Path(value).expanduser().exists() or not _is_result(Path(value).expanduser()):
+        return None
+    path = Path(value).expanduser()
+    path = path / "result.npz" if path.is_dir() else path
+    arrays = load_arrays(read_bytes(path), plain(path, limit=1000))
+    return ouu.load_result(path) if isinstance(arrays, dict) and "periods" in arrays else None
 
 
 def _is_result(path: Path) -> bool:

@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, devices, equations, growth, hard, meshes, solvers, workplaces
+from ouu_torch.benchmark import commands, devices, equations, growth, hard, meshes, solvers, time_steps, workplaces
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
@@ -23,6 +23,9 @@ _SECTIONS = {
     "layer": commands.layer,
     "levers": commands.levers,
     "equations": equations.general_equations,
+    "steps": time_steps.against_scipy,
+    "heat": time_steps.heat,
+    "long": time_steps.long_trajectories,
     "meshes": meshes.one_fine_mesh,
     "paper": commands.against_the_paper,
 }

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ouu_torch.drawing import controls, figures
-from ouu_torch.errors import InputError, format_point
+from ouu_torch.errors import format_point
 from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.geometry.named import NamedMesh
-from ouu_torch.geometry.walls import interpolation
-from ouu_torch.nests import as_float64
+from ouu_torch.geometry.walls import probe_points
 
 _SNAPSHOTS = 4
 _MAX_LABELS = 10
@@ -34,9 +33,8 @@ def figure(
     first += [partial(_constraint, own) for own in constraints if own.times is not None][:_MAX_CONSTRAINTS]
     if has_states:
         times, mean, std = arrays["times"], arrays["mean_trajectory"], arrays["std_trajectory"]
-        points = _default_probes(named, kind, arrays) if probes is None else _checked_probes(probes, named.mesh.dim)
-        weights = interpolation(named, torch.from_numpy(points), "The domain of the probes").matrix
-        first.append(partial(_probes, times, points, weights @ mean.T, weights @ std.T))
+        points, weights = probe_points(named, _default_probes(named, kind, arrays) if probes is None else probes)
+        first.append(partial(_probes, times, points, weights.matrix @ mean.T, weights.matrix @ std.T))
         chosen = _spread_out(len(times), skips_first=not np.ptp(mean[0]))
         if named.mesh.dim == 1:
             first.append(partial(_profiles, named, times[chosen], mean[chosen], std[chosen]))
@@ -157,19 +155,12 @@ def _spread_out(count: int, skips_first: bool) -> np.ndarray:
 
 
 def _default_probes(named: NamedMesh, kind: str, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    """A few wells, or else the nodes where the state changes most, is least certain, and ends highest."""
+    """A few wells, or else nodes where the state changes much, and that lie far from each other."""
     if kind == "wells":
         return arrays["control_points"][:_SNAPSHOTS]
-    mean, std = arrays["mean_trajectory"], arrays["std_trajectory"]
-    return named.mesh.points[np.unique([np.ptp(mean, axis=0).argmax(), std.max(axis=0).argmax(), mean[-1].argmax()])]
-
-
-def _checked_probes(given: object, dim: int) -> np.ndarray:
-    try:
-        points = as_float64(given).detach().numpy()
-    except (TypeError, ValueError, RuntimeError):
-        points = np.empty((0, 0))
-    points = points.reshape(-1, 1) if dim == 1 and points.ndim < 2 else np.atleast_2d(points)
-    if points.shape[1:] != (dim,) or not len(points):
-        raise InputError(f"`probes` must be a list of points with {dim} coordinates each, not {given!r:.60}.")
-    return points
+    nodes, changes = named.mesh.points, np.ptp(arrays["mean_trajectory"], axis=0) + arrays["std_trajectory"].max(axis=0)
+    chosen = [int(changes.argmax())]
+    for _ in range(2):
+        distances = np.linalg.norm(nodes[:, None] - nodes[chosen], axis=-1).min(axis=1)
+        chosen.append(int((changes * distances).argmax()))
+    return nodes[list(dict.fromkeys(chosen))]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, format_point
@@ -9,6 +10,7 @@ from ouu_torch.geometry.interpolate import SLACK, checked_points
 from ouu_torch.geometry.locate import BoxTree, locate
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.nests import as_float64
 from ouu_torch.sparse import SparseMap
 
 _CORNER = np.radians(65)  # Facets that differ by more are different walls.
@@ -28,6 +30,19 @@ def interpolation(named: NamedMesh, points: Tensor, what: str) -> SparseMap:
             "units: nothing is extrapolated."
         )
     return SparseMap.from_rows(mesh.cells[found.cells], found.weights, len(mesh.points))
+
+
+def probe_points(named: NamedMesh, given: object) -> tuple[np.ndarray, SparseMap]:
+    """The `probes` that a user gives, as (p, d), and the `interpolation` to them."""
+    try:
+        points = as_float64(given).detach()
+    except (TypeError, ValueError, RuntimeError):
+        points = torch.empty(0, 0)
+    dim = named.mesh.dim
+    points = points.reshape(-1, 1) if dim == 1 and points.ndim < 2 else torch.atleast_2d(points)
+    if points.shape[1:] != (dim,) or not len(points):
+        raise InputError(f"`probes` must be a list of points with {dim} coordinates each, not {given!r:.60}.")
+    return points.numpy(), interpolation(named, points, "The domain of the `probes`")
 
 
 def _bulges(mesh: Mesh, points: np.ndarray) -> np.ndarray:

@@ -32,7 +32,6 @@ from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart, as_part
 from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
-from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
 from ouu_torch.statement.time import Time, needs_time
 
@@ -174,9 +173,8 @@ class Problem(nn.Module):
         self.register_buffer("points", torch.tensor(self._setting.actuation.points), persistent=False)
 
         statement = self._statement()
-        if isinstance(forward := statement.forward, EquationForward):
-            check_forward(forward, statement.target, self.equation)
-            warn_if_smoothed(forward.terms, forward.term_inputs(statement.declared), forward.setting.meshes.finest)
+        if isinstance(statement.forward, EquationForward):
+            check_forward(statement.forward, statement.declared, statement.target, self.equation)
         for name in (self.random or {}).keys() - statement.inputs.keys():
             message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning, format_point
 from ouu_torch.files.data.gaps import find_gaps
+from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.geometry.blocks import Blocks
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
@@ -261,6 +262,8 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     if isinstance(given, Mapping | nn.ParameterDict | nn.ModuleDict):
         return ByZone(name, tuple((as_part(part), as_data(name, x, named)) for part, x in given.items()), rest)
     if callable(given):
+        if isinstance(given, TimeTable):
+            raise given.needs_time(name)
         if _needs_time(given):
             raise InputError(
                 f"`{name}` cannot vary in time here. Only terms, targets, goals and schedules can, under a `time` such "

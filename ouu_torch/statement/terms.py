@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, check_number
+from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import TIME, signature_of, unknown_parameter
@@ -195,7 +196,9 @@ def as_term(name: str, given: object, named: NamedMesh, known: Collection[str], 
         if all(isinstance(term, DataTerm) for term in terms):
             return DataTerm(name, as_data(name, given, named, rest=rest))
         return Zoned(name, tuple(zip(zone_shares(name, list(map(as_part, given)), named, rest), terms, strict=True)))
-    if not callable(given) or isinstance(given, Interpolant | nn.ParameterDict | nn.ModuleDict):
+    if isinstance(given, TimeTable) and TIME in known:
+        return Pointwise(name, given, {"x": "x", "t": TIME} if given.profiles else {"x": TIME})
+    if not callable(given) or isinstance(given, Interpolant | TimeTable | nn.ParameterDict | nn.ModuleDict):
         return DataTerm(name, as_data(name, given, named, rest=rest))
     term = as_pointwise(name, given, known)
     return DataTerm(name, as_data(name, given, named)) if term.depends == {"x"} else term

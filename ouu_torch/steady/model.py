@@ -101,6 +101,10 @@ class EquationModel(Model):
         level = problem.discretization.levels[samples.level]
         return BatchEquation(problem, level, samples.draw.size, inputs, parameters.terms, samples.forcing)
 
+    def final_equation(self, samples: Samples) -> BatchEquation:
+        """The one that their last state solves."""
+        return self.equation(samples)
+
     def solver(self, level: int) -> Solver:
         workspace, key = self.workspace, ("solver", level)
         with self._analysing[level]:

@@ -17,6 +17,7 @@ from ouu_torch.model.solution import Samples
 from ouu_torch.native.lanes import WIDTH
 from ouu_torch.nests import mapped
 from ouu_torch.statement.schedule import Scheduled
+from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.model import EquationModel
 from ouu_torch.transient.checkpoints import least_memory
 from ouu_torch.transient.equation import TimeEquation, TimeForcing
@@ -88,6 +89,10 @@ class TransientModel(EquationModel):
         level = samples.level
         equation = TimeEquation.of(steady, self.grids[level], self.controls, samples.forcing)
         return Trajectory(equation, self.solver(level), self.outputs.weights[level], self.geometry, self._batch_memory)
+
+    def final_equation(self, samples: Samples) -> BatchEquation:
+        equation = self.solve(samples).equation
+        return equation.at(range(len(equation.grid.times))[-1:])
 
     def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
         level, size = levels[-1], super().batch_size(levels, controls, adjoints)

@@ -24,6 +24,7 @@ from ouu_torch.transient.steppers import Span, has_fixed_matrix, stepper_for
 from ouu_torch.transient.weights import InstantWeights
 
 _SPAN_ENTRIES, _DEVICE_SPAN_ENTRIES = 2**18, 2**23  # Of the states in a span. On a CPU they stay in the cache.
+_SPAN_STEPS = 4
 _GRAPH_STATES, _STAGEWISE_GRAPH_STATES = 16, 400  # What autograd holds of one step, in states.
 
 
@@ -144,11 +145,11 @@ class Trajectory(Solution):
         return Checkpoints(stepper_for(self.equation, self._solver), self._spans(self._memory), memory)
 
     def _spans(self, memory: float) -> list[range]:
-        """Short enough for several to fit in `memory`."""
+        """Long enough to outweigh what each costs anyway, and short enough for several to fit in `memory`."""
         grid, entries = self.equation.grid, 2 * math.prod(self.equation.shape)
-        most = (_SPAN_ENTRIES if self.equation.like.is_cpu else _DEVICE_SPAN_ENTRIES) / entries
-        fitting = max(memory / 4 / self._step_bytes(), math.sqrt(grid.steps) / 2)
-        return spans_of(grid, max(1, int(min(most, fitting))))
+        wanted = (_SPAN_ENTRIES if self.equation.like.is_cpu else _DEVICE_SPAN_ENTRIES) / entries
+        fitting = max(memory / 2 / self._step_bytes(), math.sqrt(grid.steps) / 4)
+        return spans_of(grid, max(1, int(min(max(wanted, _SPAN_STEPS), fitting))))
 
     def _step_bytes(self) -> float:
         """With a graph."""

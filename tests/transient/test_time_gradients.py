@@ -154,8 +154,8 @@ def test_gradients_reach_terms_targets_and_distributions(reaction, memory):
     )
     layer, control = ouu.ExpectedLoss(problem, samples=1, shifts=4, memory=memory), controls_for(problem)[0]
     layer(control).backward()
-    assert len(parameters := list(layer.parameters())) == 4
-    for parameter in parameters:
+    assert len(list(layer.parameters())) == 4
+    for parameter in layer.parameters():
 
         def at(value, parameter=parameter):
             parameter.data, before = value, parameter.data

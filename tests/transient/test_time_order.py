@@ -1,6 +1,7 @@
 """The scheme against closed forms: second order in space and time, L-stability, and published solutions."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ PI = math.pi
 
 
 def rates(errors):
-    return [math.log2(coarse / fine) for coarse, fine in zip(errors, errors[1:], strict=False)]
+    return [math.log2(coarse / fine) for coarse, fine in pairwise(errors)]
 
 
 def wave(x):
@@ -178,7 +179,10 @@ def test_ogata_and_banks():
     at_the_mean = ouu.Solve(domain, equation=equation, time=time)(xi=torch.zeros((), dtype=torch.float64))
     assert at_the_mean[32:129:32].tolist() == pytest.approx([0.9273093, 0.5852889, 0.1688547, 0.0174534], abs=3e-4)
     mean, std = moments(
-        ouu.Problem(domain, time=time, random={"xi": ouu.Normal()}, equation=equation), points, [0.5], [1024, 128, 32, 8]
+        ouu.Problem(domain, time=time, random={"xi": ouu.Normal()}, equation=equation),
+        points,
+        [0.5],
+        [1024, 128, 32, 8],
     )
     assert mean[0].tolist() == pytest.approx([0.9034208, 0.5701679, 0.2311194, 0.0669205], abs=5e-4)
     assert std[0].tolist() == pytest.approx([0.0841505, 0.2258654, 0.2089935, 0.1159422], abs=2e-3)

@@ -27,6 +27,7 @@ class Wanted(NamedTuple):
     axes: tuple[int, ...]
     name: str | None = None
     has_values: bool = True
+    may_vary: bool = False  # In time.
 
     @property
     def width(self) -> int:
@@ -42,7 +43,7 @@ def label(cell: str) -> str:
 
 def axis_columns(labels: Sequence[str]) -> dict[int, list[int]]:
     """For each axis that the labels name, the columns that name it most plainly: x goes before Easting."""
-    words = [_words(cell) for cell in labels]
+    words = [words_of(cell) for cell in labels]
 
     def matching(names: str) -> list[int]:
         return [k for k, word in enumerate(words) if re.fullmatch(f"{_BEFORE}(?:{names}){_AFTER}", word)]
@@ -56,7 +57,7 @@ def axis_columns(labels: Sequence[str]) -> dict[int, list[int]]:
 
 
 def is_geographic(labels: Sequence[str]) -> bool:
-    return any(_GEOGRAPHIC.search(_words(cell)) for cell in labels)
+    return any(_GEOGRAPHIC.search(words_of(cell)) for cell in labels)
 
 
 def is_exact_axis(cell: str) -> bool:
@@ -109,12 +110,12 @@ def _candidates(labels: Sequence[str], coordinates: list[int], numeric: list[boo
     free = [k for k, cell in enumerate(labels) if label(cell) and k not in coordinates]
     if len(free) == 1:
         return free
-    free = [k for k in free if numeric[k] and not _NO_VALUES.fullmatch(_words(labels[k]))]
+    free = [k for k in free if numeric[k] and not _NO_VALUES.fullmatch(words_of(labels[k]))]
     measured = [k for k in free if not axis_columns([labels[k]]) and not is_geographic([labels[k]])]
     return measured or [k for k in free if not is_geographic([labels[k]])]
 
 
-def _words(cell: str) -> str:
+def words_of(cell: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", label(cell)))
 
 

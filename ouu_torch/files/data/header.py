@@ -37,7 +37,7 @@ def find_layout(rows: Rows, source: str, wanted: Wanted) -> Layout:
     headers = [
         (_merit(labels, width, dim), position, labels)
         for position, (_, cells) in enumerate(above)
-        for labels in _readings(cells, rows.delimiter, width)
+        for labels in readings(cells, rows.delimiter, width)
         if (_is_header(labels, dim) or (wanted.width == 1 and axis_columns(labels)))
         and not (is_comment(cells) and _is_remark(labels))
     ]
@@ -48,9 +48,13 @@ def find_layout(rows: Rows, source: str, wanted: Wanted) -> Layout:
         numbers = [row for row in below if row not in units or _has_numbers(row[1], dim)] + numbers
     else:
         labels = _assumed_labels(above, numbers, source, wanted)
+    return Layout(labels, Rows(itertools.chain(numbers, rows.each), rows.delimiter), declared_no_data(above))
+
+
+def declared_no_data(above: list[Row]) -> float | None:
+    """In the rows `above` the numbers."""
     declared = [_NO_DATA.search(" ".join(cells)[:200]) for _, cells in above]
-    no_data = next((float(match[1]) for match in declared if match), None)
-    return Layout(labels, Rows(itertools.chain(numbers, rows.each), rows.delimiter), no_data)
+    return next((float(match[1]) for match in declared if match), None)
 
 
 def _has_numbers(cells: Sequence[str], dim: int) -> bool:
@@ -89,7 +93,7 @@ def _merit(labels: Sequence[str], width: int, dim: int) -> tuple[int, bool]:
     return min(len(axis_columns(labels)), dim), _width(labels) >= width
 
 
-def _readings(cells: Sequence[str], delimiter: str, width: int) -> Iterator[list[str]]:
+def readings(cells: Sequence[str], delimiter: str, width: int) -> Iterator[list[str]]:
     """The ways to take a row as labels. A comment need not have the delimiter of the numbers, but has their `width`."""
     line = " ".join(cells)
     lead_in = _LEAD_IN.match(line)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 from ouu_torch.errors import InputError, InputWarning, format_point
 from ouu_torch.files.data import arrays, formats, geotiff, gslib, raster
 from ouu_torch.files.data.columns import Wanted
+from ouu_torch.files.data.dates import Calendar
 from ouu_torch.files.data.gaps import find_gaps, with_gaps
 from ouu_torch.files.data.mesh_data import mesh_function
 from ouu_torch.files.data.raster import Grid
 from ouu_torch.files.data.rows import split_rows
 from ouu_torch.files.data.table import Table, read_table
+from ouu_torch.files.data.time_table import TimeTable, time_table
+from ouu_torch.files.data.timed import TimedTable, read_timed_text
 from ouu_torch.files.data.workbook import read_workbook
 from ouu_torch.geometry.blocks import as_blocks, lie_on_a_grid
 from ouu_torch.geometry.gauges import site_function
@@ -28,8 +32,13 @@ MAX_BYTES = 500_000_000
 
 
 def read_function(
-    path: str | Path, site: NamedMesh, name: str | None, edge: Edge, per_cell: bool | None
-) -> Interpolant:
+    path: str | Path,
+    site: NamedMesh,
+    name: str | None,
+    edge: Edge,
+    per_cell: bool | None,
+    calendar: Calendar,
+) -> Interpolant | TimeTable:
     """The column or array `name` of a file. It serves at least as far beyond its points as `edge` says."""
     path, name = (Path(path).expanduser(), name) if name else split_name(path)
     path = path / "result.npz" if path.is_dir() else path
@@ -39,6 +48,8 @@ def read_function(
         function = _on_mesh(path, source, site, name, edge, bool(per_cell))
     else:
         found = _read_values(path, source, site, name)
+        if isinstance(found, TimedTable):
+            return time_table(found, source, calendar, edge.fill, partial(_profile, source, site, edge, bool(per_cell)))
         if isinstance(found, Grid):
             function = _grid(found, source, site, edge)
         else:
@@ -74,6 +85,14 @@ def read_column(reference: str | os.PathLike[str], axes: tuple[int, ...]) -> np.
     return table.values
 
 
+def is_over_time(reference: str, axes: tuple[int, ...]) -> bool:
+    """Whether "path" or "path:column" is a table whose values vary in time."""
+    path, name = split_name(reference)
+    if not path.is_file() or formats.is_mesh(path) or suffix_of(path) in (".npy", ".npz"):
+        return False
+    return isinstance(_read_grid_or_table(path, plain(path, limit=1000), Wanted(axes, name, may_vary=True)), TimedTable)
+
+
 def read_raster(path: Path, name: str | None) -> Grid | None:
     """None unless the file is a grid that says where its cells lie."""
     start = read_start(path, 2**14) if os.path.isfile(path) else b""
@@ -106,10 +125,10 @@ def _table(path: Path, wanted: Wanted) -> Table:
     return table
 
 
-def _read_values(path: Path, source: str, site: NamedMesh, name: str | None) -> Grid | Table:
+def _read_values(path: Path, source: str, site: NamedMesh, name: str | None) -> Grid | Table | TimedTable:
     if suffix_of(path) == ".npy":
         return arrays.read_grid(read_bytes(path, MAX_BYTES), source, site.mesh)
-    found = _read_grid_or_table(path, source, Wanted(site.coordinates, name))
+    found = _read_grid_or_table(path, source, Wanted(site.coordinates, name, may_vary=True))
     if isinstance(found, Grid) and len(found.axes) != site.mesh.dim:
         raise InputError(
             f"{source} is a 2-D raster, but the domain is {site.mesh.dim}-D. Give a .csv table or an .npy grid."
@@ -117,7 +136,7 @@ def _read_values(path: Path, source: str, site: NamedMesh, name: str | None) -> 
     return found
 
 
-def _read_grid_or_table(path: Path, source: str, wanted: Wanted) -> Grid | Table:
+def _read_grid_or_table(path: Path, source: str, wanted: Wanted) -> Grid | Table | TimedTable:
     formats.refuse_by_suffix(path, source)
     content = read_bytes(path, MAX_BYTES)
     if geotiff.is_tiff(content) or suffix_of(path) in (".tif", ".tiff", ".geotiff"):
@@ -130,7 +149,8 @@ def _read_grid_or_table(path: Path, source: str, wanted: Wanted) -> Grid | Table
         return raster.read_esri_grid(text, source)
     if header := gslib.header(text):
         return gslib.read_gslib(text, header, source, wanted)
-    return read_table(split_rows(text, source, wanted), source, wanted)
+    timed = read_timed_text(text, source, wanted) if wanted.may_vary else None
+    return timed or read_table(split_rows(text, source, wanted), source, wanted)
 
 
 def _lines(content: bytes) -> str:
@@ -140,7 +160,22 @@ def _lines(content: bytes) -> str:
 def _points(table: Table, source: str, site: NamedMesh, edge: Edge, per_cell: bool) -> Interpolant:
     values = with_gaps(table.values, source, "row", table.place, table.no_data)
     placed = ~np.isnan(table.points).any(axis=1)
-    points, values = table.points[placed], values[placed]
+    return _between(source, site, edge, per_cell, table.points[placed], values[placed])
+
+
+def _profile(
+    source: str, site: NamedMesh, edge: Edge, per_cell: bool, points: np.ndarray, values: np.ndarray
+) -> Interpolant:
+    """Of a table over time."""
+    function = _between(source, site, edge, per_cell, points, values)
+    if edge.fill:
+        _check_place(function, site)
+    return as_blocks(function) if per_cell else function
+
+
+def _between(
+    source: str, site: NamedMesh, edge: Edge, per_cell: bool, points: np.ndarray, values: np.ndarray
+) -> Interpolant:
     edge = replace(edge, rounding=_rounding(points, site))
     return (
         point_function(points, values, source, edge) if per_cell else site_function(site, points, values, source, edge)

@@ -43,14 +43,18 @@ def words(line: str) -> list[str]:
 
 def split_rows(text: str, source: str, wanted: Wanted) -> Rows:
     """Lines end in \\n."""
-    if (count := text.count("\n")) > MAX_LINES:
-        raise InputError(
-            f"{source} has {count:,} lines, and the limit is {MAX_LINES:,}. Thin it out, or save a grid as .npy."
-        )
     filled = (line for line in _lines(text[: 2 * MAX_LINE_LENGTH], source) if line.strip(" \t\n,;|"))
     head = [line[:2_000] for line in itertools.islice(filled, HEAD)]
     # A comma may be a decimal mark, so it loses a tie with the first three.
     delimiter = max(";\t|, ", key=lambda delimiter: _score(head, delimiter, wanted))
+    return rows_under(text, delimiter, source)
+
+
+def rows_under(text: str, delimiter: str, source: str) -> Rows:
+    if (count := text.count("\n")) > MAX_LINES:
+        raise InputError(
+            f"{source} has {count:,} lines, and the limit is {MAX_LINES:,}. Thin it out, or save a grid as .npy."
+        )
     rows = _split(_lines(text, source), delimiter, source)
     if '"#' in text or '"%' in text:
         quoted = {number for number, line in enumerate(_lines(text, source), 1) if _QUOTED_NAME.match(line)}

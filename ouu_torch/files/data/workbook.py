@@ -6,12 +6,14 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from typing import Any
 
 from ouu_torch.errors import InputError
 from ouu_torch.files.data.columns import Wanted, coordinate_columns
 from ouu_torch.files.data.header import Layout, find_layout
 from ouu_torch.files.data.rows import Row, Rows, as_data
 from ouu_torch.files.data.table import Table, read_body
+from ouu_torch.files.data.timed import TimedTable, read_timed
 from ouu_torch.text import listed, plain
 
 MAX_UNPACKED = 300_000_000
@@ -19,7 +21,7 @@ _MAX_ROWS = 1_048_576  # Excel's own.
 _MAX_COLUMNS = 1_000
 
 
-def read_workbook(content: bytes, source: str, wanted: Wanted) -> Table:
+def read_workbook(content: bytes, source: str, wanted: Wanted) -> Table | TimedTable:
     """The name is a column, a sheet, or sheet!column. Without a sheet, one visible sheet must have the table."""
     import openpyxl  # Slow to import, and rarely needed.
 
@@ -31,18 +33,51 @@ def read_workbook(content: bytes, source: str, wanted: Wanted) -> Table:
             sheets, visible = {}, []
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some programs state too few rows.
-                sheets[sheet.title] = Rows(_rows(sheet.iter_rows(values_only=True)), "")
+                sheets[sheet.title] = sheet
                 if sheet.sheet_state == "visible":
                     visible.append(sheet.title)
             titles, column = _select(list(sheets), visible, wanted.name)
-            title, layout = _only_table({title: sheets[title] for title in titles}, source, wanted)
-            return read_body(layout, _sheet_source(source, title), wanted._replace(name=column))
+            return _read_sheets({title: sheets[title] for title in titles}, source, wanted._replace(name=column))
     except InputError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have errors of their own.
         raise InputError(
             f"{source} cannot be opened as an Excel workbook ({plain(error)}). Save it again as .xlsx or .csv."
         ) from None
+
+
+def _read_sheets(sheets: dict[str, Any], source: str, wanted: Wanted) -> Table | TimedTable:
+    """A table over time serves if it is the only one, or if no sheet has a table of places."""
+
+    def rows(title: str) -> Rows:
+        return Rows(_rows(sheets[title].iter_rows(values_only=True)), "")
+
+    def over_time() -> TimedTable | None:
+        found = {
+            x: own for x in sheets if wanted.may_vary and (own := read_timed(rows(x), _sheet_source(source, x), wanted))
+        }
+        if len(found) > 1:
+            raise _several_tables(source, found)
+        return next(iter(found.values()), None)
+
+    try:
+        title, layout = _only_table({title: rows(title) for title in sheets}, source, wanted)
+    except _NoTable:
+        if (timed := over_time()) is None:
+            raise
+        return timed
+    sheets = {title: sheets[title]}
+    return over_time() or read_body(layout, _sheet_source(source, title), wanted)
+
+
+class _NoTable(InputError):
+    """Of places."""
+
+
+def _several_tables(source: str, titles: Iterable[str]) -> InputError:
+    return InputError(
+        f"{source} has tables on the sheets {listed(titles)}. Name one, as in {source}:sheet or {source}:sheet!column."
+    )
 
 
 def _check_size(content: bytes, source: str) -> None:
@@ -74,12 +109,9 @@ def _only_table(sheets: dict[str, Rows], source: str, wanted: Wanted) -> tuple[s
         except InputError as refusal:
             refusals.append(str(refusal))
     if not layouts:
-        raise InputError(" ".join(refusals[:3]) or f"{source} has no visible sheet. Name one, as in {source}:sheet.")
+        raise _NoTable(" ".join(refusals[:3]) or f"{source} has no visible sheet. Name one, as in {source}:sheet.")
     if len(layouts) > 1:
-        raise InputError(
-            f"{source} has tables on the sheets {listed(layouts)}. Name one, as in {source}:sheet or "
-            f"{source}:sheet!column."
-        )
+        raise _several_tables(source, layouts)
     return layouts.popitem()
 
 
