@@ -21,7 +21,8 @@ def upwinded_edges(edges: np.ndarray, geometry: np.ndarray, diffusion: list[Tens
     a, v = ([flat(values[min(axis, len(values) - 1)]) for axis in range(3)] for values in (diffusion, velocity))
     result = torch.zeros((2, int(edges.max()) + 1, samples), dtype=torch.float64, device="cpu")
     weights, skew = result.numpy().reshape(2, -1)
-    _assemble.parallel(-(-samples // WIDTH), edges, geometry, dim, tuple(a), tuple(v), samples, weights, skew)
+    arrays = (edges, geometry, dim, tuple(a), tuple(v), samples, weights, skew)
+    _assemble.parallel(-(-samples // WIDTH), *arrays, grain=1 + 8192 // edges.size)
     return result.to(diffusion[0].dtype)
 
 

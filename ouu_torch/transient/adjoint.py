@@ -19,7 +19,8 @@ class AdjointSweep:
     """Takes the spans from the last to the first, for functionals with that many `rows` in all."""
 
     def __init__(self, stepper: Stepper, rows: int) -> None:
-        self._stepper, self._equation, self._rows = stepper, stepper.equation, rows
+        self._stepper, self._equation = stepper, stepper.equation
+        self._active = 0  # How many of the last rows have begun.
         self._later: Tensor | None = None  # The derivative by the last state of the next span, through later steps.
         dual, samples = self._equation.tensors.forcing.dual, self._equation.shape[-1]
         self._shape = (len(dual), rows, dual.shape[2], samples)
@@ -31,16 +32,25 @@ class AdjointSweep:
         return self._later is not None
 
     def take(self, span: Span, partials: Partials) -> None:
-        """With the functionals' `partials` at its instants, each (J, rows, ..., B)."""
+        """With the functionals' `partials` (J, rows, ..., B) at its instants.
+
+        They may leave out the first instants, and the first rows for as long as the adjoints of those are zero.
+        """
+        self._active = max([self._active, *(own.shape[1] for own in partials.values())])
+        self._later = None if self._later is None else _padded(self._later, 0, self._active)
+        partials = {name: _padded(own, 1, self._active) for name, own in partials.items()}
+        if len(partials.get("state", ())) == 1:
+            self._later = _sum(self._later, partials.pop("state")[0])
+        partials = {name: _padded(own, 0, len(span.instants)) for name, own in partials.items()}
         if "schedule" in partials:
             by_period = partials["schedule"].sum(0).unflatten(1, (self._shape[0], -1)).movedim(1, 0)
-            self._total("values").add_(by_period)
+            self._total("values")[:, -self._active :].add_(by_period)
         if "control" in partials:
             self._add("values", span, partials["control"])
         if "load" in partials:
             self._add_load(span, partials["load"])
         if not span.stages:
-            self._take_start(span, _sum(partials.get("state"), self._later))
+            self._take_start(span, self._later)
         elif "state" in partials or self.has_begun:
             self._take_steps(span, partials)
 
@@ -85,9 +95,9 @@ class AdjointSweep:
         return total - (adjoint.detach() * lumped_storage(equation, state) * rates).sum()
 
     def _add_through_terms(self, span: Span, function: Callable[[BatchEquation], Tensor]) -> None:
-        equation = self._equation.at(span.instants, repeats=self._rows // self._equation.shape[0])
-        derivative = control_derivative(equation, len(span.instants) * self._rows, function)
-        self._add("values", span, derivative.unflatten(0, (-1, self._rows)))
+        equation = self._equation.at(span.instants, repeats=self._active // self._equation.shape[0])
+        derivative = control_derivative(equation, len(span.instants) * self._active, function)
+        self._add("values", span, derivative.unflatten(0, (-1, self._active)))
 
     def _add_load(self, span: Span, by_load: Tensor) -> None:
         equation = self._equation
@@ -96,7 +106,7 @@ class AdjointSweep:
 
     def _add(self, name: str, span: Span, by_instant: Tensor, factor: float = 1.0) -> None:
         block = self._equation.controls.shares[self._equation.level][span.instants]
-        self._total(name)[block.rows].add_(block.apply(by_instant), alpha=factor)
+        self._total(name)[block.rows, -self._active :].add_(block.apply(by_instant), alpha=factor)
 
     def _total(self, name: str) -> Tensor:
         if name not in self._totals:
@@ -105,7 +115,14 @@ class AdjointSweep:
 
     def _in_rows(self, states: Tensor) -> Tensor:
         """(J, C, n, B) ↦ (J·rows, n, B), without a graph."""
-        return states.detach().repeat(1, self._rows // states.shape[1], 1, 1).flatten(0, 1)
+        return states.detach().repeat(1, self._active // states.shape[1], 1, 1).flatten(0, 1)
+
+
+def _padded(values: Tensor, axis: int, length: int) -> Tensor:
+    """With zeros in front, up to that `length`."""
+    if not (missing := length - values.shape[axis]):
+        return values
+    return torch.cat([values.new_zeros(*values.shape[:axis], missing, *values.shape[axis + 1 :]), values], axis)
 
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:

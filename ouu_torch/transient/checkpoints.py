@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-import numpy as np
 from torch import Tensor
 
 from ouu_torch.transient.grid import TimeGrid, instants_of
@@ -92,8 +91,7 @@ def spans_from(stepper: Stepper, spans: list[range], state: Tensor) -> Iterator[
 
 def spans_of(grid: TimeGrid, most: int) -> list[range]:
     """The steps in runs of one size, with at `most` that many in each."""
-    ends = np.concatenate([[0], grid.changes, [grid.steps]]).tolist()
-    runs = pairwise(ends)
+    runs = pairwise(grid.breaks.tolist())
     return [range(first, min(first + most, stop)) for start, stop in runs for first in range(start, stop, most)]
 
 

@@ -27,6 +27,15 @@ class Summand(NamedTuple):
     takes_state: bool = True
 
 
+class _Call(NamedTuple):
+    """Of a summand with its `tensors`, at some `instants` whose weights are in the `block`."""
+
+    summand: Summand
+    tensors: Any
+    instants: range
+    block: Block
+
+
 class OverTime(Sum):
     """Σ over the `summands` of Σ_j weights[r, j] · functional(instant j).
 
@@ -80,15 +89,15 @@ class OverTime(Sum):
             return own.unflatten(0, (components, len(instants), controls)).transpose(0, 1).flatten(1, 2)
 
         def partials(span: Span) -> Partials:
-            totals: Partials = {}
-            for summand, own, instants, block in reduction.calls(span, tensors):
-                derivatives = summand.functional.derivatives(trajectory.at(span, instants), own)
-                values[block.rows].add_(block.apply(by_instant(derivatives.values, instants)))
+            totals, calls = Partials(), list(reduction.calls(span, tensors))
+            needed = range(min(own.instants.start for own in calls), span.instants.stop)
+            rows = range(min(own.block.rows.start for own in calls), reduction.rows)
+            for call in calls:
+                derivatives = call.summand.functional.derivatives(trajectory.at(span, call.instants), call.tensors)
+                values[call.block.rows].add_(call.block.apply(by_instant(derivatives.values, call.instants)))
                 for name, partial in derivatives.partials.items():
-                    if name != "state" or summand.takes_state:
-                        _add_weighted(
-                            totals, name, by_instant(partial, instants), span, instants, block, reduction.rows
-                        )
+                    if name != "state" or call.summand.takes_state:
+                        totals[name] = _added(totals.get(name), by_instant(partial, call.instants), call, needed, rows)
             return {name: total.flatten(1, 2) for name, total in totals.items()}
 
         gradient = trajectory.backward(values.shape[:2].numel(), reduction.uses, partials)
@@ -116,25 +125,20 @@ class _OnLevel(Reduction):
             values = summand.functional.values(at(instants), own)
             total[block.rows].add_(block.apply(values.reshape(len(instants), *total.shape[1:])))
 
-    def calls(self, span: Span, tensors: list[Any]) -> Iterator[tuple[Summand, Any, range, Block]]:
-        """Each summand with its tensors, the instants of one call, and their weights."""
+    def calls(self, span: Span, tensors: list[Any]) -> Iterator[_Call]:
         for summand, own in zip(self.summands, tensors, strict=True):
             weights = summand.weights[self.level]
             if weights.uses(span.instants):
                 for instants in [span.instants] if summand.is_integral else weights.used(span.instants):
-                    yield summand, own, instants, weights[instants]
+                    yield _Call(summand, own, instants, weights[instants])
 
 
-def _add_weighted(
-    totals: Partials, name: str, partial: Tensor, span: Span, instants: range, block: Block, rows: int
-) -> None:
-    """Add a `partial` (J, K·C, ...) at some `instants` to the span's total (instants, rows, K·C, ...)."""
-    weighted = block.dense(partial).T[..., None, None, None] * partial[:, None]
-    shape = (len(span.instants), rows, *partial.shape[1:])
-    if name not in totals and weighted.shape == shape:
-        totals[name] = weighted
-        return
-    if name not in totals:
-        totals[name] = weighted.new_zeros(shape)
-    first = instants.start - span.instants.start
-    totals[name][first : first + len(instants), block.rows].add_(weighted)
+def _added(total: Tensor | None, partial: Tensor, call: _Call, instants: range, rows: range) -> Tensor:
+    """The `total` (instants, rows, K·C, ...), with a call's `partial` (J, K·C, ...) added under its weights."""
+    weighted = call.block.dense(partial).T[..., None, None, None] * partial[:, None]
+    if total is None and weighted.shape[:2] == (len(instants), len(rows)):
+        return weighted
+    total = weighted.new_zeros(len(instants), len(rows), *partial.shape[1:]) if total is None else total
+    first, top = call.instants.start - instants.start, call.block.rows.start - rows.start
+    total[first : first + len(weighted), top : top + weighted.shape[1]].add_(weighted)
+    return total

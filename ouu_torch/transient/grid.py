@@ -30,22 +30,24 @@ _MOST_EXTRA_STEPS = 1.15  # The factor that a coarser level may spend on meeting
 
 
 class TimeGrid:
-    """N steps between the `nodes` (N + 1,).
+    """N steps between the `nodes` (N + 1,). Goals ask for the state at the `stops`.
 
     Attributes:
         sizes: Δt (N,). Those that differ by rounding alone are equal, so that they share their factors.
         times: of the instants, (2N + 1,).
     """
 
-    def __init__(self, nodes: np.ndarray) -> None:
+    def __init__(self, nodes: np.ndarray, stops: np.ndarray | None = None) -> None:
+        self._stops = nodes[:0] if stops is None else stops
         self.nodes, self.steps, self.sizes = nodes, len(nodes) - 1, _equalized(np.diff(nodes))
         self.times = np.repeat(nodes, 2)[:-1]
         self.times[1::2] += GAMMA * self.sizes
 
     @cached_property
-    def changes(self) -> np.ndarray:
-        """The steps whose size differs from the last one's."""
-        return 1 + np.flatnonzero(np.diff(self.sizes))
+    def breaks(self) -> np.ndarray:
+        """The numbers of the nodes at the ends, where the size changes, and at or just after a stop."""
+        at_stops = np.searchsorted(self.nodes, snapped(self._stops, self.nodes))
+        return np.unique(np.concatenate([[0, self.steps], 1 + np.flatnonzero(np.diff(self.sizes)), at_stops]))
 
     @cached_property
     def quadrature_weights(self) -> np.ndarray:
@@ -89,22 +91,22 @@ def finest_nodes(time: Time, stops: np.ndarray, halvings: int = 0) -> np.ndarray
     return _redivided(nodes, np.array([0, len(nodes) - 1]), 0.5**halvings)
 
 
-def level_grids(finest: np.ndarray, ratios: Sequence[float], stops: Sequence[np.ndarray]) -> list[TimeGrid]:
+def level_grids(finest: np.ndarray, ratios: Sequence[float], jumps: np.ndarray, stops: np.ndarray) -> list[TimeGrid]:
     """Coarsest first. From each level to the next, the steps shrink by the same `ratios` as the cells.
 
-    A coarser level meets the first of the sets of `stops` that it has enough steps for.
+    A coarser level meets the `jumps` of a schedule, and then also the `stops`, if it has enough steps for that.
     """
     levels = [finest]
     for depth, ratio in enumerate(reversed(ratios)):
         nodes = levels[-1]
         ratio = 2.0 if 1.7 < ratio < 2.4 else ratio
         ratio = ratio if depth < 2 else max(1.0, min(ratio, (len(nodes) - 1) / _LEAST_STEPS))
-        levels.append(coarsened(nodes, ratio, stops))
-    return [TimeGrid(nodes) for nodes in reversed(levels)]
+        levels.append(coarsened(nodes, ratio, [np.union1d(jumps, stops), jumps]))
+    return [TimeGrid(nodes, stops) for nodes in reversed(levels)]
 
 
-def coarsened(nodes: np.ndarray, ratio: float, stops: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """With steps that are `ratio` times as long."""
+def coarsened(nodes: np.ndarray, ratio: float, stops: Sequence[np.ndarray]) -> np.ndarray:
+    """With steps that are `ratio` times as long. They meet the first set of `stops` that costs few further steps."""
     ends = np.array([0, len(nodes) - 1])
     for wanted in stops:
         coarse = _redivided(nodes, np.union1d(ends, np.flatnonzero(np.isin(nodes, snapped(wanted, nodes)))), ratio)

@@ -117,7 +117,7 @@ class TransientModel(EquationModel):
     @property
     def _batch_memory(self) -> float:
         """A target's loads and the coarser level take their shares too."""
-        return min(self.memory, self.workspace.free_memory / 2) / 2 / self.workspace.workers
+        return min(self.memory, self.workspace.free_memory / 2) / 2 / (self.workspace.workers if self.description.is_thread_safe else 1)
 
     def _bytes_a_sample(self, level: int, controls: int, adjoints: int) -> float:
         terms, state = self.problem.statement.terms, 8 * controls * self.description.levels[level].nodes
@@ -134,7 +134,7 @@ class TransientModel(EquationModel):
         timeline = self.timeline
         jumps = timeline.stops[:0] if timeline.schedule is None else timeline.schedule.periods
         ratios = [own.refinement if timeline.is_coarsened else 1.0 for own in self.description.levels[1:]]
-        return level_grids(timeline.nodes, ratios, [np.union1d(jumps, timeline.stops), jumps])
+        return level_grids(timeline.nodes, ratios, jumps, timeline.stops)
 
     def _over_time(self, steady: Description) -> Description:
         """Any level but the finest may have too few steps for a nonlinear equation, and so may be dropped."""
@@ -148,5 +148,7 @@ class TransientModel(EquationModel):
             states=self.outputs.space,
             state_shape=steady.state_shape if outputs is None else torch.Size([len(outputs), *steady.state_shape]),
             first_given_level=steady.finest,
+            # Steps that Python takes one by one would only queue for its lock.
+            is_thread_safe=steady.is_thread_safe and has_fixed_matrix(self.problem.statement.terms),
             pilot_level=max([steady.first_level, *cheap]),
         )

@@ -20,6 +20,7 @@ from ouu_torch.solvers.cholesky.substitution import recur, substitute
 from ouu_torch.solvers.cholesky.symbolic import Structure, analyse
 from ouu_torch.solvers.refinement import Refined
 
+_GRAIN_ENTRIES = 50_000
 # Beyond either, solutions are checked and refined.
 _MAX_GROWTH = 30.0  # Of the rows of L and U over those of A, as a root mean square.
 _MAX_CANCELLATION = 1e7  # Of the rows of A over their pivots.
@@ -57,7 +58,7 @@ class Cholesky(Solver):
         weights, _, diagonal = _flat_entries(matrices)
         cancellations = lanes.empty(_groups(samples))
         arrays = (weights, diagonal, samples, factors.values, cancellations)
-        factorize_cholesky.parallel(_groups(samples), self.structure, *arrays)
+        factorize_cholesky.parallel(_groups(samples), self.structure, *arrays, grain=_grain(self.structure, 4))
         return factors, cancellations[:samples]
 
     def _lu(self, matrices: Matrices) -> tuple["_Factors", np.ndarray, np.ndarray]:
@@ -65,7 +66,7 @@ class Cholesky(Solver):
         factors = self._empty_factors(samples, triangles=2)
         cancellations, growths = lanes.empty(_groups(samples)), lanes.empty(_groups(samples))
         arrays = (*_flat_entries(matrices), samples, factors.values, cancellations, growths)
-        factorize_lu.parallel(_groups(samples), self.structure, *arrays)
+        factorize_lu.parallel(_groups(samples), self.structure, *arrays, grain=_grain(self.structure, 8))
         return factors, cancellations[:samples], growths[:samples]
 
     def _empty_factors(self, samples: int, triangles: int) -> "_Factors":
@@ -93,7 +94,7 @@ class _Factors:
         state = lanes.empty_array(loads, nodes, self.samples)
         tasks = _groups(self.samples) * loads
         arrays = (self.values, self.triangles, transposed, lanes.flat(load), state.ravel())
-        substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples)
+        substitute.parallel(tasks, self.structure, *arrays, loads, columns, self.samples, grain=_grain(self.structure))
         return lanes.like(state, load)
 
     def recur(self, loads: Tensor, first: Tensor, inertia: Tensor, weights: np.ndarray, transposed: bool) -> Tensor:
@@ -103,6 +104,11 @@ class _Factors:
         arrays = (self.values, self.triangles, transposed, lanes.flat(loads), *given, weights, states.ravel())
         recur.parallel(_groups(self.samples) * rows, self.structure, *arrays, rows, columns, self.samples)
         return lanes.like(states, loads)
+
+
+def _grain(structure: Structure, substitutions: int = 1) -> int:
+    """How many groups are worth waking a thread for, if each costs about so many `substitutions`."""
+    return 1 + _GRAIN_ENTRIES // (1 + substitutions * int(structure.panels[-1]))
 
 
 def _groups(samples: int) -> int:
