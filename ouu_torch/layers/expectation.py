@@ -28,9 +28,16 @@ class ExpectedState(MultilevelLayer):
         times: of a time-dependent problem. They add an axis before that of the nodes. By default, the end alone.
     """
 
-    def __init__(self, problem: Problem, *, times: Times | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        samples: int | Sequence[int] | None = None,
+        times: Times | None = None,
+        **options: object,
+    ) -> None:
         self._times = times
-        super().__init__(problem, **options)
+        super().__init__(problem, samples=samples, **options)
 
     def forward(self, control: Tensor) -> Tensor:
         """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state."""

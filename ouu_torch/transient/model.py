@@ -117,7 +117,11 @@ class TransientModel(EquationModel):
     @property
     def _batch_memory(self) -> float:
         """A target's loads and the coarser level take their shares too."""
-        return min(self.memory, self.workspace.free_memory / 2) / 2 / (self.workspace.workers if self.description.is_thread_safe else 1)
+        return (
+            min(self.memory, self.workspace.free_memory / 2)
+            / 2
+            / (self.workspace.workers if self.description.is_thread_safe else 1)
+        )
 
     def _bytes_a_sample(self, level: int, controls: int, adjoints: int) -> float:
         terms, state = self.problem.statement.terms, 8 * controls * self.description.levels[level].nodes

@@ -61,6 +61,22 @@ def test_ranks_give_the_result_of_one_process(ranks, extra, tmp_path):
 
 
 @pytest.mark.slow
+def test_ranks_share_a_time_dependent_problem(tmp_path):
+    arguments = [
+        "problem=pumping",
+        "problem.levels=2",
+        "problem.domain.cells=[4,3]",
+        "device=cpu",
+        "optimizer.tolerance=1",
+    ]
+    process = spawn("train", *arguments, f"hydra.run.dir={tmp_path / 'two'}", cwd=tmp_path, launcher=torchrun(2))
+    _, errors = process.communicate(timeout=200)
+    assert process.returncode == 0, errors
+    assert call("train", *arguments, f"hydra.run.dir={tmp_path / 'one'}") == 0
+    assert result(tmp_path / "two")["objective"] == pytest.approx(result(tmp_path / "one")["objective"], rel=1e-8)
+
+
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_job_which_resumes_on_fewer(tmp_path):
     """Without torchrun, which would stop the survivor itself."""
     arguments, shared = [*RUN, "optimizer.tolerance=5e-6"], os.environ | loopback() | {"WORLD_SIZE": "2"}

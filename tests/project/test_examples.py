@@ -57,7 +57,10 @@ def test_the_beam_has_its_closed_form_and_is_straightened():
     "page",
     [
         "README.md",
-        *(f"docs/{name}.md" for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators", "time")),
+        *(
+            f"docs/{name}.md"
+            for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators", "time")
+        ),
     ],
 )
 def test_python_blocks_run(page, capsys):

@@ -39,6 +39,20 @@ def test_gradient_equals_the_cpus(device, options):
     assert torch.allclose(there.gradient.cpu(), here.gradient, rtol=0, atol=1e-10)
 
 
+@pytest.mark.parametrize("reaction", [None, lambda u: u**3], ids=["linear", "nonlinear"])
+def test_a_time_dependent_layer_equals_the_cpus(device, reaction):
+    equation = ouu.Equation(storage=1.0, diffusion=lambda k: k.exp(), reaction=reaction, dirichlet=lambda t: t)
+    arguments = {"time": ouu.Time(1.0, 3), "actuator": ouu.Schedule(3), "target": lambda x, t: t * x[..., 0]}
+    task = ouu.Problem(ouu.unit_box(1, 2), random={"k": ouu.Matern()}, equation=equation, **arguments)
+    slopes = []
+    for name in (device, "cpu"):
+        control = random(3, 9).to(name).requires_grad_()
+        value = ouu.ExpectedLoss(task, samples=1, memory=0, device=name)(control)
+        value = value + ouu.ExpectedState(task, samples=1, times=[0.5, 1], device=name)(control).square().sum()
+        slopes.append(torch.autograd.grad(value, control)[0].cpu())
+    assert torch.allclose(*slopes, rtol=1e-8, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     "extras",
     [
