@@ -8,7 +8,7 @@ from ouu_torch.app.distributions import random_input
 from ouu_torch.app.formula import Formula, parameter_name
 from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
-from ouu_torch.app.values import Reader, coefficients, stored_schedule
+from ouu_torch.app.values import Reader, coefficients, stored_result
 from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.geometry.walls import probe_points
 from ouu_torch.problems.problem import statement_of
@@ -76,7 +76,7 @@ def control(name: str, value: Any, problem: ouu.Problem, config: ProblemConfig) 
     if problem.domain is None:
         return coefficients(name, value, ())
     read = Reader(config, problem.domain, has_time=problem.time is not None)
-    if len(forward.actuation.shape) > 1 and (schedule := stored_schedule(value)):
+    if len(forward.actuation.shape) > 1 and (schedule := stored_result(value, "periods")):
         return schedule
     if not forward.actuation.has_coefficients:
         return read.data(name, value)

@@ -135,6 +135,8 @@ def constraints(
         _check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
         function, measure = state_function(key, entries, random, read), risk(replace(defaults, **settings))
         at_most = read.column(entries.get("at_most", 0.0))
+        if isinstance(entries.get("at_most"), str) and entries.get("times") is not None:
+            at_most = [at_most]  # A table has one for each point.
         made.append(ouu.Constraint(function, at_most, measure, entries.get("probability"), entries.get("times")))
     return made
 

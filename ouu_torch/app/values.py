@@ -54,6 +54,8 @@ class Reader:
             if self._varies(value):
                 return self.formula(name, value, self.of_time)
             return Formula(name, value, self.named_data).checked()
+        if name == "target" and self.of_time and (result := stored_result(value, "mean_trajectory")):
+            return result
         path, array = split_name(value)
         if name == "target" and _is_result(path):
             array = array or "mean_state"
@@ -172,14 +174,14 @@ def coefficients(name: str, value: Any, axes: tuple[int, ...]) -> np.ndarray | A
     return read_coefficients(read_bytes(path), plain(path, limit=1000))
 
 
-def stored_schedule(value: Any) -> ouu.Estimate | ouu.Optimum | None:
-    """The result that a string names, if its control is a schedule."""
+def stored_result(value: Any, array: str) -> ouu.Estimate | ouu.Optimum | None:
+    """The one that a string names, if it has that `array`."""
     if not isinstance(value, str) or not Path(value).expanduser().exists() or not _is_result(Path(value).expanduser()):
         return None
     path = Path(value).expanduser()
     path = path / "result.npz" if path.is_dir() else path
     arrays = load_arrays(read_bytes(path), plain(path, limit=1000))
-    return ouu.load_result(path) if isinstance(arrays, dict) and "periods" in arrays else None
+    return ouu.load_result(path) if isinstance(arrays, dict) and array in arrays else None
 
 
 def _is_result(path: Path) -> bool:

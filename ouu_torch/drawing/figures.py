@@ -214,4 +214,5 @@ def _section(
     counts = crossed.sum(axis=1)
     starts = counts.cumsum() - counts
     triangles = np.concatenate([starts[counts >= 3], starts[counts == 4] + 1])[:, None] + np.arange(3)
-    return cut[:, :2], triangles, cut[:, 2]
+    areas = np.abs(np.linalg.det(cut[triangles[:, 1:], :2] - cut[triangles[:, :1], :2]))
+    return cut[:, :2], triangles[areas > 1e-7 * areas.max(initial=0)], cut[:, 2]  # Slivers would be drawn as streaks.

@@ -91,7 +91,9 @@ class Constraints:
         columns = {"at_most": objective.at_most, "value": value, "rmse": rmse, "holds": self.holds}
         columns["multiplier"] = objective.losses.weighting.multipliers
         if bias is not None:
-            columns["bias"] = (bias / self._statistics.jump).clamp(max=1).where(self._is_chance, bias)
+            of_chance = (bias / self._statistics.jump).clamp(max=1)
+            is_far = (value == 1) & (self.excess < -10 * bias)  # The density at the quantile says nothing of the limit.
+            columns["bias"] = of_chance.minimum(rmse).where(is_far, of_chance).where(self._is_chance, bias)
         return [
             ConstraintValue(
                 name=own.functional.name,

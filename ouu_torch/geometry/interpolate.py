@@ -60,7 +60,8 @@ class Interpolant(ABC):
     def nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values (m,) at the data's nearest places to `queries` (m, d), and whether those are near enough (m,)."""
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, points: Tensor, _time: object = None) -> Tensor:
+        """It holds at any time, as a table may whose column of times makes no difference."""
         if self.may_be_blocks and (substitution := _SUBSTITUTION.get(None)):
             substitutes, called = substitution
             called[self] = None

@@ -100,7 +100,7 @@ class Expectation(MultilevelLayer):
         if self._constraint is not None:
             if args or self._nodal:
                 raise InputError("The expectation of a Constraint takes no further arguments, and is not `nodal`.")
-            return self._excess(statement, controls, self._stated(self._constraint, statement).at_most)
+            return self._excess(statement, controls, self._stated(self._constraint, statement))
         program = self._bound_program(statement, controls, args)
         quantity = FunctionalValue(program.loss, program.model.description.states if self._nodal else None)
         mean = self._mean(quantity, program, controls)
@@ -143,8 +143,9 @@ class Expectation(MultilevelLayer):
         has_coefficients = forward.actuation.has_coefficients
         return program(UserFunction.parse("function", self.function, leading, names, list(extras), has_coefficients))
 
-    def _excess(self, statement: Statement, controls: Tensor, at_most: Tensor) -> Estimation:
+    def _excess(self, statement: Statement, controls: Tensor, constraint: StatedConstraint) -> Estimation:
         program = self._program(statement, controls)
+        at_most = constraint.inequality(program.loss).at_most
         objective = self._objective(program, controls.reshape(-1, controls.shape[-1]), gradients=False)
 
         def output() -> Tensor:

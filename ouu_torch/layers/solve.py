@@ -38,6 +38,7 @@ from ouu_torch.steady.solve import solve
 from ouu_torch.transient.equation import TimeEquation, TimeForcing
 from ouu_torch.transient.grid import TimeGrid, finest_nodes
 from ouu_torch.transient.spaces import TimeControls
+from ouu_torch.transient.tables import table_jumps
 from ouu_torch.transient.trajectory import Trajectory
 from ouu_torch.transient.weights import InstantWeights
 
@@ -202,6 +203,8 @@ class Solve(Layer):
         what = f"The states of {equation.samples} samples at {len(times)} times"
         check_memory(2 * len(times) * forcing.dual.nbytes, what, "Ask for fewer `times`, or take a smaller batch.")
         grid = TimeGrid(finest_nodes(time, times))
+        if len(jumps := table_jumps(problem.statement, None, grid)):
+            grid = TimeGrid(finest_nodes(time, np.union1d(times, jumps)))
         controls = TimeControls(problem.control_space, None, [grid] * len(problem.discretization.levels))
         outputs = InstantWeights(grid.interpolation(times, uses_start=terms.storage is not None))
         over_time, geometry = TimeEquation.of(equation, grid, controls, forcing), GoalGeometry(problem, forcing.dual)

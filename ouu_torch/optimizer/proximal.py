@@ -111,7 +111,7 @@ class ProximalNewton(Optimizer[ProximalState]):
             distance,
             abs(float(objective.value)) / (slope or math.inf),
         )
-        length = min(max(lengths) or math.inf, self._length(np.nan_to_num(self._upper - self._lower, posinf=1e150)))
+        length = min(max(lengths) or math.inf, self._length(np.nan_to_num(self._upper - self._lower, posinf=1e130)))
         natural, alpha = 1e-2 * slope / length if slope and 0 < length < 1e100 else 1.0, self._program.penalty.alpha
         least = max(0.0, 1e-3 * natural - alpha) if slope else 0.0
         return ProximalState(0.0 if alpha > 1e-3 * natural * bool(slope) else natural, least, Secants())

@@ -2,11 +2,9 @@
 
 import warnings
 
-import numpy as np
 import torch
 
 from ouu_torch.errors import InputError, InputWarning
-from ouu_torch.files.data.time_table import called_tables
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.model.binding import TIME
 from ouu_torch.problems.equation_forward import EquationForward
@@ -15,12 +13,9 @@ from ouu_torch.statement.actuation import AlongBoundary
 from ouu_torch.statement.data import Data
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.equation import Equation, has_default_source
-from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.residual import CELLS
 from ouu_torch.statement.smoothing import warn_if_smoothed
-from ouu_torch.statement.terms import DataTerm, Pointwise
-from ouu_torch.text import listed
-from ouu_torch.transient.grid import TimeGrid
+from ouu_torch.statement.terms import DataTerm
 
 
 def check_forward(
@@ -31,7 +26,6 @@ def check_forward(
     _check_actuation(forward)
     if isinstance(forward, TransientForward) and equation is not None:
         _check_time(forward, equation)
-        _check_tables(forward, target, inputs)
 
 
 @torch.no_grad()
@@ -66,31 +60,3 @@ def _check_time(forward: TransientForward, equation: Equation) -> None:
             "are meant, source=lambda control: control."
         )
         warnings.warn(message, InputWarning, stacklevel=4)
-
-
-@torch.no_grad()
-def _check_tables(forward: TransientForward, target: Data | None, inputs: dict[str, RandomInput]) -> None:
-    """Calling the terms and the target at the first and the last stage finds the tables, and any that are too short."""
-    grid, named = TimeGrid(forward.timing.nodes(np.empty(0))), forward.setting.meshes.finest
-    times = grid.times[[1, -1]]
-    probe = Probe(named.mesh.centroids[:1], forward.term_inputs(inputs))
-    with called_tables() as tables:
-        for term in (member for _, whole in forward.terms.placed() for member in whole.members()):
-            if isinstance(term, Pointwise) and TIME in term.depends:
-                term.values(probe.replaced({TIME: torch.tensor(times)[:, None, None]}))
-        if target is not None and target.varies_in_time:
-            target.at_times(times).at(Sites.quadrature(named, forward.setting.observed_cells))
-    for table in tables:
-        if (
-            rows := np.count_nonzero((table.times > 0) & (table.times <= times[1]))
-        ) > 2 * grid.steps and table.is_rough:
-            message = (
-                f"{table.source} has {rows:,} times, and {grid.steps} steps are too few to see all its peaks. "
-                f"Raise `steps` to {rows:,}, or average its rows."
-            )
-            warnings.warn(message, InputWarning, stacklevel=4)
-    if len(starts := {table.start: table.source for table in tables if table.start}) > 1:
-        raise InputError(
-            f"{listed(starts.values())} begin on different dates, so t = 0 would mean another in each. Say which is "
-            f'meant, as with `start`="{max(starts):%Y-%m-%d}".'
-        )

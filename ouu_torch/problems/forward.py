@@ -150,6 +150,10 @@ class Forward(ABC, Generic[OwnModel]):
         assert isinstance(goal, UserFunction)
         return UserFunctional(goal, model, call)
 
+    def control_data(self, name: str, given: object) -> Data:
+        """A control, in whatever form a user gives it."""
+        return self.actuation.data(name, given)
+
     def at_times(self, goal: Goal, times: object) -> Goal:
         """A goal at the `times` that a user gives, or if those are None at the end."""
         if times is not None:

@@ -151,7 +151,7 @@ class Problem(nn.Module):
             self._setting = SimulatorSetting(domain, domain.levels, meshes, as_bounds(bounds, numbers))
         else:
             self._domain, meshes = domain, meshes_of(domain)
-            register(self, "target", from_result("target", target))
+            register(self, "target", from_result("target", target) if time is None else target)
             register(self, "source", from_result("source", source))
             schedule, actuator = (actuator, actuator.actuator) if isinstance(actuator, Schedule) else (None, actuator)
             actuation = as_actuation(actuator, control_region, meshes.finest)
@@ -175,6 +175,8 @@ class Problem(nn.Module):
         statement = self._statement()
         if isinstance(statement.forward, EquationForward):
             check_forward(statement.forward, statement.declared, statement.target, self.equation)
+        if isinstance(forward := statement.forward, TransientForward):
+            self._timing = forward.meeting_tables(statement.declared, statement.target)
         for name in (self.random or {}).keys() - statement.inputs.keys():
             message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
             warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,16 +1,18 @@
 """A whole problem at one moment, in the one form that runs and layers work with."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ouu_torch.errors import InputError, check_type
+from ouu_torch.errors import InputError, InputWarning, check_type
 from ouu_torch.estimator.penalty import Penalty
 from ouu_torch.estimator.program import Inequality, Program
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction
+from ouu_torch.model.functional import Functional
 from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.problems.constraint import Constraint, checked_bound
@@ -32,6 +34,20 @@ class StatedConstraint(NamedTuple):
     goal: Goal
     at_most: Tensor
     measure: Measure
+
+    def inequality(self, functional: Functional) -> Inequality:
+        """With its goal's `functional`. A list of limits runs over the times if it does not fit the components."""
+        times, at_most, shape = getattr(self.goal, "times", None), self.at_most, functional.shape
+        if times is not None and len(shape) > 1 and at_most.shape == shape[:1] != (1,):
+            if at_most.shape != shape[-1:]:
+                at_most = at_most.reshape(-1, *[1] * (len(shape) - 1))
+            elif at_most.min() < at_most.max():
+                message = (
+                    f"`{functional.name}` has as many times as components, and its `at_most` is taken for the "
+                    "components. Say which is meant: [[a, b]] for components, or [[a], [b]] for times."
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
+        return Inequality(functional, at_most, self.measure, times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +103,7 @@ class Statement:
             loss=forward.total([*tracking, *(own for _, own in losses)]),
             risk=risk,
             penalty=Penalty(space, self.alpha, self.sparsity, self.cost, actuation.shape, actuation.places),
-            constraints=tuple(
-                Inequality(forward.functional(model, x.goal), x.at_most, x.measure, getattr(x.goal, "times", None))
-                for x in self.constraints
-            ),
+            constraints=tuple(own.inequality(forward.functional(model, own.goal)) for own in self.constraints),
             box=forward.box,
             curvature=forward.curvature(model, self.target is not None, losses),
         )

@@ -22,19 +22,21 @@ from ouu_torch.problems.forward import AtTimes, Goal, Traits
 from ouu_torch.problems.options import Options
 from ouu_torch.statement.actuation import MeshActuation
 from ouu_torch.statement.actuators import Schedule
-from ouu_torch.statement.data import Data, as_data_over_time
+from ouu_torch.statement.data import Data, as_data_over_time, time_keywords
 from ouu_torch.statement.distributions import RandomInput, with_time
 from ouu_torch.statement.probe import Probe, total_of
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.schedule import Scheduled
-from ouu_torch.statement.setting import Setting, as_bounds, box_of
+from ouu_torch.statement.setting import Setting, as_bounds, as_pair, box_of
+from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise
 from ouu_torch.statement.time import Time, checked_times, needs_time, partition
 from ouu_torch.transient.functionals import OverTime, Summand
 from ouu_torch.transient.gauss_newton import TransientGaussNewton
-from ouu_torch.transient.grid import finest_nodes, snapped
+from ouu_torch.transient.grid import TimeGrid, finest_nodes, snapped
 from ouu_torch.transient.instants import SCHEDULE, SCHEDULE_COEFFICIENTS
 from ouu_torch.transient.model import Timeline, TransientModel
+from ouu_torch.transient.tables import table_jumps
 from ouu_torch.transient.tracking import InstantTracking
 from ouu_torch.transient.weights import InstantWeights
 
@@ -49,12 +51,14 @@ class TimeSetting:
     Attributes:
         bounds: of a `schedule`. Those of a constant control are in the `Setting`.
         halvings: of the steps, as levels have been added.
+        table_jumps: the times at which the data jumps.
     """
 
     time: Time
     schedule: Scheduled | None = None
     bounds: tuple[Data, Data] | None = None
     halvings: int = 0
+    table_jumps: tuple[float, ...] = ()
 
     @cached_property
     def box(self) -> tuple[Tensor, Tensor] | None:
@@ -70,7 +74,7 @@ class TimeSetting:
         transfer = setting.meshes.hierarchy.transfers[-1]
         bounds = self.bounds and (self.bounds[0].refined(transfer), self.bounds[1].refined(transfer))
         schedule = self.schedule and replace(self.schedule, spatial=setting.actuation)
-        return TimeSetting(self.time, schedule, bounds, self.halvings + 1)
+        return replace(self, schedule=schedule, bounds=bounds, halvings=self.halvings + 1)
 
 
 def time_setting(
@@ -78,6 +82,8 @@ def time_setting(
 ) -> TimeSetting | None:
     """From a problem's arguments."""
     if schedule is None:
+        for bound in () if time is None else as_pair("bounds", bounds):
+            _check_constant("bounds", bound)
         return None if time is None else TimeSetting(time)
     if time is None:
         raise needs_time("A Schedule")
@@ -111,6 +117,12 @@ class TransientForward(EquationForward):
     def term_inputs(self, inputs: dict[str, RandomInput]) -> dict[str, RandomInput]:
         return with_time(inputs, self.timing.time.end)
 
+    def meeting_tables(self, inputs: dict[str, RandomInput], target: Data | None) -> TimeSetting:
+        """Its `timing`, with the jumps of the tables that its terms and the `target` use."""
+        problem = SteadyProblem(self.setting, self.term_inputs(inputs), self.terms)
+        jumps = table_jumps(problem, target, TimeGrid(self.timing.nodes(self._stops)))
+        return replace(self.timing, table_jumps=tuple(jumps))
+
     def model(
         self,
         inputs: dict[str, RandomInput],
@@ -120,7 +132,9 @@ class TransientForward(EquationForward):
         is_certain: bool,
     ) -> TransientModel:
         asked = [self._outputs, *(goal.times for goal in goals if isinstance(goal, AtTimes))]
-        stops = np.unique(np.concatenate([self._stops, *(own for own in asked if own is not None)]))
+        stops = np.unique(
+            np.concatenate([self._stops, self.timing.table_jumps, *(own for own in asked if own is not None)])
+        )
         timeline = Timeline(self.timing.nodes(stops), stops, self.timing.schedule, self._outputs)
         if self._keeps_snapshots:
             timeline = replace(timeline, outputs=self._snapshots(timeline), are_snapshots=True)
@@ -146,6 +160,11 @@ class TransientForward(EquationForward):
 
     def with_snapshots(self) -> "TransientForward":
         return TransientForward(self.setting, self.terms, self.timing, self._stops, keeps_snapshots=True)
+
+    def control_data(self, name: str, given: object) -> Data:
+        if self.timing.schedule is None:
+            _check_constant(name, given)
+        return super().control_data(name, given)
 
     def at_times(self, goal: Goal, times: object) -> Goal:
         assert not isinstance(goal, AtTimes)
@@ -232,6 +251,11 @@ class TransientForward(EquationForward):
         marked = [timeline.stops, *([] if timeline.schedule is None else [timeline.schedule.periods])]
         few = [snapped(own, nodes) for own in marked if len(own) <= count / 2 + 1]
         return np.unique(np.concatenate([nodes[:: -(-(len(nodes) - 1) // count)], nodes[-1:], *few]))
+
+
+def _check_constant(name: str, given: object) -> None:
+    if callable(given) and time_keywords(given):
+        raise InputError(f"`{name}` varies in time, but the control is constant. Make the `actuator` a Schedule.")
 
 
 def _integral(model: TransientModel) -> list[InstantWeights]:

@@ -16,6 +16,7 @@ from ouu_torch.errors import InputError, check_choice
 from ouu_torch.estimator.constraints import ConstraintValue
 from ouu_torch.estimator.mean import Level
 from ouu_torch.files.atomic import write_atomically
+from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.files.meshes import write_series, write_vtu
 from ouu_torch.geometry.interpolate import MeshFunction
 from ouu_torch.geometry.mesh import Mesh
@@ -129,11 +130,16 @@ class Result:
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, packed({**self._arrays(), "summary": summary}))
 
-    def interpolate(self, name: str = "control", period: int | None = None) -> MeshFunction:
+    def interpolate(self, name: str = "control", period: int | None = None) -> Callable[..., Tensor]:
         """One of the results on the mesh as a function of points (n, d), to use as data on another mesh.
 
-        Of a schedule, it takes one `period`.
+        Of a schedule, it takes one `period`. A trajectory becomes a function of (x, t).
         """
+        if name in ("mean_trajectory", "std_trajectory") and len(vars(self).get(name, ())):
+            points, cells, states = (x.cpu().numpy() for x in (self.points, self.cells, vars(self)[name]))
+            profiles = tuple(MeshFunction(points, cells, state, "the earlier result") for state in states)
+            coefficients = np.eye(len(states))[:, None].repeat(2, axis=1)
+            return TimeTable(self.times.cpu().numpy(), coefficients, profiles, "the earlier result", False, None)
         if len(self.periods) and not name.endswith("_state"):
             if period is None:
                 raise InputError(

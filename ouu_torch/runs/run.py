@@ -90,7 +90,7 @@ class Run:
 
     def data(self, name: str, given: object) -> Data:
         """A control, in whatever form a user gives it."""
-        return self.statement.forward.actuation.data(name, given)
+        return self.statement.forward.control_data(name, given)
 
     def control(self, data: Data) -> Tensor:
         """(m,), on the host. Only the samples are computed on the run's device."""

@@ -250,7 +250,7 @@ class EarlierResult(Protocol):
     @property
     def periods(self) -> Tensor: ...
 
-    def interpolate(self, name: str, period: int | None = None) -> Interpolant: ...
+    def interpolate(self, name: str, period: int | None = None) -> Callable[..., Tensor]: ...
 
 
 def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, rest: float | None = 0.0) -> Data:
@@ -264,11 +264,7 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     if callable(given):
         if isinstance(given, TimeTable):
             raise given.needs_time(name)
-        if _needs_time(given):
-            raise InputError(
-                f"`{name}` cannot vary in time here. Only terms, targets, goals and schedules can, under a `time` such "
-                "as Time(end=1.0, steps=64)."
-            )
+        _check_parameters(name, given)
         return Function(name, given)
     values, count = real_tensor(name, given), len(named.mesh.points)
     if isinstance(given, np.ndarray) and given.size > 1:
@@ -291,7 +287,9 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
 
 
 def as_data_over_time(name: str, given: object, named: NamedMesh, rest: float | None) -> Data:
-    """The same with `batch`, where a function may name `t` too."""
+    """The same with `batch`, where a function may name `t` too, and a result stands for its mean trajectory."""
+    if len(getattr(given, "mean_trajectory", ())):
+        given = given.interpolate("mean_trajectory")  # type: ignore[attr-defined]
     if isinstance(given, Mapping | nn.ModuleDict):
         zones = tuple((as_part(part), _one_over_time(name, x) or as_data(name, x, named)) for part, x in given.items())
         return ByZone(name, zones, rest)
@@ -313,11 +311,17 @@ def time_keywords(function: Callable[..., object]) -> dict[str, str]:
     return {"t": "t"} | dict.fromkeys(others[:1], "x")
 
 
-def _needs_time(function: Callable[..., object]) -> bool:
-    """A lone parameter `t` gets the points, as any other does."""
-    if not (keywords := time_keywords(function)) or (signature := signature_of(function)) is None:
-        return False
-    return len(keywords) > 1 and all(signature.parameters[key].default is signature.empty for key in keywords)
+def _check_parameters(name: str, function: Callable[..., object]) -> None:
+    """A function of the points gets them whatever it calls them, but gets nothing else."""
+    parameters = () if (signature := signature_of(function)) is None else signature.parameters.values()
+    needed = [x.name for x in parameters if x.default is x.empty and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
+    if len(needed) > 1 and "t" in needed:
+        raise InputError(
+            f"`{name}` cannot vary in time here. Only terms, targets, goals and schedules can, under a `time` such as "
+            "Time(end=1.0, steps=64)."
+        )
+    if len(needed) > 1:
+        raise InputError(f"`{name}` must take the points alone, or under a `time` (x, t), not ({', '.join(needed)}).")
 
 
 def _warn_of_gaps(name: str, given: np.ndarray) -> None:

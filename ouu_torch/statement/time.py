@@ -64,7 +64,13 @@ def partition(name: str, given: object, end: float) -> np.ndarray:
         count = check_integer(name, _plain(given), 1)
         check_memory(_BYTES_A_STEP * count, f"A trajectory of {count:,} {name}", f"Lower `{name}`.")
         return np.linspace(0, end, count + 1)
-    return np.unique(np.concatenate([[0, end], checked_times(name, given, end)]))
+    ends = np.unique(np.concatenate([[0, end], checked_times(name, given, end)]))
+    if (is_short := np.diff(ends) <= 3 * SAME_TIME * ends[1:]).any():
+        raise InputError(
+            f"Two of the `{name}` differ by little more than rounding, at {ends[is_short.argmax()]:g}. Merge them, or "
+            f"keep them {10 * SAME_TIME:g} of that time apart."
+        )
+    return ends
 
 
 def needs_time(what: str) -> InputError:
@@ -72,4 +78,8 @@ def needs_time(what: str) -> InputError:
 
 
 def _plain(given: object) -> object:
-    return given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+    """Numbers in float32 become the short decimals that they stand for."""
+    if not isinstance(given, Tensor | np.ndarray):
+        return given
+    values = given.numpy(force=True) if isinstance(given, Tensor) else given
+    return (values.astype(str).astype(float) if values.dtype == np.float32 else values).tolist()

@@ -86,12 +86,12 @@ class SteadyArguments(Arguments):
     def outflow(self, faces: Faces) -> Tensor:
         """∫ q φ_i (C, n, B), for the density q of the flow out through the `faces`."""
         equation = self.equation("control" in self._equation.terms.depends)
-        forcing = equation.forcing._replace(load=self._load(equation))
-        return self._geometry.outlet(faces).nodal(replace(equation, forcing=forcing), self.state)
+        return self._geometry.outlet(faces).nodal(self._balance(equation), self.state)
 
-    def _load(self, equation: BatchEquation) -> Tensor:
-        """All that the equation's other terms balance, (C, n, B)."""
-        return self.track("load", equation.forcing.load.expand_as(self.state))
+    def _balance(self, equation: BatchEquation) -> BatchEquation:
+        """The one whose residual is zero on the free nodes, with its load tracked."""
+        load = self.track("load", equation.forcing.load.expand_as(self.state))
+        return replace(equation, forcing=equation.forcing._replace(load=load))
 
     def _numbers(self, name: str, values: Tensor, leading: torch.Size) -> Tensor:
         """An input that is the same everywhere, for each of the samples."""

@@ -93,8 +93,11 @@ class TimeEquation:
         varying = {TIME} if self.controls.schedule is None else {TIME, "control"}
         return any(term.depends & varying for term in terms)
 
-    def at(self, instants: range, repeats: int = 1) -> BatchEquation:
-        """At J `instants`. Its states are (J·repeats·C, n, B), with the controls varying fastest."""
+    def at(self, instants: range, repeats: int = 1, is_exact: bool = False) -> BatchEquation:
+        """At J `instants`. Its states are (J·repeats·C, n, B), with the controls varying fastest.
+
+        It has the grid's `term_times`, unless it `is_exact`.
+        """
         steady, (fixed, dual, values) = self.steady, self.tensors.forcing
         rows, load = repeats * self.shape[0], fixed.load
         if self.terms.gain:
@@ -102,7 +105,8 @@ class TimeEquation:
             load = torch.add(load, own if spread is None else spread(own), alpha=self.terms.gain)
         control = None if values is None else self._in_rows(self._at(instants, values), instants, repeats)
         forcing = fixed._replace(load=self._in_rows(load, instants, repeats), control=control)
-        inputs = _InputsAt(self.tensors, self.grid.times[instants.start : instants.stop], rows, steady.inputs)
+        eps = 0.0 if is_exact else torch.finfo(dual.dtype).eps
+        inputs = _InputsAt(self.tensors, self.grid.term_times(instants, eps), rows, steady.inputs)
         return BatchEquation(
             steady.problem, steady.level, steady.samples, inputs, self.tensors.terms, forcing, dict(self._points)
         )

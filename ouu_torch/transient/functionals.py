@@ -93,7 +93,8 @@ class OverTime(Sum):
             needed = range(min(own.instants.start for own in calls), span.instants.stop)
             rows = range(min(own.block.rows.start for own in calls), reduction.rows)
             for call in calls:
-                derivatives = call.summand.functional.derivatives(trajectory.at(span, call.instants), call.tensors)
+                states = trajectory.at(span, call.instants, is_exact=not call.summand.is_integral)
+                derivatives = call.summand.functional.derivatives(states, call.tensors)
                 values[call.block.rows].add_(call.block.apply(by_instant(derivatives.values, call.instants)))
                 for name, partial in derivatives.partials.items():
                     if name != "state" or call.summand.takes_state:
@@ -120,9 +121,9 @@ class _OnLevel(Reduction):
         controls, _, samples = equation.shape
         return equation.like.new_zeros(self.rows, controls, *self.shape, samples, dtype=torch.float64)
 
-    def add(self, total: Tensor, span: Span, at: Callable[[range], Instants], tensors: list[Any]) -> None:
+    def add(self, total: Tensor, span: Span, at: Callable[..., Instants], tensors: list[Any]) -> None:
         for summand, own, instants, block in self.calls(span, tensors):
-            values = summand.functional.values(at(instants), own)
+            values = summand.functional.values(at(instants, is_exact=not summand.is_integral), own)
             total[block.rows].add_(block.apply(values.reshape(len(instants), *total.shape[1:])))
 
     def calls(self, span: Span, tensors: list[Any]) -> Iterator[_Call]:

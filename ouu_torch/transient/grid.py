@@ -54,6 +54,10 @@ class TimeGrid:
         """Of the instants in an integral over time, (2N + 1,). They are the scheme's own."""
         return np.append(0.0, np.outer(self.sizes, [1 - GAMMA, GAMMA]))
 
+    def term_times(self, instants: range | slice, eps: float = math.ulp(1.0)) -> np.ndarray:
+        """A few roundings earlier, so that a term which jumps at a step's end still has that step's value."""
+        return self.times[instants.start : instants.stop] * (1 - 8 * eps)
+
     def interpolation(self, times: np.ndarray, uses_start: bool = True) -> scipy.sparse.csr_array:
         """Values at the instants ↦ those at the `times` (T,), from the ends of the steps: (T, 2N + 1).
 

@@ -1,6 +1,7 @@
 """The states at a few instants, as a functional of one state sees them."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,9 +22,16 @@ SCHEDULE, SCHEDULE_COEFFICIENTS = "control in all periods", "coefficients in all
 
 
 class Instants(Solution):
-    """J `instants` of a `span`. They share the axis of the controls, so that the state is (J·C, n, B)."""
+    """J `instants` of a `span`. They share the axis of the controls, so that the state is (J·C, n, B).
 
-    def __init__(self, equation: TimeEquation, span: Span, instants: range, geometry: GoalGeometry) -> None:
+    Attributes:
+        is_exact: whether a functional gets their very times, and not those just within the steps.
+    """
+
+    def __init__(
+        self, equation: TimeEquation, span: Span, instants: range, geometry: GoalGeometry, is_exact: bool = False
+    ) -> None:
+        self.is_exact = is_exact
         self.equation, self.instants, self._span, self._geometry = equation, instants, span, geometry
         self._own = slice(instants.start - span.instants.start, instants.stop - span.instants.start)
         self.state = span.states[self._own].flatten(0, 1)
@@ -50,7 +58,8 @@ class InstantArguments(SteadyArguments):
     """It also tracks the `rate` ∂u/∂t in an outflow, and a whole `schedule`, as (C, periods·k, B)."""
 
     def __init__(self, instants: Instants, geometry: GoalGeometry, wants_derivatives: bool) -> None:
-        super().__init__(instants.equation.at(instants.instants), instants.state, geometry, wants_derivatives)
+        equation = instants.equation.at(instants.instants, is_exact=instants.is_exact)
+        super().__init__(equation, instants.state, geometry, wants_derivatives)
         self._instants = instants
 
     def named(self, names: Collection[str], leading: torch.Size) -> dict[str, Any]:
@@ -65,9 +74,11 @@ class InstantArguments(SteadyArguments):
             given[name] = own.permute(1, 3, 0, 2).reshape(*leading, len(own), -1).clone()
         return given
 
-    def _load(self, equation: BatchEquation) -> Tensor:
-        rates = self.track("rate", self._instants.rates())
-        return super()._load(equation) - lumped_storage(equation, self.state) * rates
+    def _balance(self, equation: BatchEquation) -> BatchEquation:
+        rates, solved = self.track("rate", self._instants.rates()), self._instants.equation.at(self._instants.instants)
+        solved = super()._balance(replace(solved, forcing=equation.forcing))
+        load = solved.forcing.load - lumped_storage(solved, self.state) * rates
+        return replace(solved, forcing=solved.forcing._replace(load=load))
 
     def _numbers(self, name: str, values: Tensor, leading: torch.Size) -> Tensor:
         if name != TIME:

@@ -124,6 +124,8 @@ def _by_longer_steps(function: StageResidual, solver: Solver, last: Tensor) -> R
             return attempt.root
         u, reached, stride = attempt.state, share, 2 * stride
     remedy = f"{MORE_STEPS} A step can overshoot, so keep the terms valid a little beyond u's range, as with clamp."
+    if storage_density(equation.terms).term.takes_state:
+        remedy += " If `storage` vanishes at some u, give it a small positive floor."
     raise equation.failure("Newton's method could not finish a time step", _first(failed), remedy)
 
 

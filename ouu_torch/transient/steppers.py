@@ -23,6 +23,7 @@ from ouu_torch.steady.solve import linear_load, linear_matrices, with_derivative
 from ouu_torch.transient.equation import TimeEquation, initial_state, lumped_storage
 from ouu_torch.transient.grid import GAMMA, STAGE_WEIGHTS, THETA, instants_of
 from ouu_torch.transient.stage import StageResidual, growth_failure, solve_stage, too_fast
+from ouu_torch.transient.storage import StorageWatch
 
 _Value = TypeVar("_Value")
 _KEPT_SIZES = 4  # Steps of so many sizes keep their factors, in case they come again.
@@ -146,6 +147,14 @@ class StagewiseStepper(Stepper):
     _last: tuple[int, Tensor, Factored] | None = None  # The last instant that it solved, its du/dt and its Jacobian.
     _period: slice | None = None  # Of the control in the kept factors.
 
+    def __init__(self, equation: TimeEquation, solver: Solver) -> None:
+        super().__init__(equation, solver)
+        storage, steady = equation.terms.storage, equation.steady
+        is_watched = (
+            storage is not None and storage.takes_state and steady.level is steady.problem.discretization.finest
+        )
+        self._watch = StorageWatch(equation) if is_watched else None
+
     def advance(self, steps: range, state: Tensor) -> Span:
         instants, states, stages = instants_of(steps), [state], []
         solve = self._solve_linear if self.equation.terms.is_linear else self._solve_nonlinear
@@ -155,6 +164,8 @@ class StagewiseStepper(Stepper):
                 own, stage = solve(instant, known, states[-1])
             states.append(own)
             stages.append(stage)
+            if self._watch is not None and instant % 2 == 0:
+                self._watch.step(instant, states[-3], own)
         return Span(instants, torch.stack(states[1:]), state, stages)
 
     def adjoints(self, span: Span, loads: Tensor | None, later: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -56,7 +56,7 @@ class InstantTracking(TrackingError):
         if not self._target.varies_in_time:
             return Target(*(own[None] for own in self.targets[level]))
         if level not in self._kept:
-            times, model = self._model.grids[level].times, self._model
+            times, model = self._model.grids[level].term_times(slice(None)), self._model
             fits = 8 * len(times) * model.description.levels[level].nodes <= max(_LEAST_MEMORY, model.memory / 4)
             is_kept = fits or self._computed(level, times[:1]).load.requires_grad
             self._kept[level] = self._computed(level, times) if is_kept else None
@@ -68,7 +68,7 @@ class InstantTracking(TrackingError):
         (level, target), own = tensors, slice(solution.instants.start, solution.instants.stop)
         if target is None:
             target = Target(
-                *(upload(x, self._device) for x in self._computed(level, solution.equation.grid.times[own]))
+                *(upload(x, self._device) for x in self._computed(level, solution.equation.grid.term_times(own)))
             )
         elif len(target.load) > 1:
             target = Target(target.load[own], target.norm[own])

@@ -39,7 +39,7 @@ class Reduction(ABC):
         """The sum of nothing, (R, ...)."""
 
     @abstractmethod
-    def add(self, total: Tensor, span: Span, at: Callable[[range], Instants], tensors: Any) -> None:
+    def add(self, total: Tensor, span: Span, at: Callable[..., Instants], tensors: Any) -> None:
         """Add the share of a `span` in place. `at` gives some of its instants as a solution."""
 
 
@@ -53,7 +53,7 @@ class _States(Reduction):
     def zeros(self, equation: TimeEquation) -> Tensor:
         return equation.like.new_zeros(len(self.weights), *equation.shape)
 
-    def add(self, total: Tensor, span: Span, at: Callable[[range], Instants], tensors: None) -> None:
+    def add(self, total: Tensor, span: Span, at: Callable[..., Instants], tensors: None) -> None:
         block = self.weights[span.instants]
         total[block.rows].add_(block.apply(span.states))
 
@@ -119,8 +119,8 @@ class Trajectory(Solution):
         last = state[:, -self.equation.shape[1] :]
         return self.at(Span(range(1), last[None], last, []), range(1))
 
-    def at(self, span: Span, instants: range) -> Instants:
-        return Instants(self.equation, span, instants, self._geometry)
+    def at(self, span: Span, instants: range, is_exact: bool = False) -> Instants:
+        return Instants(self.equation, span, instants, self._geometry, is_exact)
 
     def with_tensors(self, tensors: Tensors) -> "Trajectory":
         equation = self.equation.with_tensors(tensors)

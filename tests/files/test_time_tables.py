@@ -32,6 +32,10 @@ SPELLINGS = {
     "compact": "date,stage\n20240228,1\n20240301,5\n20240313,2\n",
     "zones": "timestamp,q\n2024-02-28T00:00Z,1\n2024-03-01T01:00+01:00,5\n2024-03-12T19:00:00-05:00,2\n",
     "spaces": "datetime q\n2024-02-28 06:00 1\n2024-03-01 06:00 5\n2024-03-13 06:00 2\n",
+    "named months": 'date,q\n28 Feb 2024,1\n01-Mar-2024,5\n"March 13, 2024",2\n',
+    "excel's numbers": "Date,q\n45350,1\n45352,5\n45364,2\n",
+    "any heading of a clock": "Datum;Uhrzeit;q\n28.02.2024;18:00;1\n29.02.2024;6:00;2\n01.03.2024;18:00;5\n"
+    "13.03.2024;18:00;2\n",
     "two columns": "date,time,q\n2024-02-28,6:00,1\n2024-03-01,6:00,5\n2024-03-13,6:00,2\n",
 }
 
@@ -69,12 +73,13 @@ def test_jumps_gaps_and_the_ends(tmp_path):
     assert at(table, [1, 1.001, 2]) == pytest.approx([1, 3.999, 3])
     with pytest.raises(ouu.InputError, match=r"does not cover the time 5.*`fill`=nearest"):
         at(table, [5])
+    assert at(read(tmp_path, "t,q\n2,20\n1,10\n1,5\n0,0\n"), [0.5, 1.5]) == pytest.approx([2.5, 15])
     assert at(read(tmp_path, "t,q\n0,1\n1,3\n", fill="nearest"), [-1, 5]) == [1, 3]
 
 
 def test_a_date_beside_values_that_do_not_vary_is_ignored(tmp_path):
     table = read(tmp_path, "x,date,k\n0,2020-01-01,1\n1,last year,3\n1,2021-05-05,3\n", LINE)
-    assert table(torch.tensor([[0.5]])).tolist() == [2]
+    assert table(torch.tensor([[0.5]])).tolist() == at(table, 7.0, [0.5]) == [2]
 
 
 @pytest.mark.parametrize(
@@ -86,6 +91,7 @@ def test_a_date_beside_values_that_do_not_vary_is_ignored(tmp_path):
         ("t,q\n0,1\nnoon,2\n", "line 3: the time is 'noon'"),
         ("t,q\n0,1\n", "one time only"),
         ("t,q\n0,1\n1,2\n1,3\n1,4\n", "several values at the time 1"),
+        ("well,t,q\na,0,1\nb,0,2\na,1,3\nb,1,4\n", "several values at the time 0"),
         ("year,month,q\n2020,1,1\n2020,2,2\n", "may each be the time"),
         ("t,q,r\n0,1,2\n1,2,3\n", "Name the column"),
     ],
@@ -123,3 +129,11 @@ def test_tables_must_agree_on_the_start_and_be_resolved(tmp_path):
     problem(*(read(tmp_path, text, start="2025-01-05") for text in texts))
     with pytest.warns(ouu.InputWarning, match="too few to see all its peaks"):
         problem(read(tmp_path, "day,rain\n" + "".join(f"{day},{day % 7 == 3:d}\n" for day in range(21))))
+
+
+def test_the_steps_meet_the_jumps_of_a_table(tmp_path):
+    rates = read(tmp_path, "t,q\n0,1\n0.37,1\n0.37,5\n1,5\n")
+    equation, time = ouu.Equation(storage=1.0, source=rates, flux={("left", "right"): 0.0}), ouu.Time(1.0, 4)
+    problem = ouu.Problem(LINE, time=time, equation=equation, final_loss=lambda u, mesh: mesh.integrate(u))
+    assert ouu.estimate(problem, 0.0).objective == pytest.approx(3.52, abs=1e-12)
+    assert float(ouu.Solve(LINE, equation=equation, time=time)()[0]) == pytest.approx(3.52, abs=1e-12)

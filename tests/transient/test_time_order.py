@@ -108,7 +108,10 @@ def test_second_order_across_the_jumps_of_a_schedule(ends):
     goals = [{"final_loss": lambda u, mesh: mesh.integrate(u)}]
     goals.append({"loss": lambda u, mesh, control: mesh.integrate(u * u + control * u)})
     for goal, value in zip(goals, exact, strict=True):
-        errors = [abs(ouu.estimate(tank(n, ends, alpha=0, **goal), control).objective - value) for n in (64, 256, 1024)]
+        errors = [
+            abs(ouu.estimate(tank(n, ends, alpha=0, **goal), control, device="cpu").objective - value)
+            for n in (64, 256, 1024)
+        ]
         assert errors[-1] < 2e-6
         assert min(rates(errors)) > 2 * 1.85
 
@@ -201,3 +204,31 @@ def test_outflows_and_sources_balance_the_change_in_store():
 
     lost = balance(loss=lambda u, mesh: mesh.outflow(u, ["left", "right"]))
     assert lost + balance(final_loss=lambda u, mesh: 2 * mesh.integrate(u)) == pytest.approx(1.5, abs=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("steps", [10, torch.linspace(0, 1, 11), [0.1, 0.3, 0.6]], ids=["number", "float32", "list"])
+@pytest.mark.parametrize("is_on", [lambda t: t < 0.3, lambda t: t <= 0.3], ids=["<", "<="])
+def test_a_jump_at_a_steps_end_is_exact(is_on, steps, dtype):
+    """u = min(t, 0.3)."""
+    equation = ouu.Equation(storage=1.0, source=lambda t: 1.0 * is_on(t), flux={("left", "right"): 0.0})
+    goals = [
+        {"final_loss": lambda u, mesh, t: mesh.integrate(u) * (t == 1)},
+        {"loss": lambda u, t: 0 * u[:, 0] + is_on(t)},
+        {"target": lambda x, t: 1.0 * is_on(t) * 0.6**0.5 / 0.3**0.5, "equation": ouu.Equation(storage=1.0)},
+    ]
+    for goal in goals:
+        problem = ouu.Problem(ouu.box([(0, 1)], 2, 1), time=ouu.Time(1.0, steps), **{"equation": equation} | goal)
+        assert ouu.estimate(problem, 0.0, 1.0, dtype=dtype).objective == pytest.approx(0.3, abs=1e-6)
+
+
+def test_a_latent_heat_that_the_steps_leap_over_warns():
+    def melting(steps):
+        """Heat comes in at the rate 3, and melting takes 1."""
+        storage = lambda u: 1 + torch.exp(-(((u - 1.1) / 0.02) ** 2) / 2) / (0.02 * math.sqrt(2 * PI))  # noqa: E731
+        equation = ouu.Equation(storage=storage, source=3.0, flux={("left", "right"): 0.0})
+        return float(ouu.Solve(ouu.box([(0, 1)], 1, 1), equation=equation, time=ouu.Time(1.0, steps))()[0])
+
+    with pytest.warns(ouu.InputWarning, match="some of what is stored gets lost"):
+        melting(4)
+    assert melting(200) == pytest.approx(2, abs=0.02)

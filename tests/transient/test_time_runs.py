@@ -104,6 +104,9 @@ def test_a_result_is_stored_drawn_animated_and_used_again(tmp_path):
     assert np.array_equal(shown["mean_state"], result.mean_trajectory[half])
     assert np.array_equal(shown["control"], result.control[1])
 
+    assert (
+        ouu.estimate(plate(target=loaded), loaded, 1e-2).tracking < result.tracking / 3
+    )  # What varies by sample is left.
     finer = ouu.estimate(plate(3, 16, 8), loaded, 1e-2)
     assert torch.allclose(finer.control[::2].reshape(4, 17, 17)[:, ::2, ::2].flatten(1), result.control)
 
@@ -172,6 +175,9 @@ REFUSED = {
     "`steps` must be an integer": lambda: ouu.Time(1.0, 0.1),
     "say when the constraint must hold": lambda: tank(constraints=[ouu.Constraint(amount)]),
     r"must have the shape \(3, 1\)": lambda: ouu.estimate(tank(final_loss=amount), torch.ones(2, 1)),
+    "Make the `actuator` a Schedule": lambda: ouu.Problem(LINE, time=TIME, equation=HEAT, bounds=(0, lambda t: t)),
+    r"not \(x, time\)": lambda: tank(target=lambda x, time: time),
+    "little more than rounding": lambda: tank([1.0, 1 + 1e-10]),
     "steps would take about": lambda: ouu.Time(1.0, 10**12),
     "A trajectory of 100,000 steps on 66,049 nodes would take": lambda: ouu.ExpectedState(
         ouu.Problem(ouu.unit_box(2, 7), time=ouu.Time(1.0, 10**5), equation=HEAT),
@@ -213,3 +219,15 @@ def test_heat_meets_its_reference():
     result = ouu.minimize(problem())
     assert (result.objective, result.control_norm) == pytest.approx((0.0115098, 2.4880), rel=0.02)
     assert result.evaluations < 25
+
+
+def test_a_list_of_limits_runs_over_the_times_unless_it_fits_the_components():
+    def limits(at_most, count):
+        constraint = ouu.Constraint(lambda u: 0 * u[..., [0] * count], at_most, times=[1, 2])
+        return (-ouu.Expectation(tank(), constraint, samples=1)(torch.zeros(3, 1))).tolist()
+
+    assert limits([1, 2], 3) == [[1, 1, 1], [2, 2, 2]]
+    assert limits([1, 2, 3], 3) == [[1, 2, 3]] * 2
+    assert limits([[1], [2]], 2) == [[1, 1], [2, 2]]
+    with pytest.warns(ouu.InputWarning, match="as many times as components"):
+        assert limits([1, 2], 2) == [[1, 2]] * 2

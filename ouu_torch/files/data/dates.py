@@ -14,6 +14,10 @@ UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z|[+-]\d\d:?\d\d)?"
 DAY = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{4}"
 _DATE = re.compile(rf"({DAY}|\d{{4}}-\d\d)(?:[T ]+({CLOCK}))?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED = re.compile(
+    rf"(?=.*\d.*\d{{4}})(?:(\d\d?)[ -])?({'|'.join(_MONTHS)})[a-z]*\.?(?: (\d\d?),?)?[ -](\d{{4}})", re.IGNORECASE
+)
 _ISO = "Write dates as 2024-03-31 or 2024-03-31 18:00."
 
 
@@ -38,12 +42,20 @@ class Calendar(NamedTuple):
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell.strip()))
+    return _match(cell) is not None
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    """A month's English name becomes its number."""
+    if named := _NAMED.match(cell.strip()):
+        day, month, year = named[1] or named[3], _MONTHS.index(named[2].lower()) + 1, named[4]
+        cell = f"{year}-{month}-{day}{cell.strip()[named.end() :]}"
+    return _DATE.fullmatch(cell.strip())
 
 
 def parse_dates(cells: Sequence[str], place: Callable[[int], str]) -> list[datetime.datetime]:
     """Any with a time zone are turned into UTC. Whether day or month comes first is judged from all the cells."""
-    matches = [_DATE.fullmatch(cell.strip()) for cell in cells]
+    matches = list(map(_match, cells))
     for row in (row for row, match in enumerate(matches) if match is None):
         raise InputError(f"{place(row)}: '{plain(cells[row])}' is no date, as the other times are. {_ISO}")
     days = [(match[1], match[2]) for match in matches if match]

@@ -77,6 +77,14 @@ def read_body(layout: Layout, source: str, wanted: Wanted) -> Table:
     return Table(np.where(misplaced.T, np.nan, points), values, lines, layout.no_data)
 
 
+def is_summary(cells: Sequence[str], line: int, source: str) -> bool:
+    """Whether a row is a total or a mean, with a warning that it is skipped."""
+    if found := bool(_SUMMARY.fullmatch(cells[0])):
+        message = f"{source}, line {line}: '{plain(cells[0])}' is skipped as a summary. Delete or rename that row."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return found
+
+
 def _may_be_numbers(cells: list[str]) -> bool:
     return any(numbers.count_numbers([cell]) or numbers.has_unit(cell) for cell in cells) or all(
         map(numbers.is_gap, cells)
@@ -99,9 +107,7 @@ def _full_rows(layout: Layout, coordinates: list[int], source: str) -> Iterator[
             ):
                 doubtful.append(line)
             continue
-        if first and _SUMMARY.fullmatch(cells[0]):
-            message = f"{source}, line {line}: '{plain(cells[0])}' is skipped as a summary. Delete or rename that row."
-            warnings.warn(message, InputWarning, stacklevel=2)
+        if first and is_summary(cells, line, source):
             continue
         if len(cells) > first and not cells[first][-1:].isdigit() and label(cells[first]) == heading:
             continue

@@ -54,6 +54,10 @@ class TimeTable:
         return sum(others, first)
 
     @property
+    def jumps(self) -> np.ndarray:
+        return self.times[(self.coefficients[:, 0] != self.coefficients[:, 1]).any(axis=-1)]
+
+    @property
     def is_rough(self) -> bool:
         """Whether some value lies far from the line through its neighbours in time."""
         values = self.coefficients[:, 1]
@@ -61,8 +65,9 @@ class TimeTable:
 
     def needs_time(self, name: str) -> InputError:
         return InputError(
-            f"`{name}` is the table {self.source}, whose values vary in time. Only terms, targets and schedules can, "
-            "under a `time` such as Time(end=1.0, steps=64). Otherwise keep the rows of one time."
+            f"`{name}` is the table {self.source}, whose values vary in time. Keep the rows of one time. Only a `time` "
+            "such as Time(end=1.0, steps=64) lets anything vary, and then the target, a schedule, and all terms but "
+            "the initial state."
         )
 
     def _coefficients_at(self, times: np.ndarray) -> np.ndarray:
@@ -105,10 +110,12 @@ def time_table(
     values = with_gaps(table.values, source, "row", table.place, table.no_data)
     known = ~np.isnan(values) & ~np.isnan(table.points).any(axis=1)
     places, owners = np.unique(table.points[known] + 0.0, axis=0, return_inverse=True)
-    times, values, knots = times[known], values[known], np.unique(times[known])
+    way = -1 if (np.diff(times) < 0).sum() > (np.diff(times) > 0).sum() else 1  # The newest rows may come first.
+    times, values, owners = times[known][::way], values[known][::way], owners.ravel()[::way]
+    knots = np.unique(times)
     if len(knots) < 2:
         raise InputError(f"{source} has values at one time only. Add further times, or delete the column of times.")
-    rows = np.split(np.lexsort([times, owners.ravel()]), np.bincount(owners.ravel()).cumsum()[:-1])
+    rows = np.split(np.lexsort([times, owners]), np.bincount(owners).cumsum()[:-1])
     wheres = [f" at {format_point(place)}" * timed.has_places for place in places]
     series = np.stack(
         [_series(times[own], values[own], knots, source, x) for own, x in zip(rows, wheres, strict=True)], -1
@@ -131,7 +138,7 @@ def _series(times: np.ndarray, values: np.ndarray, knots: np.ndarray, source: st
     own, first, counts = np.unique(times, return_index=True, return_counts=True)
     before, after = values[first], values[first + counts - 1]
     if (is_third := (values != before.repeat(counts)) & (values != after.repeat(counts))).any() or (
-        len(own) > 2 and (before != after).all()
+        len(own) > 1 and (before != after).all()
     ):
         raise InputError(
             f"{source} has several values{where} at the time {times[is_third.argmax()]:g}. Keep one, or two in a few "

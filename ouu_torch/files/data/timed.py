@@ -15,7 +15,7 @@ from ouu_torch.files.data.columns import Wanted, axis_columns, is_geographic, la
 from ouu_torch.files.data.gaps import find_gaps
 from ouu_torch.files.data.header import Layout, declared_no_data, readings
 from ouu_torch.files.data.rows import Row, Rows, is_comment, rows_under
-from ouu_torch.files.data.table import Table, read_body
+from ouu_torch.files.data.table import Table, is_summary, read_body
 from ouu_torch.text import listed, plain
 
 _UNIT = "s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|months?|a|yrs?|years?|utc|local"
@@ -54,10 +54,14 @@ def read_timed(rows: Rows, source: str, wanted: Wanted) -> TimedTable | None:
     if (header := _header(head, rows.delimiter, wanted)) is None:
         return None
     position, labels, columns = header
+    first = next(cells for _, cells in head[position + 1 :] if not is_comment(cells) and numbers.count_numbers(cells))
+    columns = sorted(
+        {*columns, *(k for k, cell in enumerate(first[: len(labels)]) if re.fullmatch(dates.CLOCK, cell.strip()))}
+    )
     others = ["" if k in columns else cell for k, cell in enumerate(labels)]
     has_places, cells = bool(axis_columns(others)) or is_geographic(others), dict[int, list[str]]()
     below = [row for row in head[position + 1 :] if numbers.count_numbers(row[1]) or dates.is_date(row[1][0])]
-    body = Rows(_noting(itertools.chain(below, rows.each), labels, columns, cells), rows.delimiter)
+    body = Rows(_noting(itertools.chain(below, rows.each), labels, columns, cells, source), rows.delimiter)
     if not has_places:  # The table's reader takes the time's place for a coordinate.
         others[columns[0]], wanted = "x", wanted._replace(axes=(0,))
     try:
@@ -98,11 +102,15 @@ def _time_columns(labels: Sequence[str], name: str | None) -> list[int]:
     return [k for k in columns if not re.match(r"T(\W|_|$)", labels[k])] or columns
 
 
-def _noting(rows: Iterable[Row], labels: list[str], columns: list[int], noted: dict[int, list[str]]) -> Iterator[Row]:
+def _noting(
+    rows: Iterable[Row], labels: list[str], columns: list[int], noted: dict[int, list[str]], source: str
+) -> Iterator[Row]:
     """The rows with 0 for their times, which are `noted` by line. Repeated headers are left out."""
     for line, cells in rows:
         if is_comment(cells):
             yield line, cells
+            continue
+        if is_summary(cells, line, source):
             continue
         noted[line] = [cells[k].strip() if k < len(cells) else "" for k in columns]
         if label(noted[line][0]) != label(labels[columns[0]]):
@@ -134,6 +142,8 @@ def _times(
         raise InputError(
             f"{place(row)}: the time is '{plain(column[row])}'. Give numbers, or else dates such as 2024-03-31."
         )
+    if re.fullmatch("dates?|datum|date ?time", words_of(names[0])) and ((times > 20_000) & (times < 80_000)).all():
+        return [datetime.datetime(1899, 12, 30) + datetime.timedelta(days=day) for day in times]  # As Excel counts.
     return times
 
 
