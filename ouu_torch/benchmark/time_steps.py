@@ -26,11 +26,11 @@ from ouu_torch.transient.model import TransientModel
 _LONG_RUN = """
 import pathlib, sys, torch
 from ouu_torch.benchmark.time_steps import Case
-peak = lambda: int(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+status = lambda key: int(pathlib.Path("/proc/self/status").read_text().partition(key)[2].split()[0]) / 1e3
 torch.set_grad_enabled(False)
 Case.of_diffusion(4, 4).solve()
-before, case = peak(), Case.of_diffusion(4, int(sys.argv[1]), memory=float(sys.argv[2]))
-print(min(case.timed() for _ in range(2)) / case.samples, peak() - before)
+before, case = status("VmRSS:"), Case.of_diffusion(4, int(sys.argv[1]), memory=float(sys.argv[2]))
+print(min(case.timed() for _ in range(2)) / case.samples, status("VmHWM:") - before)
 """
 
 
@@ -119,7 +119,7 @@ def against_scipy() -> None:
 def heat() -> None:
     rows, problem = [], runpy.run_path(str(CONF / "programs" / "heat.py"))["problem"]
     ouu.minimize(problem(1, 4), 1.0, device="cpu")
-    for levels, steps in ((2, 16), (3, 32), (4, 64), (4, 128), (5, 128)):
+    for levels, steps in ((2, 16), (3, 32), (4, 64), (4, 128)):
         own = problem(levels, steps)
         result = ouu.minimize(own, device="cpu")
         samples = _monte_carlo_samples(own, result)
@@ -152,7 +152,7 @@ def long_trajectories() -> None:
 
 
 def _monte_carlo_samples(problem: ouu.Problem, result: ouu.Optimum) -> float:
-    """That would give the result's RMSE, by the variance of a few hundred."""
-    options = {"estimator": "mc", "variance_reduction": False, "cautious": False, "shifts": 200, "device": "cpu"}
+    """That would give the result's RMSE, by the variance of 32 independent means."""
+    options = {"estimator": "mc", "variance_reduction": False, "cautious": False, "shifts": 32, "device": "cpu"}
     rough = ouu.estimate(problem, result, 1.0, **options)  # type: ignore[arg-type]
     return sum(level.samples * level.shifts for level in rough.levels) * (rough.rmse / result.rmse) ** 2
