@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import ouu_torch as ouu
 from ouu_torch.files.data import read_function, workbook
+from ouu_torch.files.data.dates import Calendar
 from ouu_torch.geometry.interpolate import Edge
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
@@ -208,4 +209,6 @@ def test_a_result_with_cells_beyond_its_points_is_refused(tmp_path):
 def test_a_section_takes_its_own_axes(tmp_path, header, row):
     section = NamedMesh(Mesh.from_cells(SQUARE.points.numpy(), SQUARE.cells.numpy()), axes=(0, 2))
     path = write(tmp_path, "g.csv", "\n".join([header, *(row.format(*cells) for cells in ROWS)]))
-    assert torch.allclose(read_function(path, section, None, Edge(), None)(SQUARE.points), linear(SQUARE.points))
+    assert torch.allclose(
+        read_function(path, section, None, Edge(), None, Calendar())(SQUARE.points), linear(SQUARE.points)
+    )

@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull, Delaunay
 
 import ouu_torch as ouu
 from ouu_torch.files.data import read_function
+from ouu_torch.files.data.dates import Calendar
 from ouu_torch.geometry.delaunay import plane_delaunay
 from ouu_torch.geometry.interpolate import Edge
 from ouu_torch.geometry.mesh import Mesh
@@ -133,7 +134,7 @@ def test_gauges_along_a_named_inner_line_and_upstream_of_it(tmp_path):
     site = NamedMesh(Mesh.from_cells(points, cells), parts={"river": (np.column_stack([nodes[:-1], nodes[1:]]),)})
     gauges = [(-0.5, 0.25, -0.5), *((*river[k], stations[k]) for k in (6, 24, 32))]
     np.savetxt(tmp_path / "g.txt", gauges)
-    assert at(read_function(tmp_path / "g.txt", site, None, Edge(), None), river) == pytest.approx(stations)
+    assert at(read_function(tmp_path / "g.txt", site, None, Edge(), None, Calendar()), river) == pytest.approx(stations)
 
 
 def test_a_transect_with_rounded_coordinates_is_a_line(read):
