@@ -19,10 +19,11 @@ from ouu_torch.runs.load import load_result
 from ouu_torch.runs.minimize import Optimum, minimize
 from ouu_torch.runs.results import Progress
 from ouu_torch.simulator.simulator import Simulator
-from ouu_torch.statement.actuators import Basis, OnBoundary, PerCell, Schedule, Wells
+from ouu_torch.statement.actuators import Basis, MaterialDensity, OnBoundary, PerCell, Schedule, Wells
 from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.distributions import Normal, Series, Uniform
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
+from ouu_torch.statement.elasticity import Elasticity
 from ouu_torch.statement.equation import Equation
 from ouu_torch.statement.read_data import read_data
 from ouu_torch.statement.time import Time
@@ -37,6 +38,7 @@ __all__ = [
     "ConvergenceWarning",
     "Covariance",
     "Domain",
+    "Elasticity",
     "Entropic",
     "Equation",
     "Error",
@@ -48,6 +50,7 @@ __all__ = [
     "InputWarning",
     "Level",
     "LevelMesh",
+    "MaterialDensity",
     "Matern",
     "MeanVariance",
     "Normal",

@@ -38,16 +38,18 @@ equation: # storage du/dt - div(diffusion grad u) + velocity . grad u + reaction
   flux: null # {part: formula} for diffusion grad u . n, or for the inflow along an inner line
   fixed: null # {zone: formula} for a u that is held throughout a zone, such as a lake
   initial_state: null # with storage, u at t = 0, by default 0; without, a nonlinear equation comes to rest from here
+equations: {} # by the names of their states, in place of `equation`: each with its keys, or for an elastic body with young, poisson, force, dirichlet, traction, point_forces, plane and thermal_strain
 python: null # file.py or module:name that builds the problem in Python, in place of all the other keys but `control` and how its file is read
 directory: null # in which that program runs; null is the working directory
 
 actuator: # what the control consists of
-  name: nodal # nodal | per_cell | boundary | basis | wells
+  name: nodal # nodal | per_cell | boundary | basis | wells | density
   part: null # boundary: the part whose flux or Dirichlet value takes the control
   functions: null # basis: a list of data
   points: null # wells: their places, such as [[0.2, 0.5], [0.8, 0.5]], or a table
-  radius: null # wells: one number, one a well, or table.csv:column
+  radius: null # wells: one number, one a well, or table.csv:column; density: the filter's
   periods: null # for a schedule: their number, or the times between them; null is constant in time
+actuators: {} # by the names that formulas use, in place of `actuator`: each with its keys, and any bounds and alpha of its own
 
 target: 0.25 <= x <= 0.75 and 0.25 <= y <= 0.75 # data: g, or null for none
 loss: null # a formula in x, y, z, u, control and the inputs, integrated; or {function: formula, and over: part or points: [...]}

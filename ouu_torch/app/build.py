@@ -3,17 +3,18 @@
 from typing import Any
 
 import ouu_torch as ouu
-from ouu_torch.app import goals
+from ouu_torch.app import goals, systems
 from ouu_torch.app.distributions import random_input
 from ouu_torch.app.formula import Formula, parameter_name
 from ouu_torch.app.program import load_problem
-from ouu_torch.app.schema import ActuatorConfig, Config, FieldConfig, ProblemConfig
+from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig
 from ouu_torch.app.values import Reader, coefficients, stored_result
-from ouu_torch.errors import InputError, check_choice, check_type
+from ouu_torch.errors import InputError
 from ouu_torch.geometry.walls import probe_points
 from ouu_torch.problems.problem import statement_of
-from ouu_torch.statement.actuators import Actuator
+from ouu_torch.statement.actuation import Actuation
 from ouu_torch.statement.domain import meshes_of
+from ouu_torch.statement.several import Several, check_known
 from ouu_torch.statement.time import needs_time
 
 _BASE_FIELD = FieldConfig(0.5, 0.1, 1.0, 0.0, None, None, False)  # What `base` leaves beside an equation.
@@ -32,28 +33,18 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         return load_problem(config.python, config.directory)
     domain = _domain(config)
     read = Reader(config, domain, has_time=config.time.end is not None)
-    terms = {name: value for name, value in vars(config.equation).items() if value is not None}
     given = {name: distribution for name, distribution in (config.random or {}).items() if distribution is not None}
     random = {name: random_input(name, distribution, read.data) for name, distribution in given.items()}
     general: dict[str, Any] = {}
-    if terms or config.random:
-        known = ["u", "control", *read.of_time, *random]
-        general["equation"] = ouu.Equation(**{name: read.term(name, value, known) for name, value in terms.items()})
-        general["random"] = {parameter_name(name): distribution for name, distribution in random.items()}
-    bounds, actuator = config.bounds, _actuator(config.actuator, read)
-    if isinstance(bounds, list) and isinstance(actuator, ouu.Basis | ouu.Wells):
-        axes = meshes_of(domain).finest.coordinates if isinstance(actuator, ouu.Wells) else ()
-        bounds = [read.coefficients("bounds", bound, axes) for bound in bounds]
-    elif isinstance(bounds, list):
-        bounds = [read.data("bounds", bound) for bound in bounds]
+    if (equation := systems.equation(config, read, random)) is not None:
+        general = {"equation": equation, "random": {parameter_name(name): own for name, own in random.items()}}
     return ouu.Problem(
         domain,
         None if general and config.field == _BASE_FIELD else _field(config.field, read.data("mean", config.field.mean)),
-        None if config.target is None else read.data("target", config.target),
-        config.alpha,
+        None if config.target is None else read.target(config.target),
         **general,
+        **systems.actuation(config, read),
         time=None if config.time.end is None else ouu.Time(config.time.end, config.time.steps),
-        actuator=actuator if config.actuator.periods is None else ouu.Schedule(config.actuator.periods, actuator),
         loss=goals.loss("problem.loss", config.loss, random, read),
         final_loss=goals.loss("problem.final_loss", config.final_loss, random, read),
         cost=goals.cost(config.cost, read),
@@ -64,7 +55,6 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         no_flux=read.part("no_flux", config.no_flux),
         control_region=read.part("control_region", config.control_region),
         observed_region=read.part("observed_region", config.observed_region),
-        bounds=bounds,
         risk=goals.risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
     )
@@ -76,13 +66,21 @@ def control(name: str, value: Any, problem: ouu.Problem, config: ProblemConfig) 
     if problem.domain is None:
         return coefficients(name, value, ())
     read = Reader(config, problem.domain, has_time=problem.time is not None)
-    if len(forward.actuation.shape) > 1 and (schedule := stored_result(value, "periods")):
+    return _control(name, value, forward.actuation, read)
+
+
+def _control(name: str, value: Any, actuation: Actuation, read: Reader) -> Any:
+    if actuation.kind in ("several", "density") and (result := stored_result(value, "control")):
+        return result
+    if isinstance(actuation, Several):
+        given = value if isinstance(value, dict) else dict.fromkeys(actuation.parts, value)
+        check_known(name, given, actuation.parts, "actuator")
+        return {key: _control(name, own, actuation.parts[key], read) for key, own in given.items()}
+    if len(actuation.shape) > 1 and (schedule := stored_result(value, "periods")):
         return schedule
-    if not forward.actuation.has_coefficients:
+    if not actuation.has_coefficients:
         return read.data(name, value)
-    return read.coefficients(
-        name, value, meshes_of(problem.domain).finest.coordinates if forward.actuation.points.size else ()
-    )
+    return read.coefficients(name, value, read.coordinates if actuation.points.size else ())
 
 
 def probes(config: Config, problem: ouu.Problem) -> Any:
@@ -114,15 +112,3 @@ def _field(config: FieldConfig, mean: Any) -> ouu.Covariance:
     if config.correlation is None:
         return ouu.Matern(config.nu, *shared, **grid)
     return ouu.Stationary(Formula("correlation", config.correlation), *shared, **grid)
-
-
-def _actuator(config: ActuatorConfig, read: Reader) -> Actuator | None:
-    check_choice("problem.actuator.name", config.name, ("nodal", "per_cell", "boundary", "basis", "wells"))
-    if config.name == "boundary":
-        return ouu.OnBoundary(read.part("part", config.part))
-    if config.name == "basis":
-        check_type("functions", config.functions, list, '[1, x, "sin(pi*x)"]')
-        return ouu.Basis([read.data("functions", function) for function in config.functions])
-    if config.name == "wells":
-        return ouu.Wells(config.points, config.radius)
-    return ouu.PerCell() if config.name == "per_cell" else None

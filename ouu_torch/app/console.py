@@ -9,12 +9,14 @@ from typing import Any
 from tqdm import tqdm
 
 import ouu_torch as ouu
+from ouu_torch.app.folder import table_of
 from ouu_torch.app.keys import Keys
 from ouu_torch.app.torchrun import RANK
 from ouu_torch.errors import format_point
 from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.bar import Bar, describe
 from ouu_torch.runs.compare import COMPARED
+from ouu_torch.runs.results import Result, each_actuator, kind_of
 
 _MAX_ROWS, _MAX_COLUMNS = 25, 8
 _MEASURES = {1: "points", 2: "length", 3: "area", 4: "volume"}  # By the vertices of a simplex.
@@ -64,7 +66,7 @@ def parts(statement: Statement) -> list[dict[str, Any]]:
 
 
 def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> str:
-    used, has_coefficients = parts(statement), statement.forward.actuation.has_coefficients
+    used = parts(statement)
     finest = "mesh" if statement.forward.state_is_on_mesh else "level"
     if isinstance(result, ouu.Optimum):
         work = f"{result.iterations} iterations, {result.evaluations} evaluations"
@@ -96,8 +98,9 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
         lines.append("  The samples have a heavy tail, so the error bars may be too small. Compare a few seeds.")
     if result.covariance_error > 1e-9:
         lines.append(f"  The field's covariance is off by up to {result.covariance_error:.1e}.")
-    if has_coefficients:
-        lines += _coefficients(result)
+    for name, own in each_actuator(result).items():
+        if kind_of(own) in ("numbers", "basis", "wells"):
+            lines += _coefficients(own, name)
     lines += _constraints(result, comparison)
     if comparison:
         heads = ["mean", "std", *(f"{quantile:.0%}" for quantile in comparison.given.quantiles), "control cost"]
@@ -109,7 +112,8 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
     return "\n".join(lines)
 
 
-def _coefficients(result: ouu.Estimate | ouu.Optimum) -> list[str]:
+def _coefficients(result: Result, actuator: str) -> list[str]:
+    title, file = "" if actuator == "control" else f"{actuator} ", table_of(actuator)
     places = [format_point(point) if point else "" for point in result.control_points.tolist()]
     width = max(map(len, places))
     if len(result.periods):
@@ -117,9 +121,9 @@ def _coefficients(result: ouu.Estimate | ouu.Optimum) -> list[str]:
         rows = [f"{'from t':>10}{heads}{' ...' * (len(places) > _MAX_COLUMNS)}"]
         pairs = zip(result.periods.tolist(), result.control[:, :_MAX_COLUMNS].tolist(), strict=False)
         rows += [f"{start:10.6g}" + "".join(f"{x:12.5g}" for x in row) for start, row in pairs]
-        return _table("Schedule", rows, "control.csv")
+        return _table(title or "Schedule", rows, file)
     rows = [f"{k:3}  {place:{width}}{x:14.6g}" for k, (place, x) in enumerate(zip(places, result.control, strict=True))]
-    return _table("Wells" if width else "Coefficients", rows, "control.csv")
+    return _table(title or ("Wells" if width else "Coefficients"), rows, file)
 
 
 def _constraints(result: ouu.Estimate | ouu.Optimum, comparison: ouu.Comparison | None) -> list[str]:

@@ -10,7 +10,7 @@ import filelock
 from ouu_torch.app.messages import shown
 from ouu_torch.errors import InputError
 
-FIELD_KINDS = ("nodes", "cells")
+FIELD_KINDS = ("nodes", "cells", "density", "several")
 """Any other kind of control is listed in the `TABLE`. Beside these, a file of that name is the user's."""
 TABLE = "control.csv"
 SERIES = "result_series.pvd"
@@ -22,8 +22,12 @@ _RESULTS: tuple[str, ...] = (
     "checkpoint.pt",
     "checkpoint.previous.pt",
 )
-_RESULTS += (SERIES, "result_series/[0-9]*.vtu")
+_RESULTS += (SERIES, "result_series/[0-9]*.vtu", "result_controls/*.csv")
 _WRITTEN = (*_RESULTS, "config.yaml")
+
+
+def table_of(actuator: str) -> str:
+    return TABLE if actuator == "control" else f"result_controls/{actuator}.csv"
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -124,22 +125,27 @@ class Formula:
 class TermFormula(Formula):
     """A term of an equation. Beside the coordinates it may use the `known` names, and components such as v[0].
 
-    With u comes its gradient, as grad_u[0] and so on, unless that name is known as something else.
+    With u comes its gradient, as grad_u[0] and so on, unless that name is known as something else. So it does with
+    each of a system's `states`, which are given with their numbers of axes.
     """
 
-    def __init__(self, name: str, text: str, known: Collection[str], data: Data | None = None) -> None:
+    def __init__(
+        self, name: str, text: str, known: Collection[str], data: Data | None = None, states: Mapping[str, int] = {}
+    ) -> None:
         super().__init__(name, _with_plain_components(text), data)
         self._text = text
         values = self._names
         names = {symbol.partition(_COMPONENT)[0] for symbol in values} - _CONSTANTS.keys()
-        self._vectors = {"grad_u"} - set(known) if "u" in known else set()
-        known = [*"xyzr", *known, *self._vectors, *(data or {})]
+        self._states = {name: axes for name, axes in {"u": 0, **states}.items() if name in known}
+        self._vectors = {f"grad_{name}": axes + 1 for name, axes in self._states.items() if f"grad_{name}" not in known}
+        self._vectors |= {name: axes for name, axes in self._states.items() if axes}
+        known = list(dict.fromkeys([*"xyzr", *known, *self._vectors, *(data or {})]))
         for unknown in sorted(names - {*known}):
             raise InputError(
                 f"`{name}` uses {plain(unknown)!r}, which is not known. It may use: {', '.join(known)}. "
                 f"{_FOR_TIME if unknown == 't' else _no_file(text) if len(self._steps) == 1 else ''}".strip()
             )
-        for vector in sorted(values & self._vectors):
+        for vector in sorted(values & self._vectors.keys()):
             raise InputError(f"`{name}` uses {vector}, which is a vector. Take its components, as in {vector}[0].")
         self._arguments = {parameter_name(symbol): symbol for symbol in names - {*"xyzr", *self._data}}
         tables = {symbol: own for symbol, own in self._data.items() if isinstance(own, TimeTable)}
@@ -156,13 +162,14 @@ class TermFormula(Formula):
         if "r" in self._symbols:
             names["r"] = arguments["x"].norm(dim=-1)
         for symbol in self._symbols:
-            vector, is_component, index = symbol.partition(_COMPONENT)
-            if is_component:
-                is_field = vector in ("u", "control") or vector not in arguments
-                has_components = vector in self._vectors or (not is_field and arguments[vector].ndim == 2)
-                if not has_components or int(index) >= arguments[vector].shape[-1]:
-                    raise self._error(f"cannot use {vector}[{index}]")
-                names[symbol] = arguments[vector][..., int(index)]
+            vector, *indices = symbol.split(_COMPONENT)
+            if indices:
+                is_field = vector in ("control", *self._states) or vector not in arguments
+                axes = self._vectors.get(vector, int(not is_field and arguments[vector].ndim == 2))
+                if len(indices) != axes or max(map(int, indices)) >= arguments[vector].shape[-1]:
+                    size = f", since {vector} has {arguments[vector].shape[-1]} components" if axes else ""
+                    raise self._error(f"cannot use {vector}[{']['.join(indices)}]{size}")
+                names[symbol] = reduce(lambda x, k: x[..., int(k)], reversed(indices), arguments[vector])
         return self._evaluate(names)
 
     def _value(self, step: Step, names: dict[str, Tensor]) -> Tensor:

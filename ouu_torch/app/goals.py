@@ -1,5 +1,6 @@
 """A config's loss, cost, risk and constraints, as the library's."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -26,26 +27,29 @@ class PointValues:
         points: Tensor,
         random: Mapping[str, object],
         total: bool,
-        of_time: list[str],
+        read: Reader,
     ) -> None:
+        of_time, self._states = read.of_time, read.states or {"u": 0}
         self.__name__, self._formula, self._points, self._total = name, formula, points, total
         random = {parameter_name(name): given for name, given in random.items()}
         self._variables = {name for name, given in random.items() if isinstance(given, ouu.Normal | ouu.Uniform)}
         self._variables.update(of_time)
-        self._takes_gradient = "grad_u" in formula.arguments and "grad_u" not in random
-        taken = [name for name in formula.arguments if name in ("control", *of_time, *random)]
+        self._gradients = [name for name in self._states if f"grad_{name}" in {*formula.arguments} - {*random}]
+        taken = [name for name in formula.arguments if name in (*read.controls, *of_time, *random)]
         self.__signature__ = inspect.Signature(
-            [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in ["u", "mesh", *taken]]
+            [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in [*self._states, "mesh", *taken]]
         )
 
     def __call__(self, *, mesh: ouu.LevelMesh, **given: Tensor) -> Tensor:
         points = self._points.to(mesh.points)
         arguments = {"x": points[:, None]}
         for name, values in given.items():  # As terms get them: samples last, but for a vector's components.
-            arguments[name] = values.squeeze(-1) if name in self._variables else mesh.probe(values, self._points).T
-        if self._takes_gradient:
-            arguments["grad_u"] = mesh.probe(mesh.gradient(given["u"]).mT, self._points).permute(2, 0, 1)
-        values = self._formula(**arguments).to(points).expand(len(points), len(given["u"])).T
+            is_variable = name in self._variables
+            arguments[name] = values.squeeze(-1) if is_variable else mesh.probe(values, self._points).movedim(-1, 0)
+        for name in self._gradients:
+            arguments[f"grad_{name}"] = mesh.probe(mesh.gradient(given[name]).mT, self._points).movedim(-1, 0)
+        samples = len(given[next(iter(self._states))])
+        values = self._formula(**arguments).to(points).expand(len(points), samples).T
         return values.sum(-1) if self._total else values
 
 
@@ -58,9 +62,14 @@ def state_function(
     name, over, points = key.rpartition(".")[2], given.get("over"), given.get("points")
     if over is not None and points is not None:
         raise InputError(f"{key} has both points and over. Drop one of them.")
-    formula = read.formula(
-        key, str(given["function"]), ["u", "control", "coefficients", "outflow", *read.of_time, *random]
-    )
+    of_one = ["coefficients"] * (not read.actuators) + ["outflow"] * (not read.states)
+    bodies = [state for state, axes in read.states.items() if axes]
+    known = [*(read.states or ["u"]), *read.controls, *of_one, *["compliance"] * bool(bodies), *read.of_time, *random]
+    formula = read.formula(key, str(given["function"]), known)
+    if bodies and "compliance" in formula.arguments:
+        if formula.arguments != ["compliance"] or over is not None or points is not None:
+            raise InputError(f"{key} uses compliance, so it is one number. Drop its other names, points and over.")
+        return _of_compliance(name, formula, bodies)
     if "coefficients" in formula.arguments and "coefficients" not in random:
         if {*formula.arguments} - {"coefficients", *read.of_time} or over is not None or points is not None:
             raise InputError(f"{key} uses coefficients, so it is one number. Drop its other names, points and over.")
@@ -69,7 +78,23 @@ def state_function(
         raise InputError(f"{key} uses outflow, which needs a part: {{function: outflow, over: left}}.")
     if points is None:
         return Integral(formula, read.part("over", over), name)
-    return PointValues(name, formula, _points(key, read.points(points)), random, total, read.of_time)
+    return PointValues(name, formula, _points(key, read.points(points)), random, total, read)
+
+
+def _of_compliance(name: str, formula: TermFormula, bodies: list[str]) -> Callable[..., Tensor]:
+    """That of all `bodies` together."""
+
+    def function(mesh: ouu.LevelMesh, **states: Tensor) -> Tensor:
+        return formula(compliance=torch.stack([mesh.compliance(u) for u in states.values()]).sum(0))
+
+    function.__name__ = name
+    return _taking(function, ["mesh", *bodies])
+
+
+def _taking(function: Any, names: list[str]) -> Any:
+    """The same, with these parameters in the place of its **keywords."""
+    function.__signature__ = inspect.Signature([inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY) for x in names])
+    return function
 
 
 def _of_coefficients(name: str, formula: TermFormula) -> Callable[..., Tensor]:
@@ -91,13 +116,15 @@ def loss(key: str, given: object, random: Mapping[str, object], read: Reader) ->
     if given is None:
         return None
     entries = given if isinstance(given, dict) else {"function": given}
-    _check_keys(key, entries, ("function", "points", "over"))
+    check_keys(key, entries, ("function", "points", "over"))
     return state_function(key, entries, random, read, total=True)
 
 
 def cost(given: object, read: Reader) -> Callable[..., Tensor] | None:
     if given is None:
         return None
+    if read.actuators:
+        return _cost_by_name(given, read)
     given = read.column(given) if read.is_file(given) else given
     if not isinstance(given, list):
         formula = read.formula("problem.cost", str(given), ["control", *read.of_time])
@@ -117,6 +144,23 @@ def cost(given: object, read: Reader) -> Callable[..., Tensor] | None:
     return priced
 
 
+def _cost_by_name(given: Any, read: Reader) -> Callable[..., Tensor]:
+    """The sum of each actuator's own, whose formula calls it `control`."""
+    check_type("problem.cost", given, dict, f"{{{read.controls[0]}: 0.2 * control}}")
+    check_keys("problem.cost", given, tuple(read.controls))
+    alone = copy.copy(read)
+    alone.actuators = {}
+    costs = {name: own for name, entry in given.items() if (own := cost(entry, alone)) is not None}
+    others = {name: list(inspect.signature(own).parameters)[1:] for name, own in costs.items()}
+    names = list(dict.fromkeys(key for own in others.values() for key in own))
+
+    def total(**given: Any) -> Tensor:
+        values = [own(given[name], *(given[key][name] for key in others[name])) for name, own in costs.items()]
+        return torch.stack(values).sum()
+
+    return _taking(total, [*costs, *names])
+
+
 def constraints(
     given: object, random: Mapping[str, object], defaults: RiskConfig, read: Reader
 ) -> list[ouu.Constraint]:
@@ -129,10 +173,10 @@ def constraints(
         if entries is None:
             continue
         check_type(key, entries, dict, example)
-        _check_keys(key, entries, ("function", "points", "over", "at_most", "probability", "risk", "times"))
+        check_keys(key, entries, ("function", "points", "over", "at_most", "probability", "risk", "times"))
         settings = entries.get("risk") or "mean"
         settings = settings if isinstance(settings, dict) else {"name": settings}
-        _check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
+        check_keys(f"{key}.risk", settings, tuple(vars(defaults)))
         function, measure = state_function(key, entries, random, read), risk(replace(defaults, **settings))
         at_most = read.column(entries.get("at_most", 0.0))
         if isinstance(entries.get("at_most"), str) and entries.get("times") is not None:
@@ -160,6 +204,6 @@ def _points(key: str, given: Any) -> Tensor:
         raise InputError(f"{key}.points must be a table, or a list such as [[0.5, 0.5]], not {given!r:.60}.") from None
 
 
-def _check_keys(key: str, entries: Mapping[str, object], known: tuple[str, ...]) -> None:
+def check_keys(key: str, entries: Mapping[str, object], known: tuple[str, ...]) -> None:
     for name in entries.keys() - known:
         raise InputError(f"There is no key {key}.{name}. The keys of {key} are: {', '.join(known)}.")

@@ -28,7 +28,7 @@ class Keys:
         if problem.python is not None:
             own = [name for name, key in self._keys.items() if key.startswith("problem.") and name != "control"]
             self._keys |= {name: name for name in own}
-        elif problem.random or any(term is not None for term in vars(problem.equation).values()):
+        elif problem.random or problem.equations or any(term is not None for term in vars(problem.equation).values()):
             unused = [name for name in ("source", "dirichlet") if getattr(problem, name) in (None, 0)]
             self._keys |= {name: f"problem.equation.{name}" for name in unused}
             fields = [key.rpartition(".")[2] for key in self._all if key.startswith("problem.field.")]

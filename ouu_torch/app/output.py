@@ -8,11 +8,11 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import ouu_torch as ouu
-from ouu_torch.app.folder import FIELD_KINDS, SERIES, TABLE
+from ouu_torch.app.folder import FIELD_KINDS, SERIES, table_of
 from ouu_torch.app.paths import literal, make_absolute
 from ouu_torch.files.atomic import write_atomically
 from ouu_torch.problems.statement import Statement
-from ouu_torch.runs.results import packed, plain_fields, stored_form
+from ouu_torch.runs.results import Result, each_actuator, kind_of, packed, plain_fields, stored_form
 from ouu_torch.runs.stored import FORMAT_VERSION
 
 
@@ -42,8 +42,10 @@ def write_result(
 ) -> None:
     """result.json comes last, so that its presence means that the rest is there."""
     scalars, arrays = stored_form(result)
-    if statement.forward.actuation.kind not in FIELD_KINDS:
-        write_atomically(folder / TABLE, _control_table(statement, result).encode())
+    for name, own in each_actuator(result).items():
+        if kind_of(own) not in FIELD_KINDS:
+            (folder / table_of(name)).parent.mkdir(exist_ok=True)
+            write_atomically(folder / table_of(name), _control_table(statement, own).encode())
     write_atomically(folder / "result.npz", packed(arrays))
     if statement.forward.state_is_on_mesh:
         result.write_vtu(folder / "result.vtu")
@@ -55,7 +57,7 @@ def write_result(
     write_json(folder / "result.json", {**scalars, "parts": parts, "levels": levels})
 
 
-def _control_table(statement: Statement, result: ouu.Estimate | ouu.Optimum) -> str:
+def _control_table(statement: Statement, result: Result) -> str:
     """One row a well, coefficient or node of the boundary. A schedule has them at both ends of each period."""
     meshes = statement.forward.meshes
     letters = ["xyz"[axis] for axis in meshes.finest.axes[: result.control_points.shape[1]]] if meshes else []

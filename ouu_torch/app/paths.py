@@ -14,6 +14,8 @@ STATE_NAMES = ("u", "grad_u", "control", "coefficients", "outflow")
 
 _DATA_KEYS = (
     *(f"problem.{key}" for key in ("target", "control", "source", "dirichlet", "bounds", "cost", "equation")),
+    "problem.equations",
+    *(f"problem.actuators.*.{key}" for key in ("functions", "bounds")),
     "problem.field.mean",
     "problem.actuator.functions",
     "problem.random.*.mean",
@@ -26,6 +28,7 @@ _FILE_KEYS = (
     *(f"problem.{key}" for key in ("data", "domain.mesh", "field.measurements", "loss.points", "final_loss.points")),
     *(f"problem.{key}" for key in ("actuator.points", "actuator.radius", "random.*.measurements")),
     *(f"problem.constraints.*.{key}" for key in ("points", "at_most")),
+    *(f"problem.actuators.*.{key}" for key in ("points", "radius")),
     "estimator.generating_vector",
     "probes",
 )
@@ -42,7 +45,7 @@ def is_file(value: object, known: Collection[str]) -> bool:
 def make_absolute(config: dict[str, Any]) -> None:
     """Change its paths in place, so that it means the same in any directory."""
     problem = config["problem"]
-    groups = [problem.get(key) for key in ("data", "random")]
+    groups = [problem.get(key) for key in ("data", "random", "equations", "actuators")]
     known = [*STATE_NAMES, *(name for group in groups if isinstance(group, dict) for name in group)]
     known += ["t"] if (problem.get("time") or {}).get("end") else []
 

@@ -16,6 +16,7 @@ from ouu_torch.files.atomic import write_atomically
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
+from ouu_torch.problems.system_forward import SystemForward
 from ouu_torch.sampling.sampler import Sampler, workspace_for
 from ouu_torch.statement.residual import CELLS
 from ouu_torch.steady.model import EquationModel
@@ -43,12 +44,22 @@ def write_figures(
     probes: Any = None,
 ) -> None:
     write_figure(folder, "solution", lambda: result.plot(probes), events)
-    if statement.forward.state_is_on_mesh:
+    if isinstance(forward := statement.forward, SystemForward):
+        write_figure(folder, "data", lambda: _conditions_figure(forward), events)
+    elif forward.state_is_on_mesh:
         write_figure(folder, "data", lambda: _data_figure(statement, result, options), events)
     write_figure(folder, "variances", lambda: figures.variances(result.levels), events)
     (folder / "comparison.png").unlink(missing_ok=True)  # Of the run that this one continues.
     if comparison:
         write_figure(folder, "comparison", comparison.plot, events)
+
+
+def _conditions_figure(forward: SystemForward) -> figures.Picture:
+    by_state = {f"boundary conditions of {name}": forward.conditions_of(name) for name in forward.system.members}
+    named = forward.setting.meshes.finest
+    return figures.fields(
+        named, {title: figures.conditions_panel(named, title, own) for title, own in by_state.items()}
+    )
 
 
 @sharing_cores()

@@ -97,6 +97,8 @@ class ProblemConfig:
     cost: Any = None
     sparsity: float = 0.0
     constraints: Any = None
+    equations: Any = None
+    actuators: Any = None
     equation: EquationConfig = field(default_factory=EquationConfig)
     field: FieldConfig = field(default_factory=FieldConfig)
 

@@ -30,9 +30,31 @@ class Reader:
         check_type("data", config.data or {}, dict, "{base: base.asc}")
         check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
         self._config, self._domain, self._named = config, domain, meshes_of(domain).finest
-        self._names = [*STATE_NAMES, *(config.data or {}), *(config.random or {})]
+        self.equations, self.actuators = (_entries(key, getattr(config, key)) for key in ("equations", "actuators"))
+        self.states = {name: int("young" in own) for name, own in self.equations.items()}  # With their axes.
+        self.controls = list(self.actuators) or ["control"]
+        self._names = [*STATE_NAMES, *(config.data or {}), *(config.random or {}), *self.states, *self.actuators]
         self.of_time = ["t"] if has_time and "t" not in self._names else []  # What formulas call it, if they can.
         self._names += self.of_time
+
+    @property
+    def coordinates(self) -> tuple[int, ...]:
+        """The axes of the mesh's file."""
+        return self._named.coordinates
+
+    def target(self, value: Any) -> Any:
+        """A system's is by state, and a body's by axis."""
+        if not self.states:
+            return self.data("target", value)
+        if result := stored_result(value, "control"):
+            return result
+        if not isinstance(value, dict):
+            example = f"{{{next(iter(self.states))}: 1.0}}"
+            raise InputError(f"problem.target must map states to data, as in {example}, or be null, not {value!r:.60}.")
+        return {
+            name: [self.data("target", x) for x in own] if isinstance(own, list) else self.data("target", own)
+            for name, own in value.items()
+        }
 
     @cached_property
     def named_data(self) -> Data:
@@ -68,7 +90,9 @@ class Reader:
         if isinstance(value, list):
             return tuple(self.term(name, item, known) for item in value)
         if isinstance(value, str) and not self.is_file(value):
-            formula = self.formula(f"problem.equation.{name}", value, known)
+            formula = self.formula(
+                f"{name} in problem.equations" if self.equations else f"problem.equation.{name}", value, known
+            )
             if set(formula.arguments) - {"x"}:
                 return formula
             function = self.data(name, value)
@@ -79,7 +103,7 @@ class Reader:
         for name in (names_in(text) or set()) & self.named_data.keys():
             if isinstance(table := self.named_data[name], TimeTable) and not {"t"} & {*known} & {*self.of_time}:
                 raise table.needs_time(key)
-        return TermFormula(key, text, known, self.named_data)
+        return TermFormula(key, text, known, self.named_data, self.states)
 
     def coefficients(self, name: str, value: Any, axes: tuple[int, ...]) -> Any:
         """Under a time, a string may also be a formula in t, or a table over time."""
@@ -156,6 +180,16 @@ class Reader:
             return function
         function = replace(function, may_be_blocks=False)
         return as_blocks(function) if self._config.per_cell else function
+
+
+def _entries(key: str, given: Any) -> dict[str, dict[str, Any]]:
+    """Of a config's mapping from names to keys, without those that are null."""
+    check_type(f"problem.{key}", given or {}, dict, "{name: {key: value}}")
+    entries = {name: own for name, own in (given or {}).items() if own is not None}
+    for name, own in entries.items():
+        check_name(f"problem.{key}.{name}", name)
+        check_type(f"problem.{key}.{name}", own, dict, "{key: value}")
+    return {name: {term: x for term, x in own.items() if x is not None} for name, own in entries.items()}
 
 
 def coefficients(name: str, value: Any, axes: tuple[int, ...]) -> np.ndarray | Any:

@@ -5,7 +5,18 @@ import platform
 
 import torch
 
-from ouu_torch.benchmark import commands, devices, equations, growth, hard, meshes, solvers, time_steps, workplaces
+from ouu_torch.benchmark import (
+    commands,
+    devices,
+    equations,
+    growth,
+    hard,
+    meshes,
+    solvers,
+    systems,
+    time_steps,
+    workplaces,
+)
 
 _SECTIONS = {
     "solvers": solvers.against_peers,
@@ -26,6 +37,8 @@ _SECTIONS = {
     "steps": time_steps.against_scipy,
     "heat": time_steps.heat,
     "long": time_steps.long_trajectories,
+    "elasticity": systems.elasticity,
+    "chain": systems.chain,
     "meshes": meshes.one_fine_mesh,
     "paper": commands.against_the_paper,
 }

@@ -9,6 +9,7 @@ gradient in the norm G.
 import weakref
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import pairwise
 
 import scipy.sparse
 import torch
@@ -19,7 +20,8 @@ from ouu_torch.discretization.levels import Discretization, discretize
 from ouu_torch.discretization.mass import coarsened_masses, facet_mass, mass_matrices, solve_mass
 from ouu_torch.model.space import ControlSpace, Space, reciprocal
 from ouu_torch.sparse import SparseMap
-from ouu_torch.statement.actuation import AlongBoundary, AtNodes, InCells, MeshActuation, OfBumps, OfFunctions
+from ouu_torch.statement.actuation import AlongBoundary, AsLoad, AtNodes, InCells, MeshActuation, OfBumps, OfFunctions
+from ouu_torch.statement.density import Densities
 from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.setting import Setting
 
@@ -122,6 +124,20 @@ class NodalSpace(_FieldSpace):
         return SparseMap(scipy.sparse.diags_array(1.0 * inside) @ at_sites.matrix)
 
 
+class LoadSpace(NodalSpace):
+    """Even the finest level has local means. Lumping makes the exact load of those, and a gradient needs no solve."""
+
+    def values(self, level: int, controls: Tensor, dual: Tensor) -> Tensor:
+        return dual * self._inverse_masses[level].to(dual)
+
+    def by_values(self, level: int, derivative: Tensor) -> Tensor:
+        return derivative * self._inverse_masses[level].to(derivative)
+
+    @cached_property
+    def _inverse_masses(self) -> list[Tensor]:
+        return [reciprocal(level.lumped_mass) for level in self._discretization.levels]
+
+
 class CellSpace(_FieldSpace):
     def _space(self) -> Space:
         self._cells = self._discretization.places(CELLS)[-1]
@@ -190,20 +206,58 @@ class CoefficientSpace(MeshControls):
         return [self.weights[:, None]] * self._finest
 
 
-_built: weakref.WeakKeyDictionary[Setting, MeshControls] = weakref.WeakKeyDictionary()
+class DensitySpace(MeshControls):
+    """The finest level has the design itself, and filters it. A coarser one has the density's means on its cells."""
+
+    def __init__(self, discretization: Discretization, actuation: Densities) -> None:
+        self._cells, self._filter = discretization.places(CELLS), actuation.filtered()
+        self._volumes = [*(own.measures for own in self._cells[:-1]), actuation.volumes]
+        super().__init__(discretization, actuation)
+
+    def _space(self) -> Space:
+        diagonal, prolongations = scipy.sparse.diags_array, []
+        for level, (coarse, fine) in enumerate(pairwise(self._volumes)):
+            means = self._cells[level].coarsening.matrix @ self._on_cells(level + 1)
+            prolongations.append(SparseMap(diagonal(1 / fine) @ means.T @ diagonal(coarse)))
+        return Space([SparseMap(diagonal(own)) for own in self._volumes], prolongations)
+
+    def spread(self, level: int) -> SparseMap:
+        per_volume = scipy.sparse.diags_array(1 / self._volumes[level])
+        return SparseMap(self._cells[level].midpoint_rule.matrix @ self._on_cells(level) @ per_volume)
+
+    def _field_at(self, level: int, place: PlaceKey) -> SparseMap:
+        if place == CELLS:
+            return SparseMap(self._on_cells(level))
+        return SparseMap(self._discretization.places(place)[level].from_cells.matrix @ self._on_cells(level))
+
+    def _on_cells(self, level: int) -> scipy.sparse.sparray:
+        return self._filter if level == self._finest else scipy.sparse.eye_array(len(self._volumes[level]))
+
+    @cached_property
+    def _inverse_masses(self) -> list[Tensor]:
+        with torch.inference_mode(False):
+            return [torch.from_numpy(1 / own[:, None]) for own in self._volumes[:-1]]
 
 
-def control_space(setting: Setting) -> MeshControls:
-    """Like the discretization, it is shared for as long as the setting lives."""
-    if setting not in _built:
+_built: weakref.WeakKeyDictionary[Setting, dict[MeshActuation, MeshControls]] = weakref.WeakKeyDictionary()
+
+
+def control_space(setting: Setting, actuation: MeshActuation | None = None) -> MeshControls:
+    """Of an `actuation`, by default the setting's own. It is shared for as long as the setting lives."""
+    spaces, actuation = _built.setdefault(setting, {}), actuation or setting.actuation
+    if actuation not in spaces:
         with torch.inference_mode(False), torch.no_grad():
-            _built[setting] = _build(discretize(setting), setting.actuation)
-    return _built[setting]
+            spaces[actuation] = _build(discretize(setting), actuation)
+    return spaces[actuation]
 
 
 def _build(discretization: Discretization, actuation: MeshActuation) -> MeshControls:
+    if isinstance(actuation, AsLoad):
+        return LoadSpace(discretization, actuation)
     if isinstance(actuation, AtNodes):
         return NodalSpace(discretization, actuation)
+    if isinstance(actuation, Densities):
+        return DensitySpace(discretization, actuation)
     if isinstance(actuation, InCells):
         return CellSpace(discretization, actuation)
     if isinstance(actuation, AlongBoundary):

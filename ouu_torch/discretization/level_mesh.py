@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,15 @@ from ouu_torch.statement.parts import GivenPart, as_part
 
 Outflow = Callable[[Faces], Tensor]
 """Gives ∫ q φ_i (..., nodes) for the density q of the flow out through some faces."""
+
+
+class Received(NamedTuple):
+    """A `state` as a function got it, and what only its equation can say of it."""
+
+    state: Tensor
+    outflow: Outflow | None = None
+    stress: Callable[[], Tensor] | None = None
+    compliance: Callable[[], Tensor] | None = None
 
 
 class LevelMesh:
@@ -77,18 +86,25 @@ class LevelMesh:
         the density (..., nodes), which is 0 off the part. It needs the equation that u solves, so u must be the state
         just as a loss or a constraint received it.
         """
-        if self._outflow is None or u is not self._state:
-            remedy = "Scale or index its result instead." if self._outflow else "Here, integrate mesh.gradient(u)."
-            raise InputError(
-                "outflow() needs the equation that u solves, so it takes only the state of an equation, just as a "
-                f"loss, a constraint or an expectation received it. {remedy}"
-            )
+        outflow = self._of_equation("outflow", u, "an equation", "Here, integrate mesh.gradient(u).")
         self._gave_derivatives = True
         faces = self._calculus.faces("part", as_part(part))
-        by_node = self._outflow(faces)
+        by_node = outflow(faces)
         if not nodal:
             return by_node.sum(-1)
         return by_node * upload(reciprocal(torch.from_numpy(faces.nodal_weights[self._level])), u.device, u.dtype)
+
+    def stress(self, u: Tensor) -> Tensor:
+        """σ on the cells (..., d, d, cells), for an elastic body's displacement u just as it was received.
+
+        In a plane, it leaves out any stress across that.
+        """
+        self._gave_cell_values = self._gave_derivatives = True
+        return self._of_equation("stress", u, "an Elasticity")()
+
+    def compliance(self, u: Tensor) -> Tensor:
+        """The work f·u (...) of all forces and tractions, for a body's displacement u just as it was received."""
+        return self._of_equation("compliance", u, "an Elasticity")()
 
     def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]] | str | Path) -> Tensor:
         """v at fixed `points` (m, d), or at those of a table: (..., m), for v at the nodes or on the cells."""
@@ -111,12 +127,22 @@ class LevelMesh:
             finest = transfer.injection.vector(finest)
         return finest
 
+    def _of_equation(self, name: str, u: Tensor, kind: str, otherwise: str = "") -> Callable[..., Tensor]:
+        offered = [own for own in self._received if getattr(own, name) is not None]
+        for own in offered:
+            if own.state is u:
+                return getattr(own, name)
+        remedy = "Scale or index its result instead." if offered else otherwise
+        raise InputError(
+            f"{name}() needs the equation that u solves, so it takes only the state of {kind}, just as a loss, a "
+            f"constraint or an expectation received it. {remedy}"
+        )
+
     def _attach(self, calculus: Calculus, level: int, like: Tensor) -> None:
         self._calculus, self._level, self._mesh = calculus, level, calculus.hierarchy.meshes[level]
         self.points = torch.tensor(self._mesh.points).to(like)
         self._lumped = calculus.masses[level].vector(torch.ones_like(self.points[:, 0]))
-        self._state: Tensor | None = None
-        self._outflow: Outflow | None = None
+        self._received: Sequence[Received] = ()
         self._gave_cell_values = self._gave_derivatives = False
 
     def _floating(self, values: Tensor) -> Tensor:
@@ -153,10 +179,10 @@ class ReceivedMesh(LevelMesh):
         """Whether the function has asked for a gradient or an outflow."""
         return self._gave_derivatives
 
-    def for_call(self, state: Tensor | None = None, outflow: Outflow | None = None) -> "ReceivedMesh":
-        """A copy for one call, whose `state` has this `outflow`."""
+    def for_call(self, *received: Received) -> "ReceivedMesh":
+        """A copy for one call, which has `received` these states."""
         mesh = ReceivedMesh.__new__(ReceivedMesh)
-        vars(mesh).update(vars(self), _state=state, _outflow=outflow, points=self.points.clone())
+        vars(mesh).update(vars(self), _received=received, points=self.points.clone())
         return mesh
 
 

@@ -29,6 +29,11 @@ class Stiffness:
     all_edges: bool = False  # Whether nodes are coupled across right angles too, as by diffusion they are not.
 
     @property
+    def points(self) -> np.ndarray:
+        """Where the unknowns are."""
+        return self.mesh.points
+
+    @property
     def edges(self) -> np.ndarray:
         """The mesh's edges whose weight is not zero, or `all_edges`: (edges, 2)."""
         return self._graph[0]
@@ -135,22 +140,20 @@ class Pattern:
         return SparseMap.from_rows(self.free[self.rows, None], on_diagonal[:, None], self._nodes)
 
 
+def coarser_fixed(transfer: Transfer, fine: np.ndarray) -> np.ndarray:
+    """Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested."""
+    weights = transfer.prolongation.matrix[np.flatnonzero(fine)].tocoo()
+    largest = np.zeros(weights.shape[0])
+    np.maximum.at(largest, weights.row, weights.data)
+    heaviest = weights.col[weights.data >= largest[weights.row]]
+    return np.bincount(heaviest, minlength=weights.shape[1]) > 0
+
+
 def stiffness_matrices(
     hierarchy: Hierarchy, fixed: np.ndarray, all_edges: bool = False, advects: bool = False, by_axis: bool = False
 ) -> list[Stiffness]:
-    """The stiffness on every level, given the finest mesh's fixed nodes.
-
-    Each fixed node fixes the coarse nodes that weigh most in it. Under refinement the spaces are then nested.
-    """
-
-    def coarsen(transfer: Transfer, fine: np.ndarray) -> np.ndarray:
-        weights = transfer.prolongation.matrix[np.flatnonzero(fine)].tocoo()
-        largest = np.zeros(weights.shape[0])
-        np.maximum.at(largest, weights.row, weights.data)
-        heaviest = weights.col[weights.data >= largest[weights.row]]
-        return np.bincount(heaviest, minlength=weights.shape[1]) > 0
-
-    meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarsen)
+    """The stiffness on every level, given the finest mesh's fixed nodes."""
+    meshes, masks = hierarchy.meshes, hierarchy.descend(fixed, coarser_fixed)
     levels: list[Stiffness] = []
     for mesh, mask, transfer in zip(meshes, masks, (None, *hierarchy.transfers), strict=True):
         coarser = levels[-1] if levels else None

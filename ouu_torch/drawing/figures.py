@@ -43,9 +43,7 @@ def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: S
 
     Any boundary `conditions` get a last panel.
     """
-    nodes, dim = named.mesh.points, named.mesh.dim
-    letters = axis_letters(named)
-    rows, columns = 3 if dim == 3 else 1, len(values) + bool(conditions)
+    rows, columns = 3 if named.mesh.dim == 3 else 1, len(values) + bool(conditions)
     figure = Picture(4.2 * columns, 3.1 * rows + 0.6 * bool(conditions))
     layout = figure.add_gridspec(rows, columns)
     for column, (name, shown) in enumerate(values.items()):
@@ -55,10 +53,17 @@ def fields(named: NamedMesh, values: Mapping[str, Tensor | Panel], conditions: S
         else:
             shown(figure, layout[:, column])
     if conditions:
-        panel = figure.add_subplot(layout[:, -1], projection="3d" if dim == 3 else None)
-        _conditions(panel, nodes, conditions)
-        label_axes(panel, letters, nodes)
+        conditions_panel(named, "boundary conditions", conditions)(figure, layout[:, -1])
     return figure
+
+
+def conditions_panel(named: NamedMesh, title: str, conditions: Sequence[Use]) -> Panel:
+    def draw(figure: Figure, place: Any) -> None:
+        panel = figure.add_subplot(place, title=title, projection="3d" if named.mesh.dim == 3 else None)
+        _conditions(panel, named.mesh.points, conditions)
+        label_axes(panel, axis_letters(named), named.mesh.points)
+
+    return draw
 
 
 def axis_letters(named: NamedMesh) -> str:
@@ -99,7 +104,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
         "flux": itertools.cycle(["gold", "magenta", "lime"]),
         "no_flux": itertools.cycle(["0.65", "0.3", "0.82"]),
     }
-    colours["fixed"] = colours["dirichlet"]
+    colours["fixed"], colours["load"] = colours["dirichlet"], colours["flux"]
     padded = np.pad(points, [(0, 0), (0, dim == 1)])
     for use in uses:
         is_solid = use.simplices.shape[1] == 4
@@ -115,7 +120,7 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
         else:
             opacity = 0.8 if use.role in ("dirichlet", "fixed") else 0.25
             panel.add_collection(Poly3DCollection(corners, facecolors=colour, alpha=opacity, linewidths=0))
-        condition = {"flux": "flux", "no_flux": "no flux"}.get(use.role, "fixed")
+        condition = {"flux": "flux", "load": "load", "no_flux": "no flux"}.get(use.role, "fixed")
         handles.append(Line2D([], [], color=colour, linewidth=2.5, label=f"{condition}: {use.label[:40]}"))
     if dim == 1:
         panel.hlines(0, points.min(), points.max(), color="black", linewidth=1)
@@ -125,7 +130,6 @@ def _conditions(panel: Any, points: np.ndarray, uses: Sequence[Use]) -> None:
     )
     for text in legend.get_texts():
         text.set_parse_math(False)  # Names come from users' files.
-    panel.set_title("boundary conditions")
 
 
 def label_axes(panel: Any, letters: str, points: np.ndarray) -> None:

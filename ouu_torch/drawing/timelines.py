@@ -25,33 +25,58 @@ def figure(
 ) -> figures.Picture:
     """From a result's `arrays`, by their names. `kind` is its `Actuation.kind`."""
     has_states = "mean_trajectory" in arrays
-    first: list[figures.Panel] = []
-    rows: list[list[figures.Panel]] = []
-    for name in ["control"] if has_states else ["control", "gradient"]:
-        panels = _control_panels(named, kind, name, arrays)
-        (first.extend if len(panels) == 1 else rows.append)(panels)
-    first += [partial(_constraint, own) for own in constraints if own.times is not None][:_MAX_CONSTRAINTS]
+    groups = [
+        control_panels(named, kind, name, arrays) for name in (["control"] if has_states else ["control", "gradient"])
+    ]
+    groups += constraint_panels(constraints)
     if has_states:
-        times, mean, std = arrays["times"], arrays["mean_trajectory"], arrays["std_trajectory"]
-        points, weights = probe_points(named, _default_probes(named, kind, arrays) if probes is None else probes)
-        first.append(partial(_probes, times, points, weights.matrix @ mean.T, weights.matrix @ std.T))
-        chosen = _spread_out(len(times), skips_first=not np.ptp(mean[0]))
-        if named.mesh.dim == 1:
-            first.append(partial(_profiles, named, times[chosen], mean[chosen], std[chosen]))
-        else:
-            labels = [f"t = {time:.4g}" for time in times[chosen]]
-            rows.append(_snapshots(named, "mean state", labels, mean[chosen]))
-            rows.append(_snapshots(named, "standard deviation", labels, std[chosen]))
+        points = default_probes(named, kind, arrays) if probes is None else probes
+        groups += state_panels(
+            named, "state", arrays["times"], arrays["mean_trajectory"], arrays["std_trajectory"], points
+        )
+    return arranged(groups)
+
+
+def constraint_panels(constraints: Sequence[ConstraintValue]) -> list[list[figures.Panel]]:
+    over_time = [own for own in constraints if own.times is not None]
+    return [[partial(_constraint, own)] for own in over_time[:_MAX_CONSTRAINTS]]
+
+
+def state_panels(
+    named: NamedMesh, name: str, times: np.ndarray, mean: np.ndarray, std: np.ndarray, probes: Any
+) -> list[list[figures.Panel]]:
+    """Its course at the `probes`, and snapshots."""
+    points, weights = probe_points(named, probes)
+    course = partial(_probes, name, times, points, weights.matrix @ mean.T, weights.matrix @ std.T)
+    chosen = _spread_out(len(times), skips_first=not np.ptp(mean[0]))
+    if named.mesh.dim == 1:
+        return [[course], [partial(_profiles, named, name, times[chosen], mean[chosen], std[chosen])]]
+    labels = [f"t = {time:.4g}" for time in times[chosen]]
+    deviation = "standard deviation" if name == "state" else f"deviation of {name}"
+    return [
+        [course],
+        snapshots(named, f"mean {name}", labels, mean[chosen]),
+        snapshots(named, deviation, labels, std[chosen]),
+    ]
+
+
+def arranged(groups: Sequence[list[figures.Panel]]) -> figures.Picture:
+    """Single panels come first. Each group of several has a row."""
+    first, rows = [own[0] for own in groups if len(own) == 1], [own for own in groups if len(own) > 1]
     rows = [first[k : k + _SNAPSHOTS] for k in range(0, len(first), _SNAPSHOTS)] + rows
     picture = figures.Picture(3.8 * max(2, *map(len, rows)), 3.0 * len(rows))
     for part, row in zip(picture.subfigures(len(rows), 1, squeeze=False)[:, 0], rows, strict=True):
-        for panel, place in zip(row, part.add_gridspec(1, len(row)), strict=True):
+        for panel, place in zip(row, part.add_gridspec(1, max(map(len, rows))), strict=False):
             panel(part, place)
     return picture
 
 
-def _control_panels(named: NamedMesh, kind: str, name: str, arrays: Mapping[str, np.ndarray]) -> list[figures.Panel]:
-    values, points, periods = arrays[name], arrays["control_points"], arrays.get("periods")
+def control_panels(
+    named: NamedMesh, kind: str, key: str, arrays: Mapping[str, np.ndarray], title: str = ""
+) -> list[figures.Panel]:
+    """Of the array with this `key`, which is the `title` too by default."""
+    name = title or key
+    values, points, periods = arrays[key], arrays["control_points"], arrays.get("periods")
     if periods is not None and (kind in ("wells", "basis") or (kind == "boundary" and named.mesh.dim == 1)):
         return [partial(_schedule, name, "well" if kind == "wells" else "number", periods, values)]
     if periods is not None and named.mesh.dim == 1:
@@ -62,12 +87,12 @@ def _control_panels(named: NamedMesh, kind: str, name: str, arrays: Mapping[str,
         values, labels = values[chosen], [f"t = {periods[k]:.3g} to {periods[k + 1]:.3g}" for k in chosen]
     values = np.atleast_2d(values)
     if kind in ("nodes", "cells"):
-        return _snapshots(named, name, labels, values)
+        return snapshots(named, name, labels, values)
     titled = zip((_title(name, label) for label in labels), torch.from_numpy(values), strict=True)
     return [controls.control_panel(named, kind, points, *own) for own in titled]  # type: ignore[misc]
 
 
-def _snapshots(named: NamedMesh, name: str, labels: list[str], values: np.ndarray) -> list[figures.Panel]:
+def snapshots(named: NamedMesh, name: str, labels: list[str], values: np.ndarray) -> list[figures.Panel]:
     """On one colour scale. In 3-D they show the plane through the centre in x."""
 
     def draw(label: str, own: np.ndarray, figure: Figure, place: Any) -> None:
@@ -111,18 +136,18 @@ def _constraint(constraint: ConstraintValue, figure: Figure, place: Any) -> None
 
 
 def _probes(
-    times: np.ndarray, points: np.ndarray, mean: np.ndarray, std: np.ndarray, figure: Figure, place: Any
+    name: str, times: np.ndarray, points: np.ndarray, mean: np.ndarray, std: np.ndarray, figure: Figure, place: Any
 ) -> None:
-    panel = _over_time(figure, place, "state at points ± standard deviation")
+    panel = _over_time(figure, place, f"{name} at points ± standard deviation")
     for point, centre, width in zip(points, mean, std, strict=True):
         _band(panel, times, centre, width, format_point(point))
     _legend(panel, max(2, len(points)))
 
 
 def _profiles(
-    named: NamedMesh, times: np.ndarray, mean: np.ndarray, std: np.ndarray, figure: Figure, place: Any
+    named: NamedMesh, name: str, times: np.ndarray, mean: np.ndarray, std: np.ndarray, figure: Figure, place: Any
 ) -> None:
-    panel, x = figure.add_subplot(place, title="state ± standard deviation", xlabel="x"), named.mesh.points[:, 0]
+    panel, x = figure.add_subplot(place, title=f"{name} ± standard deviation", xlabel="x"), named.mesh.points[:, 0]
     order = np.argsort(x)
     for time, centre, width in zip(times, mean, std, strict=True):
         _band(panel, x[order], centre[order], width[order], f"t = {time:.4g}")
@@ -154,7 +179,7 @@ def _spread_out(count: int, skips_first: bool) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, _SNAPSHOTS + skips_first).round().astype(int)[int(skips_first) :])
 
 
-def _default_probes(named: NamedMesh, kind: str, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+def default_probes(named: NamedMesh, kind: str, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
     """A few wells, or else nodes where the state changes much, and that lie far from each other."""
     if kind == "wells":
         return arrays["control_points"][:_SNAPSHOTS]

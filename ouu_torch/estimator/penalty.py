@@ -1,9 +1,8 @@
 """The part of J that needs no samples."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +19,9 @@ class Penalty:
     """(α/2)‖z‖² + β‖z‖₁ + cost(z), where β is the `sparsity`. The cost gets a control in its `shape`.
 
     Attributes:
-        places: what else the cost may take: the control's points (m, d) as x, and a schedule's times (P, 1) as t.
+        arguments: gives the cost's, from a control (m,) and its weights.
+        further_alphas: what each of the control's numbers adds to α, if that differs between actuators. It counts as
+            a part of the cost.
     """
 
     space: ControlSpace
@@ -28,14 +29,19 @@ class Penalty:
     sparsity: float
     cost: UserFunction | None
     shape: tuple[int, ...]
-    places: Mapping[str, np.ndarray]
+    arguments: Callable[[Tensor, Tensor], dict[str, object]]
+    further_alphas: Tensor | None = None
+
+    @property
+    def has_cost(self) -> bool:
+        return self.cost is not None or self.further_alphas is not None
 
     def __call__(self, controls: Tensor, alpha: float | Tensor | None = None) -> Tensor:
         """(..., m) ↦ (...). `alpha` replaces its own."""
         total = (self.alpha if alpha is None else alpha) / 2 * (controls * self.space.gram.vector(controls)).sum(-1)
         if self.sparsity:
             total = total + self.sparsity * controls.abs() @ self.space.weights.to(controls)
-        if self.cost is not None:
+        if self.has_cost:
             costs = [self._cost(control) for control in controls.reshape(-1, controls.shape[-1])]
             total = total + torch.stack(costs).reshape(controls.shape[:-1])
         return total
@@ -43,7 +49,7 @@ class Penalty:
     def smooth_gradient(self, controls: Tensor) -> Tensor:
         """That of all but the L1 term, (C, m)."""
         gradient = self.alpha * controls
-        if self.cost is None:
+        if not self.has_cost:
             return gradient
         slopes = torch.stack([self.cost_derivatives(control)[0] for control in controls])
         return gradient + self.space.riesz(slopes[..., None])[..., 0]
@@ -51,7 +57,7 @@ class Penalty:
     def cost_derivatives(self, control: Tensor) -> tuple[Tensor, Tensor]:
         """The cost's derivative (m,), and the row sums of its Hessian where those are positive and finite."""
         zeros = torch.zeros_like(control)
-        if self.cost is None:
+        if not self.has_cost:
             return zeros, zeros
         with torch.inference_mode(False), torch.enable_grad():
             z = control.detach().clone().requires_grad_()
@@ -73,13 +79,16 @@ class Penalty:
             check_derivatives("cost", lambda factor, size: self._cost(size * factor * control), "control")
 
     def _cost(self, control: Tensor) -> Tensor:
-        assert self.cost is not None
-        given = {
-            "control": control * self.space.controlled.to(control.device),
-            "weights": self.space.weights.to(control),
-        }
-        given = {name: values.reshape(self.shape) for name, values in given.items()}
-        given |= {name: control.new_tensor(values) for name, values in self.places.items()}
+        if self.further_alphas is None:
+            return self._own_cost(control)
+        return (
+            self._own_cost(control) + (self.further_alphas.to(control) * control) @ self.space.gram.vector(control) / 2
+        )
+
+    def _own_cost(self, control: Tensor) -> Tensor:
+        if self.cost is None:
+            return control.new_zeros(())
+        given = self.arguments(control * self.space.controlled.to(control.device), self.space.weights.to(control))
         tensors = {name: placed(x, control.device, control.dtype) for name, x in self.cost.tensors.items()}
         value = self.cost(given, tensors)
         if value.numel() != 1:

@@ -37,6 +37,7 @@ class Program:
         box: the lower and upper bounds (m,), if there are any.
         curvature: what the model knows of the loss's Hessian, if anything.
         importance_field: the field whose low values are drawn more often, until samples have chosen otherwise.
+        has_densities: whether it is a topology optimization, in which many designs are nearly as good as the best.
     """
 
     model: Model
@@ -47,6 +48,7 @@ class Program:
     box: tuple[Tensor, Tensor] | None = None
     curvature: Curvature | None = None
     importance_field: str | None = None
+    has_densities: bool = False
 
     @property
     def control_space(self) -> ControlSpace:
@@ -105,7 +107,7 @@ class Program:
     @property
     def is_quadratic(self) -> bool:
         """Whether each sample's loss is a convex quadratic of the control, and there is no cost."""
-        return self.model.description.is_affine and self.only_tracks and self.penalty.cost is None
+        return self.model.description.is_affine and self.only_tracks and not self.penalty.has_cost
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from ouu_torch.sampling.stream import PILOT
 _SHARE = 4.5e-4  # It gives 1e-5 on the paper's problem.
 _TAIL_SHARE = 5e-3  # If a constraint is on a risk or a probability, for which few of the samples count.
 _COST_SHARE = 1e-2  # If there is no loss beside such a constraint. J's relative error is then about a third of it.
+_DENSITY_SHARE = 4e-3  # J is then within about 0.3 % of a minimum, and the rest would take hundreds of steps.
 _POINTS = 2
 
 
@@ -53,6 +54,7 @@ def _tolerance(program: Program, sampler: Sampler, control: Tensor) -> float:
     distances = (means[1:] - program.at_most.to(means)).abs() / squares[1:].sqrt()
     share = _TAIL_SHARE if any(own.measure is not None for own in program.constraints) else _SHARE
     of_penalty = _COST_SHARE if share == _TAIL_SHARE and not program.loss_parts else share
+    share = max(share, _DENSITY_SHARE * program.has_densities)
     wanted = max(share * math.sqrt(squares[0]), of_penalty * _penalty_size(program, control, distances))
     # Where the state meets the target unaided, q is what rounding leaves of two equal terms.
     rounding = 10 * model.accuracy() * math.sqrt(of_target)
@@ -64,7 +66,7 @@ def _penalty_size(program: Program, control: Tensor, distances: Tensor) -> float
     penalty, space = program.penalty, program.control_space
     if program.loss_parts:
         of_cost = penalty.smooth_gradient(control[None]) - penalty.alpha * control
-        return 0.0 if penalty.cost is None else space.norm(of_cost)
+        return space.norm(of_cost) if penalty.has_cost else 0.0
     ones = space.controlled.to(control)[None]
     distance = max(distances[distances.isfinite()].tolist(), default=0.0)
     further = program.within_bounds(control + distance / space.norm(ones) * ones)

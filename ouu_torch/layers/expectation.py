@@ -1,11 +1,11 @@
 """The expected state, and the expectation of a user's function of it, as layers."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.program import Program
@@ -16,8 +16,9 @@ from ouu_torch.model.binding import TIME, UserFunction, signature_of
 from ouu_torch.model.user_functional import Call
 from ouu_torch.problems.constraint import Constraint
 from ouu_torch.problems.options import Options
-from ouu_torch.problems.problem import Problem
+from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.problems.statement import StatedConstraint, Statement, stated_constraint
+from ouu_torch.statement.elasticity import Elasticity
 from ouu_torch.statement.time import Times
 
 
@@ -39,9 +40,13 @@ class ExpectedState(MultilevelLayer):
         self._times = times
         super().__init__(problem, samples=samples, **options)
 
-    def forward(self, control: Tensor) -> Tensor:
-        """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state."""
-        return self._run(control)
+    def forward(self, control: Tensor | Mapping[str, Tensor]) -> Any:
+        """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state.
+
+        A body's is (..., d, nodes), and a system's are by name.
+        """
+        values, is_one_field = self._run_on(control), not isinstance(self.problem.equation, nn.ModuleDict | Elasticity)
+        return values if is_one_field else statement_of(self.problem).forward.states(values)
 
     def _restated(self, statement: Statement) -> Statement:
         return replace(super()._restated(statement), forward=statement.forward.with_outputs(self._times))
@@ -89,9 +94,9 @@ class Expectation(MultilevelLayer):
             raise InputError(f"`function` must be a function of (state, mesh), not {function!r:.60}.")
         self.function, self._nodal = function, nodal
 
-    def forward(self, control: Tensor, *args: object) -> Tensor:
+    def forward(self, control: Tensor | Mapping[str, Tensor], *args: object) -> Tensor:
         """Controls (..., m) ↦ (..., *shape). Gradients reach the tensors among `args` too."""
-        return self._run(control, *args)
+        return self._run_on(control, *args)
 
     def _estimate(self, control: Tensor, *args: object) -> Estimation:
         statement = self._statement()
@@ -102,7 +107,8 @@ class Expectation(MultilevelLayer):
                 raise InputError("The expectation of a Constraint takes no further arguments, and is not `nodal`.")
             return self._excess(statement, controls, self._stated(self._constraint, statement))
         program = self._bound_program(statement, controls, args)
-        quantity = FunctionalValue(program.loss, program.model.description.states if self._nodal else None)
+        description = program.model.description
+        quantity = FunctionalValue(program.loss, (description.nodal or description.states) if self._nodal else None)
         mean = self._mean(quantity, program, controls)
 
         def output() -> Tensor:
@@ -133,7 +139,7 @@ class Expectation(MultilevelLayer):
             return self._program(statement.asking_for(forward.at_times(function, self._times)), controls, call)
 
         signature = signature_of(self.function)
-        if signature is None or _accepts(signature, len(leading) + len(args)):
+        if leading and (signature is None or _accepts(signature, len(leading) + len(args))):
             try:
                 return program(UserFunction("function", self.function, positional=(*leading, *extras)))
             except (TypeError, AttributeError):  # It may have got the mesh where it names an input.

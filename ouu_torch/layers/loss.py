@@ -1,7 +1,7 @@
 """The objective J as a layer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -28,9 +28,11 @@ class ExpectedLoss(MultilevelLayer):
 
     objective_rmse: float | None = None
 
-    def forward(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Tensor:
+    def forward(
+        self, control: Tensor | Mapping[str, Tensor], target: object = None, alpha: float | Tensor | None = None
+    ) -> Tensor:
         """Controls (..., m) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
-        return self._run(control, target, alpha)
+        return self._run_on(control, target, alpha)
 
     def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
         super()._observe(estimate)
@@ -42,9 +44,10 @@ class ExpectedLoss(MultilevelLayer):
     def _estimate(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Estimation:
         statement = self._statement()
         controls = self._controls(control, statement)
-        weight = torch.as_tensor(self.problem.alpha if alpha is None else alpha, dtype=torch.float64).to(
-            controls.device
-        )
+        if isinstance(alpha, Mapping):
+            raise InputError("A call's `alpha` is one for all actuators. Assign a mapping to the problem's `alpha`.")
+        own = self.problem.alpha if statement.alphas is None else statement.alpha
+        weight = torch.as_tensor(own if alpha is None else alpha, dtype=torch.float64).to(controls.device)
         if not ((weight >= 0) & weight.isfinite()).all():
             raise InputError("`alpha` must be finite and not negative.")
         targets = statement.target if target is None else statement.forward.target(target, statement.inputs)
@@ -53,7 +56,7 @@ class ExpectedLoss(MultilevelLayer):
             shape = broadcast(control=shape, target=targets.values.shape[:-1])
             targets = replace(targets, values=targets.values.expand(*shape, -1))
         broadcast(control=shape, alpha=weight.shape)
-        statement = replace(statement, target=targets)
+        statement = replace(statement, target=targets, alphas=statement.alphas if alpha is None else None)
         statement.check_objective()
         program = self._program(statement, controls)
         objective = self._objective(program, controls.expand(*shape, -1).reshape(-1, controls.shape[-1]))

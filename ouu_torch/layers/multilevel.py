@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,6 +37,7 @@ from ouu_torch.runs.budget import RunBudget
 from ouu_torch.sampling.field_source import FieldGrids, is_averageable
 from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
+from ouu_torch.statement.several import in_a_row
 
 _Result = TypeVar("_Result")
 _PASS_IT = "Pass the tensor as an argument of the layer, or make `function` an nn.Module that owns it."
@@ -177,6 +178,12 @@ class MultilevelLayer(Layer):
 
     def _with_less_variance(self, program: Program, options: Options) -> Program:
         return program.with_less_variance(options)
+
+    def _run_on(self, control: Tensor | Mapping[str, Tensor], *args: object) -> Tensor:
+        """The controls of several actuators may come by their names."""
+        if isinstance(control, Mapping):
+            control = in_a_row(control, statement_of(self.problem).forward.actuation)
+        return self._run(control, *args)
 
     def _forward(self, control: Tensor, *args: object) -> Tensor:
         # A reentrant checkpoint calls it without a graph, and again in the backward pass.

@@ -1,44 +1,45 @@
 """The PDE's solution operator as a layer."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ouu_torch.devices import placed, warn_of_short_products
+from ouu_torch.devices import warn_of_short_products
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.mass import integrate
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice, check_type
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.layers.base import Layer, broadcast, check_floating
+from ouu_torch.layers.given import as_columns, given_equation, input_like, time_grid
 from ouu_torch.layers.guard import refuse_second_order
+from ouu_torch.layers.solve_system import SystemSolve
 from ouu_torch.memory import check_memory
-from ouu_torch.model.inputs import format_numbers
 from ouu_torch.model.solution import SolveCache
-from ouu_torch.nests import mapped
+from ouu_torch.problems.system_setting import is_system
 from ouu_torch.solvers import SOLVERS, make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.data import Cellwise, as_data
-from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like, with_time
+from ouu_torch.statement.distributions import with_time
 from ouu_torch.statement.domain import Domain, meshes_of
+from ouu_torch.statement.elasticity import Elasticity
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart
-from ouu_torch.statement.residual import Coupling, PlaceKey
+from ouu_torch.statement.residual import Coupling
 from ouu_torch.statement.setting import Setting
 from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.time import Time, Times, checked_times, needs_time
-from ouu_torch.steady.equation import BatchEquation, Forcing
+from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.solution import GoalGeometry
 from ouu_torch.steady.solve import solve
 from ouu_torch.transient.equation import TimeEquation, TimeForcing
-from ouu_torch.transient.grid import TimeGrid, finest_nodes
 from ouu_torch.transient.spaces import TimeControls
-from ouu_torch.transient.tables import table_jumps
 from ouu_torch.transient.trajectory import Trajectory
 from ouu_torch.transient.weights import InstantWeights
 
@@ -62,13 +63,15 @@ class Solve(Layer):
         dirichlet: object = 0.0,
         no_flux: GivenPart | None = None,
         solver: str = "auto",
-        equation: Equation | None = None,
+        equation: Equation | Elasticity | Mapping[str, Equation | Elasticity] | None = None,
         time: Time | None = None,
         times: Times | None = None,
     ) -> None:
         super().__init__()
         check_choice("solver", solver, ("auto", *SOLVERS))
-        self._meshes, self._name, self.equation = meshes_of(domain), solver, equation
+        self._meshes, self._name = meshes_of(domain), solver
+        self._system = SystemSolve(self._meshes, equation, solver) if is_system(equation, None) else None
+        self.equation: Any = nn.ModuleDict(equation) if isinstance(equation, Mapping) else equation
         self._solvers: dict[str, Solver] = {}
         self._setting: Setting | None = None
         check_type("time", time, Time | None, "Time(end=1.0, steps=64)")
@@ -86,23 +89,28 @@ class Solve(Layer):
         elif no_flux is not None or not isinstance(dirichlet, int | float) or dirichlet != 0:
             raise InputError("With an `equation`, give the boundary conditions as its `dirichlet` and `flux`.")
 
-    def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Tensor:
+    def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Any:
         """a and f, each (..., nodes) or (..., cells), ↦ u (..., nodes). Each distinct a is factored once.
 
         For an equation, the control and any field are (..., nodes), a vector is (..., components), and a number
         is () or (..., 1). The batch axes broadcast.
+
+        A body's state is (..., d, nodes), and a system's states come by name. Their fields may be (..., cells) too.
         """
         if self.equation is None and not inputs:
             return self._run(coefficient, source)
         if self.equation is None or coefficient is not None or source is not None:
             raise InputError("Call Solve(domain) as solve(a, f), and Solve(domain, equation=...) with keywords only.")
-        return self._run(tuple(inputs), *inputs.values())
+        state = self._run(tuple(inputs), *inputs.values())
+        return state if self._system is None else self._system.states(state)
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_solvers": {}}
 
     def _forward(self, first: Tensor | tuple[str, ...], *others: Tensor) -> Tensor:
-        if isinstance(first, tuple) and self.equation is not None:
+        if isinstance(first, tuple) and self._system is not None:
+            state = self._system(dict(zip(first, others, strict=True)), self.time, self._times, _TRAJECTORY_BYTES)
+        elif isinstance(first, tuple) and self.equation is not None:
             state = self._solve_equation(self.equation, dict(zip(first, others, strict=True)))
         else:
             state = self._solve_diffusion(first, *others)  # type: ignore[arg-type]
@@ -165,33 +173,28 @@ class Solve(Layer):
     def _solve_equation(self, equation: Equation, given: dict[str, Tensor]) -> Tensor:
         named = self._meshes.finest
         nodes = len(named.mesh.points)
-        shape, columns = _as_columns(given)
+        shape, columns = as_columns(given)
         like = next(iter(columns.values()))
         control = columns.pop("control", like.new_zeros(1, 1))
         if control.shape[1] not in (1, nodes):
             raise InputError(f"`control` must have a value for each of the {nodes} nodes along its last axis.")
         control = control.expand(len(like), nodes).T[None]
 
-        inputs = {name: _input_like(values, nodes) for name, values in columns.items()}
+        inputs = {name: input_like(values, nodes) for name, values in columns.items()}
         inputs = inputs if self.time is None else with_time(inputs, self.time.end)
         terms, conditions = parse(equation, named, inputs)
         if self._setting is None:
             warn_if_smoothed(terms, inputs, named)
         setting = self._setting_for(conditions, terms.coupling)
         problem = DiscreteProblem(SteadyProblem(setting, inputs, terms))
-        level, fixed = problem.discretization.finest, problem.discretization.boundary_values
-        dual = level.mass(control)
+        dual = problem.discretization.finest.mass(control)
         load = terms.gain * dual if self.time is None else dual.new_zeros(1, nodes, 1)
-        if problem.fixed_load is not None:
-            load = load + problem.fixed_load.to(load)
-        forcing = Forcing(load, None if fixed is None else fixed[-1].to(load), control, {})
-        tensors = mapped(lambda x: placed(x, like.device, like.dtype), problem.term_tensors[-1])
-        batch_equation = BatchEquation(problem, level, len(like), _GivenValues(problem, columns), tensors, forcing)
+        batch_equation = given_equation(problem, columns, like, load).with_control(control)
         solver = self._solver(setting, like.device)
         if self.time is None:
             state = solve(batch_equation, solver, SolveCache()).state
         else:
-            by_period = TimeForcing(forcing._replace(control=None), dual[None], control[None])
+            by_period = TimeForcing(batch_equation.forcing._replace(control=None), dual[None], control[None])
             state = self._states_over_time(self.time, batch_equation, by_period, solver)
         state = state[0].T.reshape(*shape, *([] if self._times is None else [len(self._times)]), nodes)
         return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
@@ -202,49 +205,8 @@ class Solve(Layer):
         times = np.array([time.end]) if self._times is None else self._times
         what = f"The states of {equation.samples} samples at {len(times)} times"
         check_memory(2 * len(times) * forcing.dual.nbytes, what, "Ask for fewer `times`, or take a smaller batch.")
-        grid = TimeGrid(finest_nodes(time, times))
-        if len(jumps := table_jumps(problem.statement, None, grid)):
-            grid = TimeGrid(finest_nodes(time, np.union1d(times, jumps)))
+        grid = time_grid(time, times, [problem.statement])
         controls = TimeControls(problem.control_space, None, [grid] * len(problem.discretization.levels))
         outputs = InstantWeights(grid.interpolation(times, uses_start=terms.storage is not None))
         over_time, geometry = TimeEquation.of(equation, grid, controls, forcing), GoalGeometry(problem, forcing.dual)
         return Trajectory(over_time, solver, outputs, geometry, _TRAJECTORY_BYTES).state
-
-
-@dataclass(frozen=True, eq=False)
-class _GivenValues:
-    """The caller's inputs, each (B, nodes or components), in place of random ones."""
-
-    problem: DiscreteProblem
-    columns: dict[str, Tensor]
-
-    def at(self, name: str, place: PlaceKey) -> Tensor:
-        values = self.columns[name]
-        if isinstance(self.problem.statement.inputs[name], GivenField):
-            return self.problem.discretization.places(place)[-1].midpoints(values.T)
-        return values if values.shape[1] > 1 else values[:, 0]
-
-    def exponential(self, name: str, place: PlaceKey) -> Tensor:
-        return self.at(name, place).exp()
-
-    def describe(self, sample: int) -> str:
-        words = "".join(f", with {name} = {format_numbers(x.detach()[sample])}" for name, x in self.columns.items())
-        return f" It is entry {sample} of the batch{words}."
-
-
-def _as_columns(given: dict[str, Tensor]) -> tuple[torch.Size, dict[str, Tensor]]:
-    """The batch's shape, and each input as (B, last axis) in one dtype."""
-    given = given or {"control": torch.zeros((), dtype=torch.float64)}
-    for name, values in given.items():
-        check_floating(name, values)
-    widest = max(given.values(), key=lambda x: (x.ndim > 0, x.dtype.itemsize))
-    shape = broadcast(**{name: values.shape[:-1] for name, values in given.items()})
-    expanded = {name: torch.atleast_1d(values).to(widest).expand(*shape, -1) for name, values in given.items()}
-    return shape, {name: values.reshape(-1, values.shape[-1]) for name, values in expanded.items()}
-
-
-def _input_like(values: Tensor, nodes: int) -> RandomInput:
-    """An input of the same kind as `values` (B, last axis)."""
-    if values.shape[1] == nodes:
-        return GivenField()
-    return variables_like(values[0].detach() if values.shape[1] > 1 else values[0, 0].detach())

@@ -70,6 +70,7 @@ class Description:
         has_differentiable_adjoint: whether it differentiates `Solution.gradient` rightly too.
         is_learnt: whether anything in the `parameters` or the `forcing` needs a gradient, other than the control.
         is_thread_safe: whether several threads may solve a batch each.
+        nodal: the space of one field at one time, if the states are more than that.
     """
 
     inputs: Mapping[str, ModelInput]
@@ -87,6 +88,7 @@ class Description:
     is_learnt: bool = False
     is_thread_safe: bool = False
     scaling: Scaling | None = None
+    nodal: Space | None = None
 
     @property
     def finest(self) -> int:

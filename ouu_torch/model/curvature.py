@@ -4,7 +4,7 @@ It is that of the nominal problem, in which every input is at its mean.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -95,6 +95,10 @@ class Curvature(ABC):
     @abstractmethod
     def sensitivity(self, control: Tensor, alpha: float, is_factored_often: bool) -> Sensitivity:
         """At `control` (m,). It need resolve only what is large beside `alpha` times the Gram matrix."""
+
+    def diagonal(self, control: np.ndarray, derivative: np.ndarray, steps: Sequence[np.ndarray]) -> np.ndarray:
+        """What it adds to the sensitivity's Hessian (m,), where J has this `derivative` after the last few `steps`."""
+        return np.zeros_like(control)
 
     def preconditioner(self, alpha: float) -> Preconditioner | None:
         """One for the loss plus (α/2)‖z‖² at every control, if the model has a special one."""

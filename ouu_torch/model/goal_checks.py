@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ouu_torch.errors import InputWarning
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
-from ouu_torch.model.binding import COEFFICIENTS
+from ouu_torch.model.binding import COEFFICIENTS, TIME
 from ouu_torch.model.checks import OFFSETS, depends_on_batch, has_jump, hides_slope
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.user_functional import UserFunctional
 
-_VARIABLES = frozenset({"u", "control", COEFFICIENTS})
 _SIZES = (1.0, 1e-4, 30.0, 500.0, 1e6)  # Of the made-up arguments.
 _FIELD_SIZES = (1e4, -1e4)  # Of smooth fields, to pass any threshold.
 _GROWTH = 1.3  # From each level to the next. A norm of nodal values in 1-D has √2.
@@ -73,7 +72,7 @@ def check_goal(functional: UserFunctional, model: Model, wants_gradient: bool) -
             stacklevel=2,
         )
         return
-    for variable in sorted(functional.depends & _VARIABLES) if wants_gradient else ():
+    for variable in sorted(variables_of(functional, model)) if wants_gradient else ():
 
         def evaluate(factor: Tensor, size: float, variable: str = variable) -> Tensor:
             def scale(given: dict[str, Any]) -> None:
@@ -84,6 +83,11 @@ def check_goal(functional: UserFunctional, model: Model, wants_gradient: bool) -
         check_derivatives(functional.name, evaluate, "coefficients" if variable == COEFFICIENTS else variable)
 
 
+def variables_of(functional: UserFunctional, model: Model) -> frozenset[str]:
+    """The states and controls that it takes."""
+    return functional.depends - {"mesh", TIME, *model.description.inputs}
+
+
 def _depends_on_others(functional: UserFunctional, model: Model, level: int) -> bool:
     """Whether the first samples' values change when the last takes the batch's highest or lowest values."""
 
@@ -92,7 +96,9 @@ def _depends_on_others(functional: UserFunctional, model: Model, level: int) -> 
             axis = functional.samples_axis
             for name in functional.depends & given.keys() - {"mesh"}:
                 if isinstance(given[name], Tensor):
-                    given[name].mul_(size if name in _VARIABLES else 1.0).select(axis, -1).mul_(last)
+                    given[name].mul_(size if name in variables_of(functional, model) else 1.0).select(axis, -1).mul_(
+                        last
+                    )
 
         return functional.tried(model, level, scale)[:-1]
 
@@ -113,16 +119,17 @@ class _Trial(NamedTuple):
     points: Tensor
 
 
-def check_mesh_independence(functional: UserFunctional, model: Model, coefficients: int | None) -> None:
-    """For a model on meshes, whose control is a field, perhaps of that many `coefficients`."""
+def check_mesh_independence(functional: UserFunctional, model: Model, coefficients: Mapping[str, int]) -> None:
+    """For a model on meshes. Its controls are fields, and some are made of that many `coefficients`."""
     if not (trials := _on_the_finest_levels(functional, model, 1.0)):
         return
     last = trials[-1]
     grows = _grows(trials) or any(_grows(_on_the_finest_levels(functional, model, size)) for size in _FIELD_SIZES)
-    if coefficients and "control" in last.weights and (grows or _is_at_the_ends(last.weights["control"], coefficients)):
+    taken = [name for name in coefficients if name in last.weights]
+    if name := next((x for x in taken if grows or _is_at_the_ends(last.weights[x], coefficients[x])), None):
         message = (
-            f"In `{functional.name}`, `control` is the field at the mesh's nodes, and not the {coefficients} numbers "
-            "that it is made of. For those, name the parameter `coefficients`."
+            f"In `{functional.name}`, `{name}` is the field at the mesh's nodes, and not the {coefficients[name]} "
+            "numbers that it is made of. For those, name the parameter `coefficients`."
         )
     elif grows:
         message = (
@@ -151,7 +158,11 @@ def _on_the_finest_levels(functional: UserFunctional, model: Model, size: float)
 def _at_smooth_fields(functional: UserFunctional, model: Model, level: int, size: float) -> _Trial:
     """Each sample has another wave, whose highest and lowest points lie inside the domain."""
     inputs, changes, points = model.description.inputs, dict[str, Tensor](), list[Tensor]()
-    fields = {"u", "control", *(name for name, source in inputs.items() if not isinstance(source, Variables))}
+    fields = {
+        "u",
+        *variables_of(functional, model),
+        *(name for name, source in inputs.items() if not isinstance(source, Variables)),
+    }
 
     def smooth(given: dict[str, Any]) -> None:
         points.append(x := given["mesh"].points)
@@ -160,14 +171,21 @@ def _at_smooth_fields(functional: UserFunctional, model: Model, level: int, size
         wave = torch.sin(torch.pi * shares).prod(-1) * (0.45 - shares[:, 0]) + 0.02 * shares.sum(-1)
         heights = torch.arange(TRIAL_SAMPLES, device=x.device).to(x.dtype)[:, None] / 2 - 1.1
         for name in fields & given.keys():
-            changes[name] = torch.zeros_like(given[name], requires_grad=True)
-            given[name].copy_((size if name in _VARIABLES else 1.0) * (0.6 + heights * wave) + changes[name])
+            if name.startswith(COEFFICIENTS):
+                continue
+            field, values = given[name], (1.0 if name in inputs else size) * (0.6 + heights * wave)
+            values = values if field.shape[-1] == len(x) else values[:, given["mesh"].cells].mean(-1)  # A density.
+            changes[name] = torch.zeros_like(field, requires_grad=True)
+            components = [1] * (field.ndim - functional.samples_axis - 2)
+            field.copy_(values.reshape(TRIAL_SAMPLES, *components, -1) + changes[name])
 
     with torch.enable_grad():
         values = functional.tried(model, level, smooth).double().abs().reshape(TRIAL_SAMPLES, -1).sum(-1)
         slopes = torch.autograd.grad(values.sum(), list(changes.values()), allow_unused=True)
     weights = {
-        name: x.abs().flatten(0, -2).sum(0).cpu() for name, x in zip(changes, slopes, strict=True) if x is not None
+        name: x.abs().flatten(0, -2).sum(0).cpu()
+        for name, x in zip(changes, slopes, strict=True)
+        if x is not None and x.shape[-1] == len(points[0])
     }
     return _Trial(values.detach().cpu(), weights, points[0].cpu())
 

@@ -65,13 +65,14 @@ class Arguments(ABC):
 
     Attributes:
         state: (C, n, B).
+        nodes: n, unless the state holds several fields.
         tracked: those tensors by name, each (C, ..., B). It stays empty unless derivatives are wanted.
     """
 
     def __init__(self, state: Tensor, wants_derivatives: bool) -> None:
         self.tracked: dict[str, Tensor] = {}
         self._wants_derivatives, self._keeps_graph = wants_derivatives, torch.is_grad_enabled()
-        self.state = self.track("state", state)
+        self.state, self.nodes = self.track("state", state), state.shape[1]
 
     @abstractmethod
     def named(self, names: Collection[str], leading: torch.Size) -> dict[str, Any]:

@@ -79,11 +79,11 @@ class UserFunctional(AutogradFunctional):
         return self._tensors
 
     def evaluate(self, arguments: Arguments, tensors: _Tensors) -> Tensor:
-        controls, nodes, samples = arguments.state.shape
+        controls, _, samples = arguments.state.shape
         leading = self._leading(controls, samples)
         given = arguments.named(self.depends, leading)
         values = self._values(given | {"u": given["u"].clone()} if self._changes_state else given, tensors)
-        shape = (*self.shape[:-1], nodes) if self._call.nodal else self.shape
+        shape = (*self.shape[:-1], arguments.nodes) if self._call.nodal else self.shape
         if values.shape != (*leading, *shape):
             remedy = "Integrate or probe u." if self._call.batch is None else "For a field, pass `nodal`=True."
             raise InputError(f"`{self.name}` returns another shape on each level. {remedy}")

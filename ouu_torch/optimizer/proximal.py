@@ -242,13 +242,15 @@ class ProximalNewton(Optimizer[ProximalState]):
 
     def _model(self, state: ProximalState, objective: SampleObjective) -> QuadraticModel:
         penalty, weights, control = self._program.penalty, self._weights, objective.controls[0]
-        nominal, of_cost = self._linearized(control), _host(penalty.cost_derivatives(control)[1])
-        stiffness = (penalty.alpha + state.damping) * weights + of_cost
-        factor, secants = state.secants.fit(nominal, stiffness, of_cost)
+        (derivative, jacobian), nominal = self._derivatives(objective), self._linearized(control)
+        known = _host(penalty.cost_derivatives(control)[1]) + self._curvature.diagonal(
+            _host(control), derivative, state.secants.steps
+        )
+        stiffness = (penalty.alpha + state.damping) * weights + known
+        factor, secants = state.secants.fit(nominal, stiffness, known)
         force, steepness, distance = self._sizes(objective)
         if distance:
             force += (stiffness.sum() / weights.sum() + factor * nominal.largest(weights)) * distance
-        derivative, jacobian = self._derivatives(objective)
         return QuadraticModel(
             control=_host(control),
             derivative=derivative,

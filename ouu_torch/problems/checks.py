@@ -2,18 +2,23 @@
 
 import warnings
 
+import numpy as np
 import torch
 
 from ouu_torch.errors import InputError, InputWarning
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.model.binding import TIME
 from ouu_torch.problems.equation_forward import EquationForward
+from ouu_torch.problems.system_forward import SystemForward
 from ouu_torch.problems.transient_forward import TransientForward
 from ouu_torch.statement.actuation import AlongBoundary
+from ouu_torch.statement.coupling import coupled
 from ouu_torch.statement.data import Data
+from ouu_torch.statement.density import Densities
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.equation import Equation, has_default_source
 from ouu_torch.statement.residual import CELLS
+from ouu_torch.statement.several import ByName
 from ouu_torch.statement.smoothing import warn_if_smoothed
 from ouu_torch.statement.terms import DataTerm
 
@@ -26,6 +31,30 @@ def check_forward(
     _check_actuation(forward)
     if isinstance(forward, TransientForward) and equation is not None:
         _check_time(forward, equation)
+
+
+def check_system(forward: SystemForward, inputs: dict[str, RandomInput], target: Data | None) -> None:
+    for member in forward.members.values():
+        warn_if_smoothed(member.terms, member.term_inputs(inputs), forward.setting.meshes.finest)
+        _check_data(member, None)
+    for data in target.parts.values() if isinstance(target, ByName) else ():
+        _check_data(forward, data.at_times(np.array([forward.timing.time.end])))
+    for name, actuation in forward.whole.spatial.items():
+        if isinstance(actuation, Densities) and actuation.radius <= (spacing := actuation.spacing):
+            message = (
+                f"The `radius` of the density is {actuation.radius:g}, and its elements are {spacing:.3g} apart, so "
+                "nothing is filtered and the design may be a checkerboard. Raise it, or `levels`."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+        is_meant = forward.whole.has_named_actuators or isinstance(actuation, Densities)
+        if is_meant and coupled(name) not in forward.depends:
+            message = (
+                f"No term takes the actuator {name!r}, so it changes no state. Name it, as in lambda {name}: {name}."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+        placed = (own for member in forward.members.values() for own in member.terms.placed())
+        if isinstance(actuation, AlongBoundary) and any(at == CELLS and coupled(name) in x.depends for at, x in placed):
+            raise InputError(f"`{name}` is on the boundary, so only a `flux`, a `traction` or `dirichlet` can take it.")
 
 
 @torch.no_grad()

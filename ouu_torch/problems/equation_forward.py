@@ -110,8 +110,8 @@ class EquationForward(Forward[EquationModel]):
     def check_goal(self, model: EquationModel, functional: UserFunctional, wants_gradient: bool) -> None:
         super().check_goal(model, functional, wants_gradient)
         if not functional.is_nodal:
-            count = len(self.actuation.points) if self.actuation.has_coefficients else None
-            check_mesh_independence(functional, model, count)
+            counts = {"control": len(self.actuation.points)} if self.actuation.has_coefficients else {}
+            check_mesh_independence(functional, model, counts)
 
     def at_all_sizes(self, model: EquationModel, goals: Sequence[Goal]) -> Iterator[tuple[str, Callable[[], Tensor]]]:
         problem = model.problem.statement

@@ -1,7 +1,7 @@
 """The forward problem: the part of a user's problem that gives the state, whatever is then asked of that."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.domain import Meshes
 from ouu_torch.statement.integral import IntegralGoal
 from ouu_torch.statement.parts import Use
+from ouu_torch.statement.terms import GRADIENT, OUTFLOW
 from ouu_torch.statement.time import needs_time
 
 
@@ -66,6 +67,7 @@ class Forward(ABC, Generic[OwnModel]):
         depends: the names that it takes.
         state_is_on_mesh: whether states, targets and controls are functions on its meshes.
         names: what a goal may take beside its `leading` arguments and the random inputs.
+        is_density: which of the control's numbers (m,) are a material's density, if any are.
     """
 
     levels: int
@@ -75,6 +77,7 @@ class Forward(ABC, Generic[OwnModel]):
     depends: frozenset[str]
     state_is_on_mesh: bool
     names: tuple[str, ...] = ("control",)
+    is_density: np.ndarray | None = None
 
     @property
     def leading(self) -> tuple[str, ...]:
@@ -154,6 +157,9 @@ class Forward(ABC, Generic[OwnModel]):
         """A control, in whatever form a user gives it."""
         return self.actuation.data(name, given)
 
+    def takes_state(self, goal: Goal) -> bool:
+        return bool(goal.depends & {"u", GRADIENT, OUTFLOW})
+
     def at_times(self, goal: Goal, times: object) -> Goal:
         """A goal at the `times` that a user gives, or if those are None at the end."""
         if times is not None:
@@ -189,6 +195,14 @@ class Forward(ABC, Generic[OwnModel]):
     def control_field(self, model: OwnModel, control: Tensor) -> Tensor:
         """What the state's equation sees of a control (m,)."""
         return control
+
+    def states(self, values: Tensor) -> Any:
+        """A model's states (..., n) as users see them."""
+        return values
+
+    def actuator_fields(self, model: OwnModel, arrays: Mapping[str, Tensor]) -> dict[str, dict[str, Any]]:
+        """What a result says of each actuator that has a name, given its `arrays` (m,) for all."""
+        return {}
 
     def uses(self) -> list[Use]:
         """Every part that it names, with its simplices on the finest mesh."""

@@ -5,36 +5,43 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning, check_number, check_type
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import UserFunction
-from ouu_torch.problems.checks import check_forward
+from ouu_torch.problems.checks import check_forward, check_system
 from ouu_torch.problems.constraint import Constraint, times_of
 from ouu_torch.problems.equation_forward import EquationForward
 from ouu_torch.problems.forward import Forward
 from ouu_torch.problems.simulator_forward import SimulatorForward
 from ouu_torch.problems.statement import Statement, stated_constraints
+from ouu_torch.problems.system_forward import SystemForward
+from ouu_torch.problems.system_setting import SystemSetting, is_system, system_actuation
 from ouu_torch.problems.transient_forward import TimeSetting, TransientForward, time_setting
 from ouu_torch.risks.measures import Entropic, Risk
 from ouu_torch.simulator.setting import SimulatorSetting
 from ouu_torch.simulator.simulator import Simulator
 from ouu_torch.statement.actuation import Actuation, AlongBoundary, PlainNumbers, as_actuation
-from ouu_torch.statement.actuators import Actuator, Schedule
+from ouu_torch.statement.actuators import Actuator, MaterialDensity, Schedule
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.covariance import Covariance, register
 from ouu_torch.statement.data import as_data, from_result
 from ouu_torch.statement.distributions import Distribution, RandomInput, Series, as_inputs, check_names, with_time
 from ouu_torch.statement.domain import Domain, meshes_of
+from ouu_torch.statement.elasticity import Elasticity
 from ouu_torch.statement.equation import Equation, parse
 from ouu_torch.statement.parts import GivenPart, as_part
 from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
+from ouu_torch.statement.several import alphas_by_name
+from ouu_torch.statement.system import System, check_system_names, parse_system
 from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
 from ouu_torch.statement.time import Time, needs_time
 
+_AnyActuator = Actuator | MaterialDensity | Schedule | None
 _FIXED = (
     "time",
     "dirichlet",
@@ -72,9 +79,11 @@ class Problem(nn.Module):
         target: the data g, or None for no tracking error. It may be an `nn.Parameter` or a module.
         alpha: α, which may be an `nn.Parameter`.
         random: independent inputs by name, each a `Covariance`, `Normal`, `Uniform` or `Series`.
-        equation: its terms take those inputs by their names.
+        equation: an `Equation` or an `Elasticity`, whose terms take those inputs by their names. A mapping from names
+            to those is a system: terms and goals then take its states by these names, and `target` maps them to data.
         actuator: what z consists of: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
-            It is constant in time, unless it is a `Schedule` of one of those.
+            It is constant in time, unless it is a `Schedule` of one of those. It may be a `MaterialDensity` too.
+            In a mapping, the names take the place of `control`, and `bounds` and `alpha` may be mappings as well.
         loss: maps states u (samples, nodes) and their `LevelMesh` to (samples,). If its parameters name them, it also
             gets `control` and random inputs: a field as (samples, nodes), and a vector as (samples, components).
             Under a `Basis` or `Wells`, `control` is their field too, and `coefficients` their numbers (samples, m).
@@ -96,6 +105,7 @@ class Problem(nn.Module):
     """
 
     _timing: TimeSetting | None
+    equation: Any  # A system's is a ModuleDict.
     points: Tensor  # Where a control is given, (m, d): by default at the nodes. They follow `.to()`.
     target: object
     source: object
@@ -106,11 +116,11 @@ class Problem(nn.Module):
         domain: Domain | Simulator,
         field: Covariance | None = None,
         target: object = None,
-        alpha: float | Tensor = 1e-4,
+        alpha: float | Tensor | Mapping[str, float] = 1e-4,
         *,
         random: Mapping[str, Covariance | Distribution | Series] | None = None,
-        equation: Equation | None = None,
-        actuator: Actuator | Schedule | None = None,
+        equation: Equation | Elasticity | Mapping[str, Equation | Elasticity] | None = None,
+        actuator: _AnyActuator | Mapping[str, _AnyActuator] = None,
         loss: Callable[..., Tensor] | None = None,
         cost: Callable[..., Tensor] | None = None,
         sparsity: float = 0.0,
@@ -120,7 +130,7 @@ class Problem(nn.Module):
         no_flux: GivenPart | None = None,
         control_region: GivenPart | None = None,
         observed_region: GivenPart | None = None,
-        bounds: Sequence[object] = (None, None),
+        bounds: Sequence[object] | Mapping[str, Sequence[object]] = (None, None),
         risk: Risk | None = None,
         coefficient_bounds: Sequence[float | None] = (None, None),
         time: Time | None = None,
@@ -140,7 +150,7 @@ class Problem(nn.Module):
         check_names({} if random is None else random)
         self.random = None if is_short else nn.ModuleDict(random)
 
-        self._setting: Setting | SimulatorSetting
+        self._setting: Setting | SimulatorSetting | SystemSetting
         if isinstance(domain, Simulator):
             regions = {"control_region": control_region, "observed_region": observed_region}
             _refuse_beside_simulator(short_form | regions | {"equation": equation, "actuator": actuator, "time": time})
@@ -149,12 +159,19 @@ class Problem(nn.Module):
             meshes = None if domain.domain is None else meshes_of(domain.domain)
             numbers = PlainNumbers(domain.control_size)
             self._setting = SimulatorSetting(domain, domain.levels, meshes, as_bounds(bounds, numbers))
+        elif is_system(equation, actuator):
+            _refuse_mixture(short_form)
+            self._domain, self.source, self._timing = domain, None, None if time is None else TimeSetting(time)
+            register(self, "target", target)
+            self._setting = self._system_setting(
+                domain, Equation() if equation is None else equation, actuator, control_region, observed_region, bounds
+            )
         else:
             self._domain, meshes = domain, meshes_of(domain)
             register(self, "target", from_result("target", target) if time is None else target)
             register(self, "source", from_result("source", source))
-            schedule, actuator = (actuator, actuator.actuator) if isinstance(actuator, Schedule) else (None, actuator)
-            actuation = as_actuation(actuator, control_region, meshes.finest)
+            schedule = actuator if isinstance(actuator, Schedule) else None
+            actuation = as_actuation(schedule.actuator if schedule else actuator, control_region, meshes.finest)
             self._timing = time_setting(time, schedule, actuation, bounds)
             if is_short and time is not None:
                 raise InputError(_SHORT_FORM_IS_STEADY)
@@ -173,9 +190,11 @@ class Problem(nn.Module):
         self.register_buffer("points", torch.tensor(self._setting.actuation.points), persistent=False)
 
         statement = self._statement()
-        if isinstance(statement.forward, EquationForward):
+        if isinstance(statement.forward, SystemForward):
+            check_system(statement.forward, statement.declared, statement.target)
+        elif isinstance(statement.forward, EquationForward):
             check_forward(statement.forward, statement.declared, statement.target, self.equation)
-        if isinstance(forward := statement.forward, TransientForward):
+        if isinstance(forward := statement.forward, TransientForward) and time is not None:
             self._timing = forward.meeting_tables(statement.declared, statement.target)
         for name in (self.random or {}).keys() - statement.inputs.keys():
             message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
@@ -198,27 +217,62 @@ class Problem(nn.Module):
             raise InputError(f"`{name}` is fixed when a Problem is made. Make a new one.")
         super().__setattr__(name, value)  # type: ignore[arg-type]
 
+    def _system_setting(
+        self,
+        domain: Domain,
+        equation: Any,
+        actuator: Any,
+        controlled: GivenPart | None,
+        observed: GivenPart | None,
+        bounds: object,
+    ) -> SystemSetting:
+        meshes, is_named = meshes_of(domain), isinstance(equation, Mapping)
+        states, actuators = (
+            list(equation) if is_named else ["u"],
+            list(actuator) if isinstance(actuator, Mapping) else [],
+        )
+        check_system_names(states, actuators, list(self.random or ()))
+        for own in equation.values() if is_named else [equation]:
+            check_type("equation", own, Equation | Elasticity, "Equation(diffusion=lambda k: k.exp())")
+        self.equation = nn.ModuleDict(equation) if is_named else equation
+        actuation = system_actuation(actuator, controlled, meshes.finest, self.time)
+        system = self._system(meshes.finest, actuators or ["control"])
+        return SystemSetting.of(
+            meshes, system, actuation, bounds, None if observed is None else as_part(observed), is_named
+        )
+
+    def _system(self, named: NamedMesh, actuators: Sequence[str]) -> System:
+        equations: dict[str, Any] = (
+            dict(self.equation.items()) if isinstance(self.equation, nn.ModuleDict) else {"u": self.equation}
+        )
+        inputs = as_inputs(dict(self.random or {}), named)
+        return parse_system(
+            equations, actuators, named, inputs if self.time is None else with_time(inputs, self.time.end)
+        )
+
     def _statement(self) -> Statement:
         inputs, forward = self._inputs_and_forward()
         check_type("risk", self.risk, Risk | None, "CVaR(), or None for the mean")
         if isinstance(self.risk, Entropic) and isinstance(forward, EquationForward) and self.target is not None:
             _check_exponential_moment(forward.terms, is_short=self.equation is None)
         alpha = self.alpha.squeeze().tolist() if isinstance(self.alpha, Tensor) else self.alpha
-        names = list(self.random or ())
+        alphas, names = alphas_by_name(alpha, forward.actuation), list(self.random or ())
         if self.final_loss is not None and self._timing is None:
             raise needs_time("`final_loss`")
         final = None if self.final_loss is None else forward.goal("final_loss", self.final_loss, names)
-        cost_takes = [*forward.actuation.places, "weights"]
         statement = Statement(
             forward=forward,
             declared=inputs,
             taken=forward.depends,
             target=None if self.target is None else forward.target(self.target, inputs),
-            alpha=check_number("alpha", alpha, 0, or_equal=True),
+            alpha=check_number("alpha", alpha, 0, or_equal=True) if alphas is None else min(alphas.values()),
+            alphas=alphas,
             risk=self.risk,
             loss=None if self.loss is None else forward.goal("loss", self.loss, names),
             final_loss=None if final is None else forward.at_times(final, None),
-            cost=None if self.cost is None else UserFunction.parse("cost", self.cost, ("control",), cost_takes),
+            cost=None
+            if self.cost is None
+            else UserFunction.parse("cost", self.cost, *forward.actuation.cost_parameters),
             sparsity=check_number("sparsity", self.sparsity, 0, or_equal=True),
             constraints=stated_constraints(self.constraints, forward, names),
         )
@@ -230,6 +284,11 @@ class Problem(nn.Module):
             _refuse_beside_simulator({"field": self.field, "source": self.source})
             inputs = as_inputs(dict(self.random or {}), setting.meshes.finest if setting.meshes else None)
             return inputs, SimulatorForward(setting, inputs)
+        if isinstance(setting, SystemSetting):
+            _refuse_mixture({"field": self.field, "source": self.source})
+            named, stops = setting.meshes.finest, times_of(self.constraints, self.time) if self.time else np.empty(0)
+            forward = SystemForward(setting, self._system(named, list(setting.actuations)), self._timing, stops)
+            return as_inputs(dict(self.random or {}), named), forward
         named = setting.meshes.finest
         if self.equation is not None:
             _refuse_mixture({"field": self.field, "source": self.source})

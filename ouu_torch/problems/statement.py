@@ -1,10 +1,12 @@
 """A whole problem at one moment, in the one form that runs and layers work with."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError, InputWarning, check_type
@@ -25,6 +27,7 @@ from ouu_torch.statement.data import ByZone, Data
 from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
 from ouu_torch.statement.integral import Integral
 from ouu_torch.statement.parts import Use, zone_uses
+from ouu_torch.statement.several import Several
 from ouu_torch.text import plain
 
 
@@ -58,6 +61,7 @@ class Statement:
         declared: all random inputs that the user has given.
         taken: the names of those in use.
         is_nominal: whether each is held at its mean.
+        alphas: by actuator, if they differ. `alpha` is then the least.
     """
 
     forward: Forward[Any]
@@ -72,6 +76,7 @@ class Statement:
     sparsity: float = 0.0
     constraints: tuple[StatedConstraint, ...] = ()
     is_nominal: bool = False
+    alphas: Mapping[str, float] | None = None
 
     @property
     def inputs(self) -> dict[str, RandomInput]:
@@ -88,6 +93,14 @@ class Statement:
         """Any losses, and then the functions of the constraints."""
         return [*self.losses.values(), *(own.goal for own in self.constraints)]
 
+    @property
+    def further_alphas(self) -> Tensor | None:
+        """What each of the control's numbers adds to `alpha`, (m,)."""
+        if self.alphas is None or not isinstance(several := self.forward.actuation, Several):
+            return None
+        excesses = [self.alphas[name] - self.alpha for name in several.parts]
+        return torch.from_numpy(np.repeat(excesses, several.sizes))
+
     def program(self, options: Options, workspace: Workspace, call: Call = Call()) -> Program:
         """On its levels, for one of a user's calls. `call` says how the loss is called."""
         forward, inputs = self.forward, self.inputs
@@ -102,9 +115,18 @@ class Statement:
             model=model,
             loss=forward.total([*tracking, *(own for _, own in losses)]),
             risk=risk,
-            penalty=Penalty(space, self.alpha, self.sparsity, self.cost, actuation.shape, actuation.places),
+            penalty=Penalty(
+                space,
+                self.alpha,
+                self.sparsity,
+                self.cost,
+                actuation.shape,
+                actuation.cost_arguments,
+                self.further_alphas,
+            ),
             constraints=tuple(own.inequality(forward.functional(model, own.goal)) for own in self.constraints),
             box=forward.box,
+            has_densities=forward.is_density is not None,
             curvature=forward.curvature(model, self.target is not None, losses),
         )
 

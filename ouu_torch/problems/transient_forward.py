@@ -29,7 +29,7 @@ from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.schedule import Scheduled
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair, box_of
 from ouu_torch.statement.steady import SteadyProblem
-from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise
+from ouu_torch.statement.terms import Pointwise
 from ouu_torch.statement.time import Time, checked_times, needs_time, partition
 from ouu_torch.transient.functionals import OverTime, Summand
 from ouu_torch.transient.gauss_newton import TransientGaussNewton
@@ -94,7 +94,7 @@ def time_setting(
 class TransientForward(EquationForward):
     """The steps meet the `stops`, whatever goals are then asked for. A goal without times is integrated over time."""
 
-    names = ("control", TIME)
+    names: tuple[str, ...] = ("control", TIME)
 
     def __init__(
         self,
@@ -120,7 +120,7 @@ class TransientForward(EquationForward):
     def meeting_tables(self, inputs: dict[str, RandomInput], target: Data | None) -> TimeSetting:
         """Its `timing`, with the jumps of the tables that its terms and the `target` use."""
         problem = SteadyProblem(self.setting, self.term_inputs(inputs), self.terms)
-        jumps = table_jumps(problem, target, TimeGrid(self.timing.nodes(self._stops)))
+        jumps = table_jumps([problem], [] if target is None else [target], TimeGrid(self.timing.nodes(self._stops)))
         return replace(self.timing, table_jumps=tuple(jumps))
 
     def model(
@@ -131,15 +131,8 @@ class TransientForward(EquationForward):
         workspace: Workspace,
         is_certain: bool,
     ) -> TransientModel:
-        asked = [self._outputs, *(goal.times for goal in goals if isinstance(goal, AtTimes))]
-        stops = np.unique(
-            np.concatenate([self._stops, self.timing.table_jumps, *(own for own in asked if own is not None)])
-        )
-        timeline = Timeline(self.timing.nodes(stops), stops, self.timing.schedule, self._outputs)
-        if self._keeps_snapshots:
-            timeline = replace(timeline, outputs=self._snapshots(timeline), are_snapshots=True)
         problem = self._discrete_problem(inputs, [_of_one_state(goal) for goal in goals], options)
-        return TransientModel(problem, timeline, options, workspace, is_certain, 1e9 * options.memory)
+        return TransientModel(problem, self._timeline(goals), options, workspace, is_certain, 1e9 * options.memory)
 
     def target(self, given: object, inputs: dict[str, RandomInput]) -> Data:
         """If it varies, its values are at the end until other times are asked for."""
@@ -147,7 +140,7 @@ class TransientForward(EquationForward):
         return data.at_times(np.array([self.timing.time.end]))
 
     def tracking(self, model: TransientModel, target: Data) -> Functional:  # type: ignore[override]
-        return OverTime(TrackingError.name, [Summand(InstantTracking(model, target), _integral(model), True)])
+        return OverTime(TrackingError.name, [Summand(InstantTracking(model, target), integral_weights(model), True)])
 
     def refined(self) -> "TransientForward":
         steady = super().refined()
@@ -174,11 +167,12 @@ class TransientForward(EquationForward):
         """Without `times` it must leave the state alone, and gets a whole schedule."""
         if times is not None:
             return self.at_times(goal, times)
-        if goal.depends & {"u", GRADIENT, OUTFLOW, TIME} or (
-            self.timing.schedule and not isinstance(goal, UserFunction)
+        if (
+            self.takes_state(goal)
+            or TIME in goal.depends
+            or (self.timing.schedule and not isinstance(goal, UserFunction))
         ):
-            example = f"times=[{self.timing.time.end / 2:g}, {self.timing.time.end:g}]"
-            raise InputError(f"`{goal.name}` changes in time, so say when the constraint must hold, as with {example}.")
+            raise self._needs_times(goal)
         if self.timing.schedule and isinstance(goal, UserFunction):
             whole = {"control": SCHEDULE, COEFFICIENTS: SCHEDULE_COEFFICIENTS}
             goal = replace(goal, keywords={key: whole.get(name, name) for key, name in goal.keywords.items()})
@@ -190,9 +184,9 @@ class TransientForward(EquationForward):
             times = goal.times
             goal = goal.goal
         wanted = model.timeline.nodes[-1:] if times is None else times
-        weights = _integral(model) if is_integral else _interpolation(model, wanted)
-        takes_state = bool(goal.depends & {"u", GRADIENT, OUTFLOW})
-        summand = Summand(super().functional(model, goal, call), weights, is_integral, takes_state)
+        weights = integral_weights(model) if is_integral else _interpolation(model, wanted)
+        takes_state = self.takes_state(goal)
+        summand = Summand(self._functional_of_one_state(model, goal, call), weights, is_integral, takes_state)
         return OverTime(goal.name, [summand], times)
 
     def total(self, parts: Sequence[Functional]) -> Functional:
@@ -215,27 +209,16 @@ class TransientForward(EquationForward):
         return periods | {"times": model.outputs.times}
 
     def traits(self, model: TransientModel) -> Traits:  # type: ignore[override]
-        steady, problem = super().traits(model), model.problem.statement
-        arrays: dict[str, Tensor | np.ndarray | None] = {
-            "time": model.timeline.nodes,
-            "periods": model.controls.periods,
-        }
-        centroids, times = problem.finest.mesh.centroids, torch.from_numpy(_signed_times(model))[:, None, None]
-        probe = Probe(centroids[:: 1 + len(centroids) // _SIGNED_CELLS], problem.inputs).replaced({TIME: times})
-        values: dict[str, list[Tensor]] = {}
-        for term in (member for _, whole in problem.placed() for member in whole.members()):
-            if isinstance(term, Pointwise) and TIME in term.depends:
-                values.setdefault(f"{term.name} over time", []).append(total_of(term, probe).detach().flatten())
-        arrays |= {name: torch.cat(own) for name, own in values.items()}
-        return Traits(steady.settings, steady.arrays | arrays)
+        steady, arrays = super().traits(model), {"time": model.timeline.nodes, "periods": model.controls.periods}
+        return Traits(
+            steady.settings, {**steady.arrays, **arrays, **self._terms_over_time(model, model.problem.statement)}
+        )
 
     def goal_arrays(self, model: TransientModel, target: Data | None, control: Tensor) -> dict[str, Any]:  # type: ignore[override]
         steady = None if target is None or target.varies_in_time else target
         arrays = super().goal_arrays(model, steady, control.reshape(-1, self.actuation.shape[-1]))
         if target is not None and target.varies_in_time:
-            sites = Sites.quadrature(self.setting.meshes.finest, self.setting.observed_cells)
-            few = sites.subset(np.arange(len(sites.simplices)) % (1 + len(sites.simplices) // _SIGNED_CELLS**2) == 0)
-            arrays["target"] = target.at_times(_signed_times(model)).at(few)
+            arrays["target"] = self._target_over_time(model, target)
         return arrays
 
     def trial_values(self, model: TransientModel, goal: Goal, functional: Functional) -> Tensor:  # type: ignore[override]
@@ -244,11 +227,48 @@ class TransientForward(EquationForward):
         times = torch.empty(0) if goal.times is None else torch.from_numpy(goal.times)
         return torch.cat([super().trial_values(model, goal.goal, functional), times.cpu().double()])
 
+    def _timeline(self, goals: Sequence[Goal]) -> Timeline:
+        asked = [self._outputs, *(goal.times for goal in goals if isinstance(goal, AtTimes))]
+        stops = np.unique(
+            np.concatenate([self._stops, self.timing.table_jumps, *(own for own in asked if own is not None)])
+        )
+        nodes = self.timing.nodes(np.concatenate([stops, self._jumps()]))
+        timeline = Timeline(nodes, stops, self.timing.schedule, self._outputs, jumps=self._jumps())
+        if self._keeps_snapshots:
+            return replace(timeline, outputs=self._snapshots(timeline), are_snapshots=True)
+        return timeline
+
+    def _jumps(self) -> np.ndarray:
+        """Of its schedules."""
+        return np.empty(0) if self.timing.schedule is None else self.timing.schedule.periods
+
+    def _needs_times(self, goal: Goal) -> InputError:
+        example = f"times=[{self.timing.time.end / 2:g}, {self.timing.time.end:g}]"
+        return InputError(f"`{goal.name}` changes in time, so say when the constraint must hold, as with {example}.")
+
+    def _functional_of_one_state(self, model: TransientModel, goal: Goal, call: Call) -> Functional:
+        return super().functional(model, goal, call)
+
+    def _terms_over_time(self, model: TransientModel, problem: SteadyProblem) -> dict[str, Tensor]:
+        """What tells those of a `problem` from others."""
+        centroids, times = problem.finest.mesh.centroids, torch.from_numpy(_signed_times(model))[:, None, None]
+        probe = Probe(centroids[:: 1 + len(centroids) // _SIGNED_CELLS], problem.inputs).replaced({TIME: times})
+        values: dict[str, list[Tensor]] = {}
+        for term in (member for _, whole in problem.placed() for member in whole.members()):
+            if isinstance(term, Pointwise) and TIME in term.depends:
+                values.setdefault(f"{term.name} over time", []).append(total_of(term, probe).detach().flatten())
+        return {name: torch.cat(own) for name, own in values.items()}
+
+    def _target_over_time(self, model: TransientModel, target: Data) -> Tensor:
+        sites = Sites.quadrature(self.setting.meshes.finest, self.setting.observed_cells)
+        few = sites.subset(np.arange(len(sites.simplices)) % (1 + len(sites.simplices) // _SIGNED_CELLS**2) == 0)
+        return target.at_times(_signed_times(model)).at(few)
+
     def _snapshots(self, timeline: Timeline) -> np.ndarray:
         """The ends of evenly spaced steps, and the jumps and stops unless those are many."""
         nodes, (least, most) = timeline.nodes, _SNAPSHOTS
         count = min(most, max(least, _SNAPSHOT_ENTRIES // len(self.setting.meshes.finest.mesh.points)))
-        marked = [timeline.stops, *([] if timeline.schedule is None else [timeline.schedule.periods])]
+        marked = [timeline.stops, timeline.jumps]
         few = [snapped(own, nodes) for own in marked if len(own) <= count / 2 + 1]
         return np.unique(np.concatenate([nodes[:: -(-(len(nodes) - 1) // count)], nodes[-1:], *few]))
 
@@ -258,7 +278,7 @@ def _check_constant(name: str, given: object) -> None:
         raise InputError(f"`{name}` varies in time, but the control is constant. Make the `actuator` a Schedule.")
 
 
-def _integral(model: TransientModel) -> list[InstantWeights]:
+def integral_weights(model: TransientModel) -> list[InstantWeights]:
     return [InstantWeights(grid.quadrature_weights[None]) for grid in model.grids]
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ouu_torch.estimator.program import Program
 from ouu_torch.model.base import TRIAL_SAMPLES, Model, trial_pattern
-from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.checks import wide_range
+from ouu_torch.model.goal_checks import variables_of
 from ouu_torch.model.user_functional import UserFunctional
+from ouu_torch.nests import tensors_in
 from ouu_torch.problems.statement import Statement
 from ouu_torch.risks.measures import CVaR, Risk
 
@@ -44,10 +45,11 @@ def values_at_all_sizes(statement: Statement, program: Program) -> dict[str, lis
 def _of_goal(functional: UserFunctional, model: Model) -> Iterator[Callable[[], Tensor]]:
     def scale(names: set[str], sizes: Tensor, given: dict[str, Any]) -> None:
         for name in names & given.keys():
-            given[name].mul_(sizes.to(given[name]).reshape(-1, *[1] * (given[name].ndim - 1)))
+            for values in tensors_in(given[name]):
+                values.mul_(sizes.to(values).reshape(-1, *[1] * (values.ndim - 1)))
 
     steps = _RATIO ** torch.arange(TRIAL_SAMPLES, dtype=torch.float64, device="cpu")
-    changes = [partial(scale, {"u", "control", COEFFICIENTS}, size * steps) for size in _SIZES]
+    changes = [partial(scale, {"u", *variables_of(functional, model)}, size * steps) for size in _SIZES]
     changes.append(partial(scale, set(model.description.inputs), steps.new_tensor(_INPUT_SIZES)))
     return (partial(functional.tried, model, model.description.pilot_level, change) for change in changes)
 

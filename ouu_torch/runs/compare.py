@@ -123,7 +123,12 @@ def _spread(program: Program, sampler: Sampler, control: Tensor, count: int, qua
 
 
 def _deterministic_optimum(run: Run, given: Tensor, tolerance: float | None) -> Tensor:
-    """A model that takes the control in other ways than as a load may have no solution at 0."""
+    """A model that takes the control in other ways than as a load may have no solution at 0.
+
+    A design begins anew, since it would keep the members that the uncertainty has asked for.
+    """
     initial = 0 * given if run.program.model.description.is_affine else given
+    if (is_density := run.statement.forward.is_density) is not None:
+        initial = initial * torch.from_numpy(~is_density)
     nominal = Run(run.statement.nominal(), run.options, tolerance)
     return find_optimum(nominal, nominal.data("initial", initial), 200).control.flatten()

@@ -200,7 +200,7 @@ class _Estimation:
         run.start_sampling("always" if run.program.has_risks else "never")  # Only a risk visits its points twice.
         controls = run.control(self._control)[None]
         if run.tolerance is None:
-            run.tolerance = max(run.default_tolerances(0 * controls[0], controls[0]))
+            run.tolerance = max(run.default_tolerances(run.default_start(), controls[0]))
         return run.sampler, controls
 
     def _notify(self) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,11 @@ def load_result(path: str | Path) -> Optimum | Estimate:
 
 def _result(scalars: dict[str, Any], arrays: dict[str, np.ndarray]) -> Optimum | Estimate:
     """What an older format lacks gets its default."""
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    tensors: dict[str, Any] = {}
+    for path, array in arrays.items():  # Such as mean_state.h, or actuators.rates.control.
+        *keys, name = path.split(".")
+        reduce(lambda within, key: within.setdefault(key, {}), keys, tensors)[name] = torch.from_numpy(array)
+    kinds = scalars.get("actuators", {})
     fields: dict[str, Any] = {"control_field": tensors["control"], "control_points": tensors["points"]}
     fields |= scalars | tensors
     fields |= {
@@ -45,6 +50,7 @@ def _result(scalars: dict[str, Any], arrays: dict[str, np.ndarray]) -> Optimum |
         "constraints": [_constraint(own) for own in scalars.get("constraints", [])],
         "_control_on": scalars.get("control_on", "nodes"),
         "_axes": tuple(scalars.get("axes", (0, 1, 2))),
+        "_actuators": {name: tensors["actuators"][name] | {"_control_on": own} for name, own in kinds.items()},
         "_arguments": {},
     }
     kind = Optimum if "iterations" in scalars else Estimate

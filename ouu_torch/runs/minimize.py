@@ -36,16 +36,17 @@ class Optimum(Result):
     """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold.
 
     Under a `Time`, the states are those at the end, and the trajectories (times, nodes) are those at its `times`.
+    A body's have an axis of d components before the nodes. Those of a system are mappings from the states' names.
     """
 
     iterations: int
     evaluations: int  # Passes over the samples, those that add samples included.
     control_norm: float
-    mean_state: Tensor = field(repr=False)
-    std_state: Tensor = field(repr=False)
+    mean_state: Any = field(repr=False)
+    std_state: Any = field(repr=False)
     mean_state_rmse: float = field(default=math.nan, kw_only=True)  # In L², from sampling.
-    mean_trajectory: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
-    std_trajectory: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
+    mean_trajectory: Any = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
+    std_trajectory: Any = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
 
 
 @torch.inference_mode(False)
@@ -70,7 +71,7 @@ def minimize(
 
     Args:
         tolerance: by default a share of the adjoint's size at no control, or less if the control needs that.
-        initial: the data of the first control.
+        initial: the data of the first control. A density of 0 everywhere becomes a uniform and feasible one.
         max_evaluations: start no further iteration after this many.
         max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
             the tolerances.
@@ -94,28 +95,24 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     objective, moments = state.iterate.objective, _state_moments(run, state)
     _warn_if_never_moved(run.program, state)
     own: dict[str, Any] = {"gradient_norm": state.iterate.norm, "levels": minimization.training.levels(state)}
-    fields, mean, std = (
-        run.result_fields(objective, bias, reason) | own,
-        moments.mean.reshape(shape),
-        moments.std.reshape(shape),
-    )
-    if "times" in fields:
-        trajectories = [x.reshape(len(fields["times"]), -1) for x in (mean, std)]
-        fields["mean_trajectory"], fields["std_trajectory"] = trajectories
-        mean, std = (own[-1].clone() for own in trajectories)
+    fields, states = run.result_fields(objective, bias, reason) | own, run.statement.forward.states
+    for name, values in {"mean": moments.mean, "std": moments.std}.items():
+        if "times" in fields:
+            trajectory = values.reshape(len(fields["times"]), -1)
+            fields[f"{name}_trajectory"], fields[f"{name}_state"] = states(trajectory), states(trajectory[-1].clone())
+        else:
+            fields[f"{name}_state"] = states(values.reshape(shape))
     return Optimum(
         **fields,
         iterations=state.iterations,
         evaluations=state.evaluations,
         control_norm=run.program.control_space.norm(objective.controls),
-        mean_state=mean,
-        std_state=std,
         mean_state_rmse=moments.rmse,
     )
 
 
 def _warn_if_never_moved(program: Program, state: TrainingState) -> None:
-    is_flat = not (state.iterations or state.iterate.norm or state.iterate.rmse) and program.is_smooth
+    is_flat = not (state.iterations or state.iterate.rmse or state.iterate.objective.gradient.any())
     may_be_saddle = program.loss_parts and state.iterate.value and not program.model.description.is_affine
     if is_flat and may_be_saddle:
         message = (
@@ -204,10 +201,10 @@ class _Minimization:
         run.start_sampling("always")
         run.sampler.looks_ahead = run.options.adapts
         within_bounds = run.program.within_bounds
-        control = within_bounds(run.control(initial))
+        control = within_bounds(run.first_control(initial))
         if run.tolerance is None:
             # A poor first control must not loosen it, so that counts only where no control leaves no gradient.
-            at_zero, started = run.default_tolerances(within_bounds(0 * control), control)
+            at_zero, started = run.default_tolerances(within_bounds(run.default_start()), control)
             run.tolerance = at_zero if at_zero > 1e-12 * started else started
         # With `max_levels`, the bias and the RMSE share J's tolerance equally.
         of_value = run.tolerances.objective / (1 if run.max_levels is None else math.sqrt(2))

@@ -4,7 +4,7 @@ import io
 import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from ouu_torch.geometry.interpolate import MeshFunction
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.nests import mapped
+from ouu_torch.runs import named
 from ouu_torch.runs.stored import FORMAT_VERSION
 from ouu_torch.statement.time import SAME_TIME, needs_time
 
@@ -85,8 +86,19 @@ class Result:
     control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.
     periods: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # A schedule's ends.
     times: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # Of any trajectory.
+    _actuators: dict[str, dict[str, Any]] = field(default_factory=dict, kw_only=True, repr=False)  # Fields, by name.
     _control_on: str = field(default="nodes", kw_only=True, repr=False)  # The actuation's kind.
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.
+
+    @property
+    def controls(self) -> dict[str, Tensor]:
+        """Each actuator's, by its name. `control` has the numbers of several in a row."""
+        return {name: own.control for name, own in each_actuator(self).items()}
+
+    @property
+    def _each_actuator(self) -> dict[str, "Result"]:
+        """For each that has a name, this result as if it had no other."""
+        return each_actuator(self) if self._actuators else {}
 
     def __repr__(self) -> str:
         bias = "" if self.bias is None else f" (bias {self.bias:.1e})"
@@ -103,7 +115,7 @@ class Result:
 
         Under a `Time`, it shows the constraints over time too, and the state at `probes` (p, d) or at a few points.
         """
-        from ouu_torch.drawing import controls, figures, timelines
+        from ouu_torch.drawing import controls, figures, systems, timelines
 
         if probes is not None and not len(self.times):
             raise needs_time("A plot of `probes`")
@@ -111,17 +123,22 @@ class Result:
             return controls.simulator_figure(
                 self.control, self.gradient, *map(vars(self).get, ("mean_state", "std_state"))
             )
-        named = NamedMesh(Mesh.from_cells(self.points.cpu().numpy(), self.cells.cpu().numpy()), axes=self._axes)
+        mesh = NamedMesh(Mesh.from_cells(self.points.cpu().numpy(), self.cells.cpu().numpy()), axes=self._axes)
+        by_name = {key: _on_host(named.states(vars(self), key)) for key in named.OF_STATES}
+        is_one_field = all(name == "state" and x.ndim == 1 for name, x in by_name["mean_state"].items())
+        if self._control_on in ("several", "density") or not is_one_field:
+            each = {name: (own["_control_on"], _on_host(own)) for name, own in named.actuators(vars(self)).items()}
+            return systems.figure(mesh, each, by_name, self.times.cpu().numpy(), self.constraints, probes)
         if len(self.times):
-            return timelines.figure(named, self._control_on, self._arrays(every=True), self.constraints, probes)
-        places = named, self._control_on, self.control_points.cpu().numpy()
+            return timelines.figure(mesh, self._control_on, _on_host(vars(self)), self.constraints, probes)
+        places = mesh, self._control_on, self.control_points.cpu().numpy()
         panels = {"control": controls.control_panel(*places, "control", self.control)}
         if self._control_on == "basis":
             panels["control as a field"] = self.control_field
         titles = {"mean_state": "mean state", "std_state": "state's standard deviation"}
         states = {title: vars(self)[name] for name, title in titles.items() if name in vars(self)}
         others = states or {"gradient": controls.control_panel(*places, "gradient", self.gradient)}
-        return figures.fields(named, panels | others)
+        return figures.fields(mesh, panels | others)
 
     def save(self, path: str | Path) -> None:
         """To one file in NumPy's npz format, which `load_result` opens."""
@@ -133,69 +150,90 @@ class Result:
     def interpolate(self, name: str = "control", period: int | None = None) -> Callable[..., Tensor]:
         """One of the results on the mesh as a function of points (n, d), to use as data on another mesh.
 
-        Of a schedule, it takes one `period`. A trajectory becomes a function of (x, t).
+        Of a schedule, it takes one `period`. A trajectory becomes a function of (x, t). The names are those in the VTU
+        file, with a suffix such as _x for a displacement's component.
         """
-        if name in ("mean_trajectory", "std_trajectory") and len(vars(self).get(name, ())):
-            points, cells, states = (x.cpu().numpy() for x in (self.points, self.cells, vars(self)[name]))
+        if name in (trajectories := named.components(named.trajectories(vars(self)), leading=1)):
+            points, cells, states = (x.cpu().numpy() for x in (self.points, self.cells, trajectories[name]))
             profiles = tuple(MeshFunction(points, cells, state, "the earlier result") for state in states)
             coefficients = np.eye(len(states))[:, None].repeat(2, axis=1)
             return TimeTable(self.times.cpu().numpy(), coefficients, profiles, "the earlier result", False, None)
-        if len(self.periods) and not name.endswith("_state"):
+        for key, own in self._each_actuator.items():
+            if name in (renamed := named.field_names(key)).values():
+                return own.interpolate(next(plain for plain, full in renamed.items() if full == name), period)
+        if len(self.periods) and name not in named.components(named.final_states(vars(self))):
             if period is None:
                 raise InputError(
                     f"This {name} is a schedule. Take one period, as with interpolate({name!r}, period=0)."
                 )
             check_choice("period", period, range(1 - len(self.periods), len(self.periods) - 1))
-        nodal, cellwise = self._on_mesh(period or 0)
-        check_choice("name", name, nodal | cellwise)
+        nodal, cellwise = named.on_mesh(vars(self), lambda _: period or 0)
+        nodal = named.components(nodal)
+        check_choice("name", name, nodal | cellwise | trajectories)
         points, cells, values = (x.cpu().numpy() for x in (self.points, self.cells, (nodal | cellwise)[name]))
         return MeshFunction(points, cells, values, "the earlier result", on_cells=name in cellwise)
 
     def write_vtu(self, path: str | Path) -> None:
         """The mesh and all results on it, for ParaView. Under a `Time`, they are those at the end."""
-        self._write_vtu(path, *self._on_mesh(-1))
+        self._write_vtu(path, *named.on_mesh(vars(self), lambda _: -1))
 
     def write_pvd(self, path: str | Path) -> None:
         """A series over time that ParaView animates: the .pvd file at `path`, and a folder of VTU files beside it."""
         if not len(self.times):
             raise InputError("A steady result is no series over time. Use write_vtu.")
-        times = self.times if "mean_trajectory" in vars(self) or not len(self.periods) else self.periods
-        periods = np.searchsorted(self.periods[1:-1].cpu().numpy(), times.cpu().numpy() * (1 - SAME_TIME))
+        trajectories, ends = (
+            named.trajectories(vars(self)),
+            torch.cat([own.periods for own in each_actuator(self).values()]),
+        )
+        times = (self.times if trajectories or not len(ends) else ends.unique()).tolist()
 
         def write(file: Path, frame: int) -> None:
-            nodal, cellwise = self._on_mesh(int(periods[frame]))
-            if "mean_trajectory" in vars(self):
-                nodal |= {f"{name}_state": vars(self)[f"{name}_trajectory"][frame] for name in ("mean", "std")}
+            time = times[frame] * (1 - SAME_TIME)
+            nodal, cellwise = named.on_mesh(
+                vars(self), lambda periods: int(np.searchsorted(periods[1:-1].cpu().numpy(), time))
+            )
+            nodal |= {
+                name: own[frame]
+                for name, own in zip(named.final_states(vars(self)), trajectories.values(), strict=True)
+            }
             self._write_vtu(file, nodal, cellwise)
 
-        write_series(path, times.tolist(), write)
+        write_series(path, times, write)
 
     def _write_vtu(self, path: str | Path, nodal: dict[str, Tensor], cellwise: dict[str, Tensor]) -> None:
         write_vtu(path, self.points, self.cells, nodal, self._axes[: self.points.shape[1]], cellwise)
 
-    def _arrays(self, every: bool = False) -> dict[str, np.ndarray]:
-        """Those that are stored, or `every` one that says anything."""
-        arrays = {name: x.cpu().numpy() for name, x in vars(self).items() if isinstance(x, Tensor)}
-        if self._control_on == "nodes" and not every:
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Those that are stored."""
+        arrays, by_name = _on_host(vars(self)), {key: vars(self).get(key) for key in named.OF_STATES}
+        for key, own in (by_name | {f"actuators.{name}": x for name, x in self._actuators.items()}).items():
+            if isinstance(own, dict):
+                arrays |= {f"{key}.{name}": x for name, x in _on_host(own).items()}
+        if self._control_on == "nodes":
             del arrays["control_field"], arrays["control_points"]  # They repeat the control and the nodes.
-        return {name: x for name, x in arrays.items() if x.size or name not in _OF_TIME}
+        return arrays
 
     def _scalars(self) -> dict[str, Any]:
         scalars = plain_fields(self) | {"control_on": self._control_on, "axes": list(self._axes)}
+        if self._actuators:
+            scalars["actuators"] = {name: own["_control_on"] for name, own in self._actuators.items()}
         return scalars | {"levels": [asdict(level) for level in self.levels]}
 
-    def _on_mesh(self, period: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The results at the nodes, and those on the cells. Of a schedule, those of one `period`."""
-        if self._control_on == "numbers":
-            raise InputError("A simulator's result is no function on a mesh. Use its `control` and `mean_state`.")
-        own = period if len(self.periods) else slice(None)
-        of_control = {name: getattr(self, name)[own] for name in ("control", "gradient", "mean_adjoint")}
-        of_state = {name: value for name, value in vars(self).items() if name.endswith("_state")}
-        if self._control_on == "nodes":
-            return of_control | of_state, {}
-        if self._control_on == "cells":
-            return of_state, of_control
-        return {"control": self.control_field[own]} | of_state, {}
+
+def each_actuator(result: Result) -> dict[str, Result]:
+    """For each, the result as if it had no other. One without a name is called "control"."""
+    return {name: replace(result, **own) for name, own in named.actuators(vars(result)).items()}
+
+
+def kind_of(result: Result) -> str:
+    """Its `Actuation.kind`."""
+    return vars(result)["_control_on"]
+
+
+def _on_host(attributes: named.Attributes) -> dict[str, np.ndarray]:
+    """Those that are tensors, but for what a steady result leaves empty."""
+    tensors = {name: x for name, x in attributes.items() if isinstance(x, Tensor)}
+    return {name: x.cpu().numpy() for name, x in tensors.items() if x.numel() or name not in _OF_TIME}
 
 
 def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -205,7 +243,11 @@ def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def plain_fields(record: Any) -> dict[str, Any]:
     """All that is public and no tensor, with the `constraints` as lists."""
-    scalars = {name: x for name, x in vars(record).items() if not name.startswith("_") and not isinstance(x, Tensor)}
+    scalars = {
+        name: x
+        for name, x in vars(record).items()
+        if not name.startswith("_") and not isinstance(x, Tensor) and name not in named.OF_STATES
+    }
     constraints = [{k: x for k, x in vars(own).items() if k != "times" or x is not None} for own in record.constraints]
     return scalars | {"constraints": [mapped(Tensor.tolist, own) for own in constraints]}
 

@@ -32,6 +32,7 @@ from ouu_torch.runs import stored
 from ouu_torch.runs.budget import RunBudget
 from ouu_torch.runs.results import Callback, Progress
 from ouu_torch.runs.signature import Signature, check_signature, signature
+from ouu_torch.runs.start import default_start, with_material
 from ouu_torch.sampling.sampler import Keep, Sampler, workspace_for
 from ouu_torch.statement.data import Cellwise, Data, Nodal
 
@@ -98,7 +99,7 @@ class Run:
 
     def delivered(self, result: _Result) -> _Result:
         """With its tensors on the run's device."""
-        public = {name: x for name, x in vars(result).items() if name != "state" and not name.startswith("_")}
+        public = {name: x for name, x in vars(result).items() if name not in ("state", "_arguments")}
         return replace(result, **mapped(lambda x: upload(x, self.options.device), public))  # type: ignore[type-var]
 
     def sign(self, command: str, **more: Tensor) -> None:
@@ -140,6 +141,17 @@ class Run:
                 warnings.filterwarnings("ignore", UNRESOLVED, InputWarning)
             self.sampler = Sampler(self.program.model, self.options, self.program.importance_field, keep)
         self.budget = RunBudget(self.sampler, self._started)
+
+    def default_start(self) -> Tensor:
+        return default_start(self.statement, self.plain_program, self.sampler)
+
+    def first_control(self, initial: Data) -> Tensor:
+        control, is_density = self.control(initial), self.statement.forward.is_density
+        return (
+            control
+            if is_density is None
+            else with_material(control, self.default_start(), torch.from_numpy(is_density))
+        )
 
     def default_tolerances(self, zero: Tensor, given: Tensor) -> list[float]:
         """At no control, `zero`, and at the `given` one."""
@@ -190,7 +202,10 @@ class Run:
         named, shape = forward.meshes.finest if forward.meshes else None, forward.actuation.shape
         with self.budget.until():
             heavy_tail = objective.heavy_tail
+        of_control = {"control": control, "gradient": gradient[0], "mean_adjoint": objective.whole_adjoints[0]}
         return {
+            **{name: values.reshape(shape) for name, values in of_control.items()},
+            "_actuators": forward.actuator_fields(self.plain_program.model, of_control),
             "objective": float(objective.value),
             "tracking": float(objective.risk),
             "gradient_norm": space.norm(gradient),
@@ -203,13 +218,10 @@ class Run:
             "levels": objective.levels(),
             "points": control.new_empty(0, 0) if named is None else control.new_tensor(named.mesh.points),
             "cells": control.new_empty(0, 0).long() if named is None else torch.tensor(named.mesh.cells, device="cpu"),
-            "control": control.reshape(shape),
             "control_points": control.new_tensor(forward.actuation.points),
             "control_field": forward.control_field(self.plain_program.model, control),
             "_control_on": forward.actuation.kind,
             "constraints": Constraints(objective).values(bias and bias.whole[2:]),
-            "gradient": gradient[0].reshape(shape),
-            "mean_adjoint": objective.whole_adjoints[0].reshape(shape),
             **{name: control.new_tensor(x) for name, x in forward.time_fields(self.plain_program.model).items()},
             "tolerance": self.tolerance,
             "_axes": (0, 1, 2) if named is None else named.axes,

@@ -27,7 +27,7 @@ def signature(command: str, statement: Statement, program: Program, options: Opt
     settings: dict[str, object] = {
         "command": command,
         "levels": forward.levels,
-        "alpha": statement.alpha,
+        "alpha": statement.alphas or statement.alpha,
         "risk": repr(measures[0]),
         "sparsity": statement.sparsity,
         "actuator": [type(forward.actuation).__name__, len(forward.actuation.points)],

@@ -3,6 +3,7 @@
 import torch
 
 from ouu_torch.devices import free_memory
+from ouu_torch.discretization.blocks import BlockGraph
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import InputError
 from ouu_torch.solvers.base import Solver
@@ -27,6 +28,8 @@ def make_solver(name: str, stiffness: Stiffness, device: torch.device, memory: f
         raise InputError(f"`solver`={name} runs on the CPU only. Use `device`=cpu, or `solver`=frontal, cg or auto.")
     if name != "auto":
         return SOLVERS[name](stiffness)
+    if isinstance(stiffness, BlockGraph):  # The multigrid is made for one unknown a node.
+        return Cholesky(stiffness) if device.type == "cpu" else Frontal(stiffness)
     nodes, dim = stiffness.mesh.points.shape
     if device.type == "cpu":
         on_grid = dim == 3 and len(stiffness.edges) <= 3 * nodes

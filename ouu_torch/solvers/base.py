@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
+from ouu_torch.discretization.product import weight_cotangents
 from ouu_torch.discretization.stiffness import Stiffness
 from ouu_torch.errors import NumericalError
 
@@ -147,7 +148,13 @@ def entry_cotangents(
     """The derivatives of −leftᵀ A right by w, s and d, as far as they `are_needed`."""
     of_weights, of_skew, of_diagonal = are_needed
     return (
-        -stiffness.differences(left) * stiffness.differences(right) if of_weights else None,
+        _by_weights(stiffness, left, right) if of_weights else None,
         -stiffness.ends(left) * stiffness.differences(right) if of_skew else None,
         -left * right if of_diagonal else None,
     )
+
+
+def _by_weights(stiffness: Stiffness, left: Tensor, right: Tensor) -> Tensor:
+    if left.is_cpu and left.shape == right.shape and not torch.is_grad_enabled():
+        return weight_cotangents(stiffness.edges, left, right)
+    return -stiffness.differences(left) * stiffness.differences(right)

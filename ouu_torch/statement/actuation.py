@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -45,6 +45,16 @@ class Actuation(ABC):
     def places(self) -> dict[str, np.ndarray]:
         """Where and when the numbers act, by the names under which a cost gets that."""
         return {"x": self.points}
+
+    @property
+    def cost_parameters(self) -> tuple[tuple[str, ...], list[str]]:
+        """The leading ones of a cost, and the others that it may name."""
+        return ("control",), [*self.places, "weights"]
+
+    def cost_arguments(self, control: Tensor, weights: Tensor) -> dict[str, object]:
+        """For those parameters, from a `control` (m,) and its numbers' shares of the domain."""
+        places = {name: control.new_tensor(values) for name, values in self.places.items()}
+        return {"control": control.reshape(self.shape), "weights": weights.reshape(self.shape), **places}
 
     @property
     def has_coefficients(self) -> bool:
@@ -146,6 +156,10 @@ class AtNodes(Field):
         strictest = "amin" if is_upper else "amax"
         bounds = values.new_zeros(*values.shape[:-1], len(mesh.points))
         return bounds.scatter_reduce(-1, nodes.expand_as(values), values, strictest, include_self=False)
+
+
+class AsLoad(AtNodes):
+    """The same numbers, where nothing but a system's sources take them."""
 
 
 class InCells(Field):
@@ -260,7 +274,7 @@ class OfBumps(Combination, MeshActuation):
         return self.centres
 
 
-def as_actuation(actuator: Actuator | None, control_region: GivenPart | None, named: NamedMesh) -> MeshActuation:
+def as_actuation(actuator: Any, control_region: GivenPart | None, named: NamedMesh) -> MeshActuation:
     check_type("actuator", actuator, Actuator | None, "PerCell(), OnBoundary(part), Basis(functions) or Wells(...)")
     region = None if control_region is None else as_part(control_region)
     if region is not None and isinstance(actuator, OnBoundary | Wells):

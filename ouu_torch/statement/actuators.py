@@ -49,6 +49,17 @@ class Wells:
     radius: float | Sequence[float] | Tensor | str
 
 
+@dataclass(frozen=True, eq=False)
+class MaterialDensity:
+    """The design of topology optimization: a value z in [0, 1] on each cell, or on each square or cube of a box.
+
+    Terms, losses and constraints get it filtered: ρ is the mean of z under the weights max(0, `radius` − distance).
+    So no member is much thinner than the `radius`, on any mesh.
+    """
+
+    radius: float
+
+
 Actuator = PerCell | OnBoundary | Basis | Wells
 
 

@@ -17,6 +17,7 @@ from ouu_torch.model.binding import TIME
 from ouu_torch.model.calling import call
 from ouu_torch.model.inputs import Affine, Variables
 from ouu_torch.nests import as_float64
+from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of, register
 from ouu_torch.statement.data import Data
 
@@ -49,7 +50,7 @@ class GivenField:
     """Nodal values that a caller gives in place of a random field."""
 
 
-RandomInput = GaussianField | Variables | Expansion | GivenField
+RandomInput = GaussianField | Variables | Expansion | GivenField | Coupled
 
 
 class Distribution(nn.Module, ABC):

@@ -1,12 +1,10 @@
 """The equation as users write it, and its translation."""
 
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,16 +12,14 @@ from ouu_torch.errors import InputError, check_type, format_point
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.geometry.sites import Sites
 from ouu_torch.model.binding import TIME
-from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.boundary import Conditions, FluxPart, Prescribed
 from ouu_torch.statement.components import components
-from ouu_torch.statement.data import Constant, Data, Function, as_data
+from ouu_torch.statement.data import Data, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
+from ouu_torch.statement.parser import TermParser, adopt
 from ouu_torch.statement.parts import as_part, is_zone
-from ouu_torch.statement.probe import Probe
-from ouu_torch.statement.quirks import examined
 from ouu_torch.statement.residual import CELLS, Density, Terms
-from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, Zoned, as_term
+from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, is_zero
 from ouu_torch.statement.time import needs_time
 from ouu_torch.statement.tracing import Symbol, trace
 
@@ -71,15 +67,7 @@ class Equation(nn.Module):
         flux, fixed = dict(flux or {}), dict(fixed or {})
         self._given = _Given(diffusion, velocity, reaction, source, dirichlet, flux, initial_state, fixed, storage)
         for name, value in self._given._asdict().items():
-            self._adopt(name, value)
-
-    def _adopt(self, name: str, value: object) -> None:
-        """Register the modules and parameters within a term, so that optimizers and state dicts find them."""
-        if isinstance(value, nn.Module | nn.Parameter):
-            super().__setattr__(name, value)
-        elif isinstance(value, Mapping | tuple):
-            for count, item in enumerate(value.values() if isinstance(value, Mapping) else value):
-                self._adopt(f"{name}_{count}", item)
+            adopt(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _Given._fields:
@@ -99,25 +87,25 @@ class _Given(NamedTuple):
     storage: object = None
 
 
-_Findings = dict[object, list[Pointwise]]
-_findings: weakref.WeakKeyDictionary[Equation, _Findings] = weakref.WeakKeyDictionary()
-"""Each equation's functions as they were found when first tried, in the order of parsing, by the kinds of input."""
-
-
 def parse(
-    equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput], on_boundary: bool = False
+    equation: Equation,
+    named: NamedMesh,
+    inputs: dict[str, RandomInput],
+    on_boundary: bool = False,
+    own_name: str | None = None,
 ) -> tuple[Terms, Conditions]:
     """The equation as it is now, on the finest mesh `named`. A control `on_boundary` is not the default source.
 
-    Under a `Time`, the `inputs` include the time.
+    Under a `Time`, the `inputs` include the time. In a system, the state has its `own_name`, and the actuators are
+    among the `inputs`.
     """
     check_type("equation", equation, Equation, "Equation(diffusion=lambda k: k.exp())")
     given = _given_to(equation)
-    if on_boundary and has_default_source(equation):
+    if (on_boundary or own_name) and has_default_source(equation):
         given = given._replace(source=0.0)
-    shapes = [(len(x), x.is_vector) if isinstance(x, Variables) else None for x in inputs.values()]
-    tried = _findings.setdefault(equation, {}).setdefault((named.mesh.dim, on_boundary, *inputs, *shapes), [])
-    return _Parser(named, inputs, tried).parse(given)
+    known = ["u", GRADIENT, *["control"] * (own_name is None)]
+    aliases = {} if own_name is None else {own_name: "u", f"grad_{own_name}": GRADIENT}
+    return _Parser(equation, named, inputs, known, aliases, on_boundary).parse(given)
 
 
 def has_default_source(equation: Equation) -> bool:
@@ -128,13 +116,7 @@ def _given_to(equation: Equation) -> _Given:
     return equation._given  # noqa: SLF001
 
 
-class _Parser:
-    def __init__(self, named: NamedMesh, inputs: dict[str, RandomInput], tried: list[Pointwise]) -> None:
-        self._named, self._inputs, self._tried, self._seen = named, inputs, tried, 0
-        self._known = ["x", "u", GRADIENT, "control", *inputs]
-        self._points = named.mesh.centroids[np.arange(7) % len(named.mesh.cells)]
-        self._probe = Probe(self._points, inputs)
-
+class _Parser(TermParser):
     def parse(self, given: _Given) -> tuple[Terms, Conditions]:
         diffusion, axes = self._by_axis("diffusion", given.diffusion, None)
         velocity, speeds = ((), 0) if given.velocity is None else self._by_axis("velocity", given.velocity, 0.0)
@@ -149,22 +131,22 @@ class _Parser:
 
         source, source_lines = self._split_lines("source", given.source)
         reaction, reaction_lines = self._split_lines("reaction", given.reaction)
-        gain, source = self._split_gain(self._scalar("source", source))
-        densities = [Density(source, CELLS, -1.0), Density(self._scalar("reaction", reaction), CELLS, 1.0)]
+        gain, source = self._split_gain(self.scalar("source", source))
+        densities = [Density(source, CELLS, -1.0), Density(self.scalar("reaction", reaction), CELLS, 1.0)]
         fluxes: list[FluxPart] = []
         for name, by_faces in {"flux": given.flux, "source": source_lines, "reaction": reaction_lines}.items():
             for part, value in by_faces.items():
-                term = self._scalar(name, value)
-                if name == "flux" or not _is_zero(term):
-                    fluxes.append(FluxPart(name, as_part(part), _is_zero(term)))  # type: ignore[arg-type]
+                term = self.scalar(name, value)
+                if name == "flux" or not is_zero(term):
+                    fluxes.append(FluxPart(name, as_part(part), is_zero(term)))  # type: ignore[arg-type]
                     densities.append(Density(term, len(fluxes), 1.0 if name == "reaction" else -1.0))
-        densities = [density for density in densities if not _is_zero(density.term)]
+        densities = [density for density in densities if not is_zero(density.term)]
 
         values, varying = [], []
         by_part = given.dirichlet.items() if isinstance(given.dirichlet, Mapping) else [(None, given.dirichlet)]
         prescribed = [("dirichlet", *item) for item in by_part] + [("fixed", *item) for item in given.fixed.items()]
         for place, (name, part, value) in enumerate(prescribed, 1 + len(fluxes)):
-            term = self._scalar(name, value, [key for key in self._known if key not in ("u", GRADIENT)])
+            term = self.scalar(name, value, [key for key in self._known if key not in ("u", GRADIENT)])
             is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(value)
             data = term.data if is_fixed else None  # type: ignore[attr-defined]
             values.append(Prescribed(name, None if part is None else as_part(part), data))
@@ -186,20 +168,22 @@ class _Parser:
             return None
         if TIME not in self._inputs:
             raise needs_time("`storage`")
-        term = self._scalar("storage", given, [key for key in self._known if key != GRADIENT], rest=None)
+        term = self.scalar("storage", given, [key for key in self._known if key != GRADIENT], rest=None)
         if isinstance(term, DataTerm):
             sites = Sites.centroids(self._named)
             values = term.data.at(sites).detach()
             if values.min() < 0:
                 where = format_point(sites.points[int(values.argmin())])
                 raise InputError(f"`storage` is {float(values.min()):.3g} at {where}. It must not be negative.")
-        return None if _is_zero(term) else term
+        return None if is_zero(term) else term
 
     def _initial_state(self, given: object, storage: Term | None, is_linear: bool) -> Term | None:
         if given is None:
             return None
         inputs = [name for name in self._inputs if name != TIME]
-        term = self._scalar("initial_state", given, ["x", *["control"] * (storage is not None), *inputs])
+        term = self.scalar(
+            "initial_state", given, ["x", *["control"] * (storage is not None and "control" in self._known), *inputs]
+        )
         return None if is_linear and storage is None else term
 
     def _split_lines(self, name: str, given: object) -> tuple[object, dict[object, object]]:
@@ -210,30 +194,9 @@ class _Parser:
         zones = {part: value for part, value in given.items() if part not in lines}
         return zones or None, lines
 
-    def _scalar(self, name: str, given: object, known: list[str] | None = None, rest: float | None = 0.0) -> Term:
-        term = self._examined(as_term(name, 0.0 if given is None else given, self._named, known or self._known, rest))
-        if _count(term) != 1:
-            raise InputError(f"`{name}` must be one value, not a tuple.")
-        return term
-
     def _by_axis(self, name: str, given: object, rest: float | None) -> tuple[tuple[Term, ...], int]:
         """The terms, and how many components they give in all."""
-        named = self._named
-        terms = [self._examined(as_term(name, x, named, self._known, rest)) for x in components(name, given, named)]
-        if len(terms) == 1 and isinstance(terms[0], DataTerm) and isinstance(terms[0].data, Function):
-            terms = [DataTerm(name, component) for component in terms[0].data.components(named)]
-        return tuple(terms), sum(map(_count, terms))
-
-    def _examined(self, term: Term) -> Term:
-        """With what trying its functions has shown. A faulty one is so reported where it is given, not in a run."""
-        if isinstance(term, Zoned):
-            return replace(term, zones=tuple((zone, self._examined(own)) for zone, own in term.zones))
-        if not isinstance(term, Pointwise):
-            return term
-        if self._seen == len(self._tried):
-            self._tried.append(examined(term, self._points, self._inputs))
-        self._seen += 1
-        return replace(self._tried[self._seen - 1])  # A copy, since terms are told apart by identity.
+        return self.several(name, components(name, given, self._named), rest)
 
     def _symbolic(self, term: Term, name: str) -> Callable[[Tensor], Symbol | None] | None:
         """Points (n, d) ↦ the term's form in `name`, if it is a plain function of no more than that and x."""
@@ -286,17 +249,6 @@ class _Parser:
                 if symbol is None or symbol.is_exponential:
                     return False
         return True
-
-
-def _count(term: Term) -> int:
-    """Of its components."""
-    return max((member.components for member in term.members() if isinstance(member, Pointwise)), default=1)
-
-
-def _is_zero(term: Term) -> bool:
-    if not isinstance(term, DataTerm) or not isinstance(term.data, Constant):
-        return False
-    return not term.data.value.requires_grad and float(term.data.value) == 0
 
 
 def _may_be_learnt(given: object) -> bool:

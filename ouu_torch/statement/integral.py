@@ -45,6 +45,17 @@ class IntegralGoal:
         is_faces = over is not None and not is_zone("over", over, named)
         has_outflow = over is not None and (is_faces or fixed[cell_mask("over", over, named)].all())
         integrand = as_pointwise(name, given.function, [*known, OUTFLOW] if has_outflow else known)
+        return cls._over(name, integrand, over, named)
+
+    @classmethod
+    def of_system(cls, name: str, given: Integral, named: NamedMesh, inputs: Collection[str]) -> "IntegralGoal":
+        """It may take x and the `inputs`, among which are the states."""
+        over = None if given.over is None else as_part(given.over)
+        return cls._over(name, as_pointwise(name, given.function, ["x", *inputs]), over, named)
+
+    @classmethod
+    def _over(cls, name: str, integrand: Pointwise, over: Part | None, named: NamedMesh) -> "IntegralGoal":
+        is_faces = over is not None and not is_zone("over", over, named)
         if over is not None and (is_faces or OUTFLOW in integrand.depends):
             if is_faces:
                 simplices_of("over", over, named)

@@ -119,6 +119,16 @@ def simplices_of(name: str, part: Part, named: NamedMesh) -> np.ndarray:
     return joined(name, blocks)
 
 
+def support_simplices(member: Member, named: NamedMesh) -> list[np.ndarray]:
+    """Blocks (m, k) of those in which a body is held. A predicate may hold at single nodes, too."""
+    if not isinstance(member, str) and not holds_on_boundary(member, named):
+        at_nodes = _mask("dirichlet", member, named.mesh.points)
+        if at_nodes.any():
+            return [np.flatnonzero(at_nodes)[:, None]]
+    on_boundary, inner = faces("dirichlet", member, named)
+    return [block for block in (named.mesh.facets[on_boundary], *inner) if len(block)]
+
+
 def joined(name: str, blocks: list[np.ndarray]) -> np.ndarray:
     """Blocks of simplices (m, k) as one, without repeats."""
     if len({block.shape[1] for block in blocks}) != 1:

@@ -35,7 +35,7 @@ class Probe:
             if isinstance(source, Variables):
                 self.arguments[name] = trial_variables(source, phase)
             else:
-                self.arguments[name] = trial_pattern(phase, *self.shape)
+                self.arguments[name] = trial_pattern(phase, *self.shape, *getattr(source, "components", ()))
         self.arguments[GRADIENT] = trial_pattern(-1, *self.shape, points.shape[1])
 
     def __getitem__(self, name: str) -> Tensor:
@@ -72,7 +72,8 @@ def wide_probes(names: Collection[str], points: np.ndarray, inputs: dict[str, Ra
     wide, probes = Probe(points[np.linspace(0, len(points) - 1, len(sizes)).astype(int)], inputs), {}
     for name in sorted(names):
         if not isinstance(inputs.get(name), Variables):
-            values = wide[name] * sizes.where(sizes != 0, 1.0)[..., None] if name == GRADIENT else sizes
+            components = [1] * (wide[name].ndim - 2)
+            values = wide[name] * sizes.where(sizes != 0, 1.0).reshape(-1, 1, *components) if components else sizes
             probes[name] = wide.replaced({name: values.expand_as(wide[name])})
     return probes
 

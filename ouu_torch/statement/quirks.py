@@ -11,6 +11,7 @@ from ouu_torch.errors import InputError
 from ouu_torch.model.calling import version_of
 from ouu_torch.model.checks import OFFSETS, hides_slope
 from ouu_torch.model.inputs import Variables
+from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.probe import Probe, check_pointwise, total_of, wide_probes
 from ouu_torch.statement.terms import GRADIENT, Pointwise, Quirks
@@ -43,6 +44,7 @@ def _quirks(term: Pointwise, points: np.ndarray, inputs: dict[str, RandomInput])
             if varied == "u":
                 quirks = _with_course(quirks._replace(jumps=_jumps(term, probe)), term, probe)
     with_components = {GRADIENT, *(name for name, x in inputs.items() if isinstance(x, Variables) and x.is_vector)}
+    with_components |= {name for name, x in inputs.items() if isinstance(x, Coupled) and x.components}
     return quirks._replace(differenced={x: x in with_components for x in sorted(differenced)})
 
 
@@ -57,11 +59,11 @@ def _needs_quotients(term: Pointwise, probe: Probe, name: str) -> bool:
         except (InputError, RuntimeError):  # As .numpy() does.
             return True
         slopes = torch.autograd.grad(total.sum(), factors, materialize_grads=True)[0] if total.requires_grad else 0 * x
-    is_by_sample = name != GRADIENT and x.shape != probe.shape
+    is_by_sample = x.shape[:2] != probe.shape
     if is_by_sample:
         line, slopes = line.sum(1), slopes.reshape(len(x), -1).sum(-1)
-    elif name == GRADIENT:
-        slopes = slopes.sum(-1)
+    else:
+        slopes = slopes.reshape(*probe.shape, -1).sum(-1)
     is_singular = (line.abs().amax(0) < 1e100) & ~slopes.isfinite()
     return (term.takes_state and bool(is_singular.any())) or hides_slope(line, slopes)
 

@@ -47,6 +47,10 @@ class Terms:
         is_linear: whether the residual is affine in u.
         initial_state: if the user has given one, and it counts: with `storage`, or in a nonlinear equation.
         storage: the factor of ∂u/∂t, if there is one. It is no part of the residual.
+        others: further terms to evaluate, such as a body's loads. They are no part of it either.
+        by_control: the arguments that differ from one control to another.
+        changing: those that change in time under a constant control.
+        nodal_states: those that are a system's other states, which densities take at the corners as they take u.
     """
 
     diffusion: tuple[Term, ...]
@@ -58,12 +62,17 @@ class Terms:
     is_linear: bool = True
     initial_state: Term | None = None
     storage: Term | None = None
+    others: tuple[Density, ...] = ()
+    by_control: frozenset[str] = frozenset({"control"})
+    changing: frozenset[str] = frozenset({TIME})
+    nodal_states: frozenset[str] = frozenset()
 
     def placed(self) -> Iterator[tuple[PlaceKey, Term]]:
         """Those that are evaluated for each batch, with their places."""
         yield from ((CELLS, term) for term in self.transport)
         yield from ((density.place, density.term) for density in self.densities if density.term.depends)
         yield from self.dirichlet
+        yield from ((density.place, density.term) for density in self.others)
         if self.initial_state is not None:
             yield NODES, self.initial_state
         if self.storage is not None:
@@ -91,12 +100,12 @@ class Terms:
     @property
     def has_fixed_operator(self) -> bool:
         """Whether a sample's matrix is the same under every control, so that its factors can be kept."""
-        return self.is_linear and not any("control" in term.depends for term in self.operator)
+        return self.is_linear and not any(term.depends & self.by_control for term in self.operator)
 
     @property
     def has_changing_operator(self) -> bool:
         """Whether the matrices depend on the time."""
-        return any(TIME in term.depends for term in self.operator)
+        return any(term.depends & self.changing for term in self.operator)
 
     @property
     def is_affine_in_control(self) -> bool:
@@ -122,18 +131,18 @@ class Terms:
     def refined(self, transfer: Transfer) -> "Terms":
         return replace(
             self,
-            diffusion=tuple(_refined(term, transfer) for term in self.diffusion),
-            velocity=tuple(_refined(term, transfer) for term in self.velocity),
-            densities=tuple(Density(_refined(term, transfer), place, sign) for term, place, sign in self.densities),
-            dirichlet=tuple((place, _refined(term, transfer)) for place, term in self.dirichlet),
-            initial_state=self.initial_state and _refined(self.initial_state, transfer),
-            storage=self.storage and _refined(self.storage, transfer),
+            diffusion=tuple(refined_term(term, transfer) for term in self.diffusion),
+            velocity=tuple(refined_term(term, transfer) for term in self.velocity),
+            densities=tuple(Density(refined_term(term, transfer), place, sign) for term, place, sign in self.densities),
+            dirichlet=tuple((place, refined_term(term, transfer)) for place, term in self.dirichlet),
+            initial_state=self.initial_state and refined_term(self.initial_state, transfer),
+            storage=self.storage and refined_term(self.storage, transfer),
         )
 
 
-def _refined(term: Term, transfer: Transfer) -> Term:
+def refined_term(term: Term, transfer: Transfer) -> Term:
     if isinstance(term, DataTerm):
         return replace(term, data=term.data.refined(transfer))
     if isinstance(term, Zoned):
-        return replace(term, zones=tuple((zone, _refined(own, transfer)) for zone, own in term.zones))
+        return replace(term, zones=tuple((zone, refined_term(own, transfer)) for zone, own in term.zones))
     return term

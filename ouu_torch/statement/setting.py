@@ -43,9 +43,9 @@ class Setting:
         self.observed_cells = None if observed_region is None else cell_mask("observed_region", observed_region, named)
         self.box = box_of(bounds, self.actuation)
 
-    def refined(self) -> "Setting":
-        """With one more level."""
-        meshes = self.meshes.refined()
+    def refined(self, meshes: Meshes | None = None) -> "Setting":
+        """With one more level. Several settings may share those `meshes`."""
+        meshes = meshes or self.meshes.refined()
         transfer = meshes.hierarchy.transfers[-1]
         actuation = self.actuation.refined(meshes.finest, transfer)
         bounds = self.bounds and (self.bounds[0].refined(transfer), self.bounds[1].refined(transfer))

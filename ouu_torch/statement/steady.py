@@ -6,6 +6,7 @@ from functools import cached_property
 
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import COEFFICIENTS, TIME
+from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.distributions import GaussianField, RandomInput
 from ouu_torch.statement.residual import Density, PlaceKey, Terms
 from ouu_torch.statement.setting import Setting
@@ -34,7 +35,9 @@ class SteadyProblem:
 
     @property
     def random_inputs(self) -> dict[str, RandomInput]:
-        return {name: source for name, source in self.inputs.items() if name != TIME}
+        return {
+            name: source for name, source in self.inputs.items() if name != TIME and not isinstance(source, Coupled)
+        }
 
     @cached_property
     def fields(self) -> dict[str, GaussianField]:

@@ -15,7 +15,8 @@ from ouu_torch.geometry.interpolate import Interpolant
 from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.binding import TIME, signature_of, unknown_parameter
 from ouu_torch.model.calling import call
-from ouu_torch.statement.data import ByZone, Data, as_data, flattened
+from ouu_torch.statement.coupling import parameter_of
+from ouu_torch.statement.data import ByZone, Constant, Data, as_data, flattened
 from ouu_torch.statement.parts import Part, as_part
 from ouu_torch.statement.quotients import with_quotients
 
@@ -189,10 +190,17 @@ class Zoned(Term):
             yield from term.members()
 
 
-def as_term(name: str, given: object, named: NamedMesh, known: Collection[str], rest: float | None = 0.0) -> Term:
+def as_term(
+    name: str,
+    given: object,
+    named: NamedMesh,
+    known: Collection[str],
+    rest: float | None = 0.0,
+    aliases: Mapping[str, str] = {},
+) -> Term:
     """`known` are the names that a function may take. Outside all its zones, a term by zone is `rest`."""
     if isinstance(given, Mapping):
-        terms = [as_term(name, value, named, known) for value in given.values()]
+        terms = [as_term(name, value, named, known, aliases=aliases) for value in given.values()]
         if all(isinstance(term, DataTerm) for term in terms):
             return DataTerm(name, as_data(name, given, named, rest=rest))
         return Zoned(name, tuple(zip(zone_shares(name, list(map(as_part, given)), named, rest), terms, strict=True)))
@@ -200,8 +208,14 @@ def as_term(name: str, given: object, named: NamedMesh, known: Collection[str], 
         return Pointwise(name, given, {"x": "x", "t": TIME} if given.profiles else {"x": TIME})
     if not callable(given) or isinstance(given, Interpolant | TimeTable | nn.ParameterDict | nn.ModuleDict):
         return DataTerm(name, as_data(name, given, named, rest=rest))
-    term = as_pointwise(name, given, known)
+    term = as_pointwise(name, given, known, {key: own for key, own in aliases.items() if own in known})
     return DataTerm(name, as_data(name, given, named)) if term.depends == {"x"} else term
+
+
+def is_zero(term: Term) -> bool:
+    if not isinstance(term, DataTerm) or not isinstance(term.data, Constant):
+        return False
+    return not term.data.value.requires_grad and float(term.data.value) == 0
 
 
 def zone_shares(name: str, zones: Sequence[Part], named: NamedMesh, rest: float | None) -> list[DataTerm]:
@@ -213,18 +227,20 @@ def zone_shares(name: str, zones: Sequence[Part], named: NamedMesh, rest: float 
     return [DataTerm(name, share(k)) for k in range(len(zones))]
 
 
-def as_pointwise(name: str, function: Callable[..., object], known: Collection[str]) -> Pointwise:
-    """A parameter `grad_u` or `outflow` keeps its default, if it has one."""
+def as_pointwise(
+    name: str, function: Callable[..., object], known: Collection[str], aliases: Mapping[str, str] = {}
+) -> Pointwise:
+    """A parameter `grad_u` or `outflow` keeps its default, if it has one. `aliases` are further parameters for some."""
     if (signature := signature_of(function)) is None:
         raise InputError(f"`{name}` has no named parameters. Wrap it, as in lambda k: torch.exp(k).")
     if isinstance(function, nn.Module) and list(signature.parameters) == ["input"]:  # torch's own modules.
         return Pointwise(name, function, {"input": "x"})
-    offered, keywords = {_PARAMETERS.get(key, key): key for key in known}, {}
+    offered, keywords = {_PARAMETERS.get(key, parameter_of(key)): key for key in known} | dict(aliases), {}
     for key, parameter in signature.parameters.items():
         if key in known:
             keywords[key] = key
-        elif offered.get(key) == TIME:
-            keywords[key] = TIME
+        elif key in offered and offered[key] not in (GRADIENT, OUTFLOW):
+            keywords[key] = offered[key]
         elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
             if key not in offered:
                 raise unknown_parameter(name, key, offered)

@@ -18,7 +18,7 @@ from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.nests import mapped
-from ouu_torch.statement.residual import CELLS, Density, PlaceKey, Terms
+from ouu_torch.statement.residual import CELLS, NODES, Density, PlaceKey, Terms
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Lognormal, Pointwise, Term, TermTensors
 from ouu_torch.steady.inputs import ChosenValues, InputValues
 
@@ -96,6 +96,11 @@ class BatchEquation:
     ) -> Tensor:
         """What one density adds to F, (..., n, 1 or B). ∇u may be the `gradient_of` another state."""
         if not density.term.takes_state:
+            if self._is_nodal_source(density):
+                return self._nodal_source(density, checked)
+            if state := self._other_states(density):
+                (values,) = self.values(density.term, density.place, state, checked)
+                return self.integrated(density, torch.broadcast_tensors(values, *state.values())[0])
             (values,) = self.values(density.term, density.place, {}, checked)
             return density.sign * self.place(density.place).midpoint_rule(values)
         assert u is not None
@@ -134,8 +139,7 @@ class BatchEquation:
         """What a density takes of u: at the corners (k, C, m, B) of its place, or else at the nodes (C, n, B)."""
         if self.is_nodal(density):
             return {"u": u}
-        place = self.place(density.place)
-        state = {"u": place.corners(u).unflatten(-2, (place.sites.simplices.shape[1], -1)).movedim(-3, 0)}
+        state = {"u": self._corners(u, density.place), **self._other_states(density)}
         if GRADIENT in density.term.depends:
             gradient = self.gradient(u if gradient_of is None else gradient_of, density.place)
             state[GRADIENT] = gradient.expand(*state["u"].shape, -1)
@@ -181,6 +185,8 @@ class BatchEquation:
                 elif isinstance(member, Pointwise):
                     for name in member.depends - {"u", GRADIENT}:
                         self.argument(name, key)
+                    for name in member.depends & self.terms.nodal_states:
+                        self.argument(name, NODES)
 
     def values(self, term: Term, key: PlaceKey, state: StateValues, checked: bool) -> list[Tensor]:
         """Its components, each (..., m, 1 or B), where m is that of u if the term takes it."""
@@ -213,6 +219,25 @@ class BatchEquation:
         inputs = self.problem.statement.inputs
         is_uniform = all(name == "u" or isinstance(inputs.get(name), Variables) for name in density.term.depends)
         return density.place == CELLS and is_uniform
+
+    def _is_nodal_source(self, density: Density) -> bool:
+        """Whether it takes other states and random numbers alone, so that one value a node does for all corners."""
+        inputs, others = self.problem.statement.inputs, density.term.depends - self.terms.nodal_states
+        is_uniform = all(isinstance(inputs.get(name), Variables) for name in others)
+        return density.place == CELLS and is_uniform and others != density.term.depends
+
+    def _nodal_source(self, density: Density, checked: bool) -> Tensor:
+        (values,) = self.values(density.term, NODES, {}, checked)
+        return values * (density.sign * self.place(CELLS).lumped.to(values))
+
+    def _corners(self, nodal: Tensor, key: PlaceKey) -> Tensor:
+        place = self.place(key)
+        return place.corners(nodal).unflatten(-2, (place.sites.simplices.shape[1], -1)).movedim(-3, 0)
+
+    def _other_states(self, density: Density) -> StateValues:
+        """Those of a system that a density takes, at the corners. So what one state loses there, another can gain."""
+        names = density.term.depends & self.terms.nodal_states
+        return {name: self._corners(self.argument(name, NODES), density.place) for name in names}
 
     def _positive(self, term: Term, diffusion: Tensor, checked: bool) -> Tensor:
         if term.takes_state:  # A dry cell keeps a trace of it, so that its nodes still have values.
@@ -280,7 +305,7 @@ class _Arguments:
     state: StateValues
 
     def __getitem__(self, name: str) -> Tensor:
-        return self.state[name] if name in ("u", GRADIENT) else self.equation.argument(name, self.place)
+        return self.state[name] if name in self.state else self.equation.argument(name, self.place)
 
     def exponential(self, name: str) -> Tensor:
         return self.equation.inputs.exponential(name, self.place)

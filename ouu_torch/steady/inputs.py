@@ -11,6 +11,7 @@ from ouu_torch.fields.grid import Grid
 from ouu_torch.model.binding import TIME
 from ouu_torch.model.inputs import Draw, Variables
 from ouu_torch.sparse import SparseMap
+from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.distributions import GaussianField
 from ouu_torch.statement.residual import NODES, PlaceKey
 
@@ -91,7 +92,9 @@ class ChosenValues:
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         values = self.whole.at(name, place)
-        is_field = not isinstance(self.problem.statement.inputs[name], Variables)
+        if isinstance(source := self.problem.statement.inputs[name], Coupled):
+            return values if values.shape[2] == 1 else values[:, :, self.chosen]
+        is_field = not isinstance(source, Variables)
         return values[:, self.chosen] if is_field else values if name == TIME else values[self.chosen]
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from ouu_torch.devices import placed, upload
 from ouu_torch.discretization.calculus import Faces
 from ouu_torch.discretization.inputs import model_inputs
+from ouu_torch.discretization.level_mesh import Received
 from ouu_torch.discretization.options import MeshOptions
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.model.base import (
@@ -144,13 +146,13 @@ class EquationModel(Model):
         if COEFFICIENTS in names:
             coefficients = trial_pattern(0, TRIAL_SAMPLES, len(self.problem.control_space.weights))
             given[COEFFICIENTS] = trial_samples(coefficients.to(like), leading).clone()
-        state, geometry = given["u"], self.geometry
+        received = Received(given["u"], partial(self.trial_outflow, given["u"], level))
+        return given | {"mesh": self.geometry.meshes[level].for_call(received)}
 
-        def outflow(faces: Faces) -> Tensor:
-            geometry.outlet(faces)
-            return state * upload(faces.nodal_weights[level], like.device, like.dtype)
-
-        return given | {"mesh": geometry.meshes[level].for_call(state, outflow)}
+    def trial_outflow(self, state: Tensor, level: int, faces: Faces) -> Tensor:
+        """A made-up one, which changes with the `state`."""
+        self.geometry.outlet(faces)
+        return state * upload(faces.nodal_weights[level], state.device, state.dtype)
 
 
 class SteadyModel(EquationModel):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ouu_torch.devices import upload
 from ouu_torch.discretization.calculus import Faces
-from ouu_torch.discretization.level_mesh import ReceivedMeshes
+from ouu_torch.discretization.level_mesh import Received, ReceivedMeshes
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.inputs import Variables
@@ -76,7 +76,9 @@ class SteadyArguments(Arguments):
             given[COEFFICIENTS] = self.by_sample(coefficients, leading).clone()
         if "mesh" in names:
             mesh = self._geometry.meshes[equation.level.number]
-            given["mesh"] = mesh.for_call(given["u"], lambda faces: self.by_sample(self.outflow(faces), leading))
+            given["mesh"] = mesh.for_call(
+                Received(given["u"], lambda faces: self.by_sample(self.outflow(faces), leading))
+            )
         return given
 
     def equation(self, takes_control: bool) -> BatchEquation:

@@ -61,6 +61,8 @@ class Checkpoints:
         yield self._start
 
     def _first_pass(self) -> Iterator[Span]:
+        if not self._spans:
+            return
         state, total = self._start.before, self._spans[-1].stop
         segments, size, factors = [_Segment(state)], 0, set[int]()
         for steps in self._spans:

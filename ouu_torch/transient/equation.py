@@ -16,6 +16,7 @@ from ouu_torch.steady.equation import BatchEquation, Forcing
 from ouu_torch.steady.inputs import InputValues
 from ouu_torch.transient.grid import TimeGrid
 from ouu_torch.transient.spaces import TimeControls
+from ouu_torch.transient.weights import InstantWeights
 
 _Inputs = dict[tuple[str, PlaceKey], Tensor]
 
@@ -63,7 +64,7 @@ class TimeEquation:
                 elif isinstance(member, Pointwise):
                     taken.append((place, member.depends))
         for place, names in taken:
-            inputs |= {(name, place): steady.argument(name, place) for name in names & statement.inputs.keys() - {TIME}}
+            inputs |= {(name, place): steady.argument(name, place) for name in names & statement.random_inputs.keys()}
             points |= {("x", place): steady.argument("x", place)} if "x" in names else {}
         return cls(steady, grid, controls, Tensors(inputs, exponentials, steady.tensors, forcing), points)
 
@@ -80,6 +81,10 @@ class TimeEquation:
         """Of a state: (C, n, B)."""
         forcing = self.tensors.forcing
         return forcing.dual.shape[1], forcing.fixed.load.shape[1], self.steady.samples
+
+    @property
+    def nodes(self) -> int:
+        return self.shape[1]
 
     @property
     def like(self) -> Tensor:
@@ -106,26 +111,31 @@ class TimeEquation:
         control = None if values is None else self._in_rows(self._at(instants, values), instants, repeats)
         forcing = fixed._replace(load=self._in_rows(load, instants, repeats), control=control)
         eps = 0.0 if is_exact else torch.finfo(dual.dtype).eps
-        inputs = _InputsAt(self.tensors, self.grid.term_times(instants, eps), rows, steady.inputs)
+        inputs = _InputsAt(self.tensors, self.grid.term_times(instants, eps), rows, steady.inputs, not self.grid.steps)
         return BatchEquation(
             steady.problem, steady.level, steady.samples, inputs, self.tensors.terms, forcing, dict(self._points)
         )
 
+    def period(self, instant: int) -> object:
+        """What tells the control at one `instant` from that at another. None if it is a mean over several periods."""
+        return self.controls.period(self.level, instant)
+
     def _at(self, instants: range, by_period: Tensor) -> Tensor:
-        """(periods, C, ...) ↦ (J or 1, C, ...)."""
-        if len(by_period) == 1:
-            return by_period
-        block = self.controls.shares[self.level][instants]
-        return (
-            by_period[block.rows]
-            if block.rows.stop - block.rows.start == 1
-            else block.transposed(by_period[block.rows])
-        )
+        return at_instants(self.controls.shares[self.level], instants, by_period)
 
     def _in_rows(self, values: Tensor, instants: range, repeats: int) -> Tensor:
         """What broadcasts to (J, C, ...) ↦ (J·repeats·C, ...)."""
         by_instant = values.expand(len(instants), self.shape[0], *values.shape[-2:])
         return by_instant[:, None].expand(-1, repeats, -1, -1, -1).flatten(0, 2)
+
+
+def at_instants(shares: InstantWeights, instants: range, by_period: Tensor) -> Tensor:
+    """(periods, C, ...) ↦ (J or 1, C, ...), under the periods' `shares` in the instants."""
+    if len(by_period) == 1:
+        return by_period
+    block = shares[instants]
+    own = by_period[block.rows]
+    return own if len(own) == 1 else block.transposed(own)
 
 
 def initial_state(equation: BatchEquation) -> Tensor:
@@ -163,6 +173,7 @@ class _InputsAt:
     times: np.ndarray
     rows: int
     drawn: InputValues
+    is_steady: bool
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         if name != TIME:
@@ -175,6 +186,8 @@ class _InputsAt:
         return self.tensors.exponentials[name, place]
 
     def describe(self, sample: int) -> str:
+        if self.is_steady:
+            return self.drawn.describe(sample)
         first, last = self.times[[0, -1]]
         when = f"{first:.6g}" if first == last else f"between {first:.6g} and {last:.6g}"
         return f" The time is {when}.{self.drawn.describe(sample)}"

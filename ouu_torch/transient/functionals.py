@@ -63,11 +63,11 @@ class OverTime(Sum):
             return Derivatives(self.values(solution, tensors), {})
         if not solution.needs_graph(tensors):
             with torch.no_grad():
-                values, gradient = self._values_and_gradient(solution, tensors)
+                values, gradient = solution.total_and_gradient(self._on_level(solution), tensors)
             return Derivatives(values, {"gradient": gradient})
 
         def gradient_of(nest: tuple[Tensors, list[Any]]) -> tuple[Tensor]:
-            return (self._values_and_gradient(solution.with_tensors(nest[0]), nest[1])[1],)
+            return (solution.with_tensors(nest[0]).total_and_gradient(self._on_level(solution), nest[1])[1],)
 
         (gradient,) = recomputed(gradient_of, (solution.equation.tensors, tensors))
         return Derivatives(as_rows(self.values(solution, tensors)), {"gradient": gradient})
@@ -75,34 +75,8 @@ class OverTime(Sum):
     def _on_level(self, trajectory: Trajectory) -> "_OnLevel":
         own = self.shape[self.times is not None :]
         if len(self.parts) == 1 and self.parts[0].is_nodal:
-            own = torch.Size([*own[:-1], trajectory.equation.shape[1]])
+            own = torch.Size([*own[:-1], trajectory.equation.nodes])
         return _OnLevel(self.summands, trajectory.equation.level, 1 if self.times is None else len(self.times), own)
-
-    def _values_and_gradient(self, trajectory: Trajectory, tensors: list[Any]) -> tuple[Tensor, Tensor]:
-        """Both from one sweep backwards. The rows run over the times, the components and the controls."""
-        reduction, (controls, _, samples) = self._on_level(trajectory), trajectory.equation.shape
-        components = reduction.shape.numel()
-        values = trajectory.equation.like.new_zeros(reduction.rows, components * controls, samples, dtype=torch.float64)
-
-        def by_instant(own: Tensor, instants: range) -> Tensor:
-            """(K·J·C, ...) ↦ (J, K·C, ...)."""
-            return own.unflatten(0, (components, len(instants), controls)).transpose(0, 1).flatten(1, 2)
-
-        def partials(span: Span) -> Partials:
-            totals, calls = Partials(), list(reduction.calls(span, tensors))
-            needed = range(min(own.instants.start for own in calls), span.instants.stop)
-            rows = range(min(own.block.rows.start for own in calls), reduction.rows)
-            for call in calls:
-                states = trajectory.at(span, call.instants, is_exact=not call.summand.is_integral)
-                derivatives = call.summand.functional.derivatives(states, call.tensors)
-                values[call.block.rows].add_(call.block.apply(by_instant(derivatives.values, call.instants)))
-                for name, partial in derivatives.partials.items():
-                    if name != "state" or call.summand.takes_state:
-                        totals[name] = _added(totals.get(name), by_instant(partial, call.instants), call, needed, rows)
-            return {name: total.flatten(1, 2) for name, total in totals.items()}
-
-        gradient = trajectory.backward(values.shape[:2].numel(), reduction.uses, partials)
-        return values.flatten(0, 1), gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +99,31 @@ class _OnLevel(Reduction):
         for summand, own, instants, block in self.calls(span, tensors):
             values = summand.functional.values(at(instants, is_exact=not summand.is_integral), own)
             total[block.rows].add_(block.apply(values.reshape(len(instants), *total.shape[1:])))
+
+    def total_and_gradient(self, trajectory: Trajectory, tensors: list[Any]) -> tuple[Tensor, Tensor]:
+        controls, _, samples = trajectory.equation.shape
+        components = self.shape.numel()
+        values = trajectory.equation.like.new_zeros(self.rows, components * controls, samples, dtype=torch.float64)
+
+        def by_instant(own: Tensor, instants: range) -> Tensor:
+            """(K·J·C, ...) ↦ (J, K·C, ...)."""
+            return own.unflatten(0, (components, len(instants), controls)).transpose(0, 1).flatten(1, 2)
+
+        def partials(span: Span) -> Partials:
+            totals, calls = Partials(), list(self.calls(span, tensors))
+            needed = range(min(own.instants.start for own in calls), span.instants.stop)
+            rows = range(min(own.block.rows.start for own in calls), self.rows)
+            for call in calls:
+                states = trajectory.at(span, call.instants, is_exact=not call.summand.is_integral)
+                derivatives = call.summand.functional.derivatives(states, call.tensors)
+                values[call.block.rows].add_(call.block.apply(by_instant(derivatives.values, call.instants)))
+                for name, partial in derivatives.partials.items():
+                    if name != "state" or call.summand.takes_state:
+                        totals[name] = _added(totals.get(name), by_instant(partial, call.instants), call, needed, rows)
+            return {name: total.flatten(1, 2) for name, total in totals.items()}
+
+        gradient = trajectory.backward(values.shape[:2].numel(), self.uses, partials)
+        return values.flatten(0, 1), gradient
 
     def calls(self, span: Span, tensors: list[Any]) -> Iterator[_Call]:
         for summand, own in zip(self.summands, tensors, strict=True):

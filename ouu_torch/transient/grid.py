@@ -75,6 +75,21 @@ class TimeGrid:
         return scipy.sparse.vstack([start, by_step[np.arange(self.steps).repeat(2)]], format="csr")
 
 
+class SteadyGrid(TimeGrid):
+    """The start alone, with no step. It stands for all times, and has the weight 1."""
+
+    def __init__(self) -> None:
+        super().__init__(np.arange(2.0))
+        self.steps, self.sizes, self.times = 0, self.sizes[:0], self.times[:1]
+        self.breaks, self.quadrature_weights = np.zeros(1, int), np.ones(1)
+
+    def interpolation(self, times: np.ndarray, uses_start: bool = True) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(np.ones((len(times), 1)))
+
+    def means(self, periods: np.ndarray) -> scipy.sparse.csr_array:
+        return self.interpolation(self.times)
+
+
 def instants_of(steps: range) -> range:
     return range(2 * steps.start + 1, 2 * steps.stop + 1)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ouu_torch.devices import upload
-from ouu_torch.model.binding import TIME
+from ouu_torch.model.binding import COEFFICIENTS, TIME
 from ouu_torch.model.solution import Partials, SampleFailure, Solution
 from ouu_torch.statement.residual import NODES
 from ouu_torch.steady.equation import BatchEquation
@@ -17,8 +17,13 @@ from ouu_torch.transient.equation import TimeEquation, lumped_storage
 from ouu_torch.transient.grid import GAMMA, THETA
 from ouu_torch.transient.steppers import Span
 
-SCHEDULE, SCHEDULE_COEFFICIENTS = "control in all periods", "coefficients in all periods"
-"""What `control` and `coefficients` get in a constraint on a whole schedule."""
+
+def whole_schedule(name: str) -> str:
+    """What the parameter `name` gets in a constraint on a whole schedule."""
+    return f"{name} in all periods"
+
+
+SCHEDULE, SCHEDULE_COEFFICIENTS = whole_schedule("control"), whole_schedule(COEFFICIENTS)
 
 
 class Instants(Solution):
@@ -88,7 +93,7 @@ class InstantArguments(SteadyArguments):
 
 def rates_in(span: Span, equation: TimeEquation) -> Tensor:
     """∂u/∂t as the scheme has it at each instant, (J, C, n, B). The initial state has none, and gets 0."""
-    if not span.stages:
+    if not span.instants.start:
         return torch.zeros_like(span.states)
     first, second = span.states[::2], span.states[1::2]
     starts = torch.cat([span.before[None], second[:-1]])

@@ -1,7 +1,7 @@
 """A time-dependent equation as a `Model`."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.memory import check_memory
 from ouu_torch.model.base import TRIAL_SAMPLES, Description, Workspace, trial_pattern, trial_samples
 from ouu_torch.model.solution import Samples
+from ouu_torch.model.space import Space
 from ouu_torch.native.lanes import WIDTH
 from ouu_torch.nests import mapped
 from ouu_torch.statement.schedule import Scheduled
@@ -39,7 +40,7 @@ class Timeline:
 
     Attributes:
         nodes: the ends of the finest level's steps.
-        stops: the times that coarser levels should meet too, beside the jumps of any `schedule`.
+        stops: the times that coarser levels should meet too, beside the `jumps` of all schedules.
         outputs: the times of the model's states, or None for the end alone and no axis of times.
         are_snapshots: whether those only picture a result, so that the error of the last alone counts.
         is_coarsened: whether coarser meshes take fewer steps.
@@ -51,6 +52,7 @@ class Timeline:
     outputs: np.ndarray | None = None
     are_snapshots: bool = False
     is_coarsened: bool = True
+    jumps: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 class TransientModel(EquationModel):
@@ -68,11 +70,8 @@ class TransientModel(EquationModel):
         super().__init__(problem, options, workspace, is_certain)
         self.timeline, self.memory = timeline, memory
         self.grids = self._time_grids()
-        self.controls = TimeControls(problem.control_space, timeline.schedule, self.grids)
         self.has_initial_state = problem.statement.terms.storage is not None
-        times = timeline.nodes[-1:] if timeline.outputs is None else timeline.outputs
-        nodal = problem.discretization.nodal
-        self.outputs = Outputs(nodal, times, self.grids, self.has_initial_state, timeline.are_snapshots)
+        self.controls, self.outputs = self._spaces()
         self.description = self._over_time(self.description)
         what = f"A trajectory of {self.grids[-1].steps:,} steps on {self.description.levels[-1].nodes:,} nodes"
         remedy = "Lower `levels` or `steps`, or ask for fewer `times` or `periods`."
@@ -125,7 +124,7 @@ class TransientModel(EquationModel):
 
     def _bytes_a_sample(self, level: int, controls: int, adjoints: int) -> float:
         terms, state = self.problem.statement.terms, 8 * controls * self.description.levels[level].nodes
-        step = state * (2 if has_fixed_matrix(terms) else graph_states(terms) / 2)
+        step = state * (2 if has_fixed_matrix(terms) else graph_states(False) / 2)
         gradient = 8 * controls * len(self.controls.lengths[level]) * self.controls.spatial.grams[level].matrix.shape[0]
         outputs = len(self.outputs.weights[level]) * state
         return (
@@ -134,11 +133,19 @@ class TransientModel(EquationModel):
             + 3 * outputs
         )
 
+    def _spaces(self) -> tuple[TimeControls, Outputs]:
+        controls = TimeControls(self.problem.control_space, self.timeline.schedule, self.grids)
+        return controls, self._outputs_in(self.problem.discretization.nodal)
+
+    def _outputs_in(self, states: Space) -> Outputs:
+        timeline = self.timeline
+        times = timeline.nodes[-1:] if timeline.outputs is None else timeline.outputs
+        return Outputs(states, times, self.grids, self.has_initial_state, timeline.are_snapshots)
+
     def _time_grids(self) -> list[TimeGrid]:
         timeline = self.timeline
-        jumps = timeline.stops[:0] if timeline.schedule is None else timeline.schedule.periods
         ratios = [own.refinement if timeline.is_coarsened else 1.0 for own in self.description.levels[1:]]
-        return level_grids(timeline.nodes, ratios, jumps, timeline.stops)
+        return level_grids(timeline.nodes, ratios, timeline.jumps, timeline.stops)
 
     def _over_time(self, steady: Description) -> Description:
         """Any level but the finest may have too few steps for a nonlinear equation, and so may be dropped."""

@@ -90,6 +90,11 @@ class TimeControls:
             levels.append((dual, self.spatial.values(level, by_period, dual) if with_values else None))
         return levels[::-1]
 
+    def period(self, level: int, instant: int) -> int | None:
+        """Which of a level's periods holds at an instant, or None if several share it."""
+        rows = self.shares[level][range(instant, instant + 1)].rows
+        return rows.start if rows.stop - rows.start == 1 else None
+
     def by_period(self, level: int, values: Tensor) -> Tensor:
         """A level's `values` (its periods, ...) on the schedule's own, (P, ...)."""
         if self.ends[level] is self.periods:

@@ -145,7 +145,7 @@ class StagewiseStepper(Stepper):
     """For any equation. Each stage has its own Jacobian, unless that is known to be the last one's."""
 
     _last: tuple[int, Tensor, Factored] | None = None  # The last instant that it solved, its du/dt and its Jacobian.
-    _period: slice | None = None  # Of the control in the kept factors.
+    _period: object = None  # Of the control in the kept factors.
 
     def __init__(self, equation: TimeEquation, solver: Solver) -> None:
         super().__init__(equation, solver)
@@ -189,8 +189,8 @@ class StagewiseStepper(Stepper):
 
     def _solve_linear(self, instant: int, known: Tensor, last: Tensor) -> tuple[Tensor, Stage]:
         equation, whole = self.equation.at(range(instant, instant + 1)), self.equation
-        period = whole.controls.shares[whole.level][range(instant, instant + 1)].rows
-        is_same_control = period == self._period and period.stop - period.start == 1
+        period = whole.period(instant)
+        is_same_control = period is not None and period == self._period
         if whole.varies(whole.terms.operator) and (whole.terms.has_changing_operator or not is_same_control):
             self._by_size, self._period = {}, period
         jacobian, inertia = stage = self._linear_stage(equation, self._shift(instant))

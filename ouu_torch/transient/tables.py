@@ -1,6 +1,7 @@
 """Find the tables over time that a problem uses, check them, and tell where they jump."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -19,9 +20,9 @@ from ouu_torch.text import listed
 from ouu_torch.transient.grid import TimeGrid
 
 
-def table_jumps(problem: SteadyProblem, target: Data | None, grid: TimeGrid) -> np.ndarray:
+def table_jumps(problems: Sequence[SteadyProblem], targets: Sequence[Data], grid: TimeGrid) -> np.ndarray:
     """The times that steps like those of the `grid` should meet. A table with more jumps than steps adds none."""
-    tables, end = _tables(problem, target, grid.times[[1, -1]]), grid.nodes[-1]
+    tables, end = _tables(problems, targets, grid.times[[1, -1]]), grid.nodes[-1]
     for table in tables:
         if (rows := np.count_nonzero((table.times > 0) & (table.times <= end))) > 2 * grid.steps and table.is_rough:
             message = (
@@ -39,16 +40,18 @@ def table_jumps(problem: SteadyProblem, target: Data | None, grid: TimeGrid) -> 
 
 
 @torch.no_grad()
-def _tables(problem: SteadyProblem, target: Data | None, times: np.ndarray) -> list[TimeTable]:
-    """Those that the terms and the target call at some `times`. One that does not reach so far raises."""
+def _tables(problems: Sequence[SteadyProblem], targets: Sequence[Data], times: np.ndarray) -> list[TimeTable]:
+    """Those that the terms and the targets call at some `times`. One that does not reach so far raises."""
+    placed = [(problem, *own) for problem in problems for own in problem.terms.placed()]
     with called_tables() as tables:
-        for place, whole in problem.terms.placed():
+        for problem, place, whole in placed:
             for term in whole.members():
                 if isinstance(term, Pointwise) and TIME in term.depends:
                     probe = Probe(_a_point(problem, place), problem.inputs)
                     term.values(probe.replaced({TIME: torch.tensor(times, device="cpu")[:, None, None]}))
-        if target is not None and target.varies_in_time:
-            target.at_times(times).at(Sites.quadrature(problem.finest, problem.setting.observed_cells))
+        for target in targets:
+            if target.varies_in_time:
+                target.at_times(times).at(Sites.quadrature(problems[0].finest, problems[0].setting.observed_cells))
     return list(tables)
 
 

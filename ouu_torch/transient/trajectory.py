@@ -13,14 +13,13 @@ from torch import Tensor
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Solution
 from ouu_torch.nests import tensors_in
 from ouu_torch.solvers.base import Solver
-from ouu_torch.statement.residual import Terms
 from ouu_torch.steady.solution import GoalGeometry
 from ouu_torch.transient.adjoint import AdjointSweep
 from ouu_torch.transient.checkpoints import Checkpoints, spans_from, spans_of
 from ouu_torch.transient.equation import Tensors, TimeEquation
 from ouu_torch.transient.instants import Instants
 from ouu_torch.transient.recompute import recomputed
-from ouu_torch.transient.steppers import Span, has_fixed_matrix, stepper_for
+from ouu_torch.transient.steppers import Span, Stepper, has_fixed_matrix, stepper_for
 from ouu_torch.transient.weights import InstantWeights
 
 _SPAN_ENTRIES, _DEVICE_SPAN_ENTRIES = 2**18, 2**23  # Of the states in a span. On a CPU they stay in the cache.
@@ -42,9 +41,15 @@ class Reduction(ABC):
     def add(self, total: Tensor, span: Span, at: Callable[..., Instants], tensors: Any) -> None:
         """Add the share of a `span` in place. `at` gives some of its instants as a solution."""
 
+    def total_and_gradient(self, trajectory: "Trajectory", tensors: Any) -> tuple[Tensor, Tensor]:
+        """From one sweep backwards, as (rows, B) and (rows, k, B)."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
-class _States(Reduction):
+class StatesAt(Reduction):
+    """The states at some times, which have these `weights` of the instants."""
+
     weights: InstantWeights
 
     def uses(self, instants: range) -> bool:
@@ -77,7 +82,7 @@ class Trajectory(Solution):
     def state(self) -> Tensor:  # type: ignore[override]
         if self._state is None:
             with torch.set_grad_enabled(self._keeps_graph):
-                self._state = self.total(_States(self._outputs), None).movedim(0, 1).flatten(1, 2)
+                self._state = self.total(StatesAt(self._outputs), None).movedim(0, 1).flatten(1, 2)
         return self._state
 
     def total(self, reduction: Reduction, tensors: Any) -> Tensor:
@@ -86,6 +91,10 @@ class Trajectory(Solution):
             return self._total_with_graph(reduction, tensors)
         with torch.no_grad():
             return self._added(reduction, self.equation, self._recorded().forward(reduction.uses), tensors)
+
+    def total_and_gradient(self, reduction: Reduction, tensors: Any) -> tuple[Tensor, Tensor]:
+        """(rows, B) and (rows, k, B). The rows run over the times, the components and the controls."""
+        return reduction.total_and_gradient(self, tensors)
 
     def spans(self) -> Iterator[Span]:
         """All, from the initial state on."""
@@ -120,7 +129,7 @@ class Trajectory(Solution):
         return self.at(Span(range(1), last[None], last, []), range(1))
 
     def at(self, span: Span, instants: range, is_exact: bool = False) -> Instants:
-        return Instants(self.equation, span, instants, self._geometry, is_exact)
+        return self._instants(self.equation, span, instants, is_exact)
 
     def with_tensors(self, tensors: Tensors) -> "Trajectory":
         equation = self.equation.with_tensors(tensors)
@@ -135,6 +144,15 @@ class Trajectory(Solution):
     def failure(self, what: str, sample: int, remedy: str) -> SampleFailure:
         return self.equation.steady.failure(what, sample, remedy)
 
+    def _stepper(self, equation: TimeEquation) -> Stepper:
+        return stepper_for(equation, self._solver)
+
+    def _instants(self, equation: TimeEquation, span: Span, instants: range, is_exact: bool = False) -> Instants:
+        return Instants(equation, span, instants, self._geometry, is_exact)
+
+    def _graph_states(self) -> int:
+        return graph_states(has_fixed_matrix(self.equation.terms))
+
     def _recorded(self) -> Checkpoints:
         """Without a graph."""
         if self._checkpoints is None:
@@ -142,7 +160,7 @@ class Trajectory(Solution):
         return self._checkpoints
 
     def _new_checkpoints(self, memory: float) -> Checkpoints:
-        return Checkpoints(stepper_for(self.equation, self._solver), self._spans(self._memory), memory)
+        return Checkpoints(self._stepper(self.equation), self._spans(self._memory), memory)
 
     def _spans(self, memory: float) -> list[range]:
         """Long enough to outweigh what each costs anyway, and short enough for several to fit in `memory`."""
@@ -153,14 +171,24 @@ class Trajectory(Solution):
 
     def _step_bytes(self) -> float:
         """With a graph."""
-        return graph_states(self.equation.terms) * math.prod(self.equation.shape) * self.equation.like.element_size()
+        return self._graph_states() * math.prod(self.equation.shape) * self.equation.like.element_size()
 
     def _added(self, reduction: Reduction, equation: TimeEquation, spans: Iterable[Span], tensors: Any) -> Tensor:
         total = reduction.zeros(equation)
         for span in spans:
             if reduction.uses(span.instants):
-                reduction.add(total, span, partial(Instants, equation, span, geometry=self._geometry), tensors)
+                reduction.add(total, span, partial(self._instants, equation, span), tensors)
         return total
+
+    @property
+    def _segment_steps(self) -> float:
+        """Of which one graph is held at a time."""
+        return max(self._memory / self._step_bytes(), math.sqrt(self.equation.grid.steps / self._graph_states()))
+
+    def _spans_with_graph(self) -> Iterable[Span]:
+        stepper = self._stepper(self.equation)
+        yield (start := stepper.start())
+        yield from spans_from(stepper, self._spans(self._memory), start.before)
 
     def _total_with_graph(self, reduction: Reduction, tensors: Any) -> Tensor:
         """If the graph would not fit, that of each segment is made only in the backward pass."""
@@ -172,17 +200,14 @@ class Trajectory(Solution):
                 last[0] = span.states[-1]
                 return span
 
-            own = map(noted, spans_from(stepper_for(equation, self._solver), spans, state))
+            own = map(noted, spans_from(self._stepper(equation), spans, state))
             return self._added(reduction, equation, own, nest[2]), last[0]
 
-        start, spans = stepper_for(self.equation, self._solver).start(), self._spans(self._memory)
+        if self._segment_steps >= self.equation.grid.steps:
+            return self._added(reduction, self.equation, self._spans_with_graph(), tensors)
+        start, spans = self._stepper(self.equation).start(), self._spans(self._memory)
         total, state = self._added(reduction, self.equation, [start], tensors), start.before
-        steps = max(
-            self._memory / self._step_bytes(), math.sqrt(self.equation.grid.steps / graph_states(self.equation.terms))
-        )
-        if steps >= self.equation.grid.steps:
-            return total + through(spans, (state, self.equation.tensors, tensors))[0]
-        count = max(1, int(steps / max(map(len, spans))))
+        count = max(1, int(self._segment_steps / max(map(len, spans))))
         for first in range(0, len(spans), count):
             segment = partial(through, spans[first : first + count])
             share, state = recomputed(segment, (state, self.equation.tensors, tensors))
@@ -190,6 +215,6 @@ class Trajectory(Solution):
         return total
 
 
-def graph_states(terms: Terms) -> int:
+def graph_states(is_matrix_fixed: bool) -> int:
     """About how many states' worth of memory one step takes, with its factors and its graph."""
-    return _GRAPH_STATES if has_fixed_matrix(terms) else _STAGEWISE_GRAPH_STATES
+    return _GRAPH_STATES if is_matrix_fixed else _STAGEWISE_GRAPH_STATES

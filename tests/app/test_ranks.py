@@ -61,6 +61,17 @@ def test_ranks_give_the_result_of_one_process(ranks, extra, tmp_path):
 
 
 @pytest.mark.slow
+def test_ranks_share_a_structure(tmp_path):
+    small = "problem.domain.cells=[6,2]", "problem.levels=2", "problem.actuator.radius=7"
+    arguments = ["problem=topology_convex", *small, "device=cpu", "optimizer.tolerance=0.1"]
+    process = spawn("train", *arguments, f"hydra.run.dir={tmp_path / 'two'}", cwd=tmp_path, launcher=torchrun(2))
+    _, errors = process.communicate(timeout=200)
+    assert process.returncode == 0, errors
+    assert call("train", *arguments, f"hydra.run.dir={tmp_path / 'one'}") == 0
+    assert result(tmp_path / "two")["objective"] == pytest.approx(result(tmp_path / "one")["objective"], rel=1e-8)
+
+
+@pytest.mark.slow
 def test_ranks_share_a_time_dependent_problem(tmp_path):
     arguments = [
         "problem=pumping",

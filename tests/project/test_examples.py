@@ -59,7 +59,17 @@ def test_the_beam_has_its_closed_form_and_is_straightened():
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("layers", "equations", "problems", "controls", "notebooks", "simulators", "time")
+            for name in (
+                "layers",
+                "equations",
+                "problems",
+                "controls",
+                "notebooks",
+                "simulators",
+                "time",
+                "systems",
+                "structures",
+            )
         ),
     ],
 )
@@ -75,3 +85,8 @@ def test_the_page_on_checks_shows_the_message_that_is_raised(capsys):
     block = re.search(r"```python\n(.*?)```", (ROOT / "docs/checks.md").read_text(), re.DOTALL)[1]
     exec(block, {})
     assert capsys.readouterr().out.startswith(re.search(r"# (.*) \.\.\.", block)[1])
+
+
+def test_the_robust_cantilever_is_far_stiffer():
+    comparison = example("cantilever")()
+    assert comparison.given.mean < 32.5 < comparison.deterministic.mean / 2

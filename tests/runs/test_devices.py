@@ -53,6 +53,21 @@ def test_a_time_dependent_layer_equals_the_cpus(device, reaction):
     assert torch.allclose(*slopes, rtol=1e-8, atol=1e-12)
 
 
+def test_a_system_with_a_body_equals_the_cpus(device):
+    equation = {
+        "heat": ouu.Equation(diffusion=lambda k, grad_w: (k + grad_w[..., 0, 0]).exp(), source=lambda heater: heater),
+        "w": ouu.Elasticity(lambda rho: rho**3, 0.3, dirichlet={"left": 0}, thermal_strain=lambda heat: heat),
+    }
+    actuator = {"rho": ouu.MaterialDensity(0.3), "heater": ouu.Basis([1.0])}
+    arguments = {"equation": equation, "actuator": actuator, "target": {"w": (0.1, None)}}
+    task = ouu.Problem(ouu.unit_box(2, 2), random={"k": ouu.Matern()}, **arguments)
+    slopes = []
+    for name in (device, "cpu"):
+        control = torch.linspace(0.5, 1, 65, dtype=torch.float64).to(name).requires_grad_()
+        slopes.append(torch.autograd.grad(ouu.ExpectedLoss(task, samples=1, device=name)(control), control)[0].cpu())
+    assert torch.allclose(*slopes, rtol=1e-6, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     "extras",
     [

@@ -40,7 +40,7 @@ def write_vtu(
     axes: Sequence[int] = (0, 1, 2),
     on_cells: Mapping[str, Tensor] | None = None,
 ) -> None:
-    """`values` (n,) at `points` (n, d), and others (E,) `on_cells` (E, d+1). Coordinate i is the file's `axes[i]`."""
+    """`values` (n,) or (d, n) at `points` (n, d), and others (E,) `on_cells`. Coordinate i is the file's `axes[i]`."""
     import meshio
 
     nodes, simplices = points.cpu().numpy(), cells.cpu().numpy().copy()
@@ -48,11 +48,15 @@ def write_vtu(
     # Refinement mirrors some cells, and ParaView would give those a negative volume.
     mirrored = np.linalg.det(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
     simplices[mirrored, :2] = simplices[mirrored, 1::-1]
-    in_space = np.zeros((len(nodes), 3), nodes.dtype)
-    in_space[:, list(axes[:dim])] = nodes
-    data = {name: x.cpu().numpy() for name, x in values.items()}
+
+    def in_space(vectors: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(nodes), 3), nodes.dtype)
+        padded[:, list(axes[:dim])] = vectors
+        return padded
+
+    data = {name: x.cpu().numpy() if x.ndim == 1 else in_space(x.cpu().numpy().T) for name, x in values.items()}
     by_cell = {name: [x.cpu().numpy()] for name, x in (on_cells or {}).items()}
-    mesh = meshio.Mesh(in_space, [(_SIMPLICES[dim], simplices.astype(np.int32))], data, by_cell)
+    mesh = meshio.Mesh(in_space(nodes), [(_SIMPLICES[dim], simplices.astype(np.int32))], data, by_cell)
     path = Path(path).expanduser()
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")

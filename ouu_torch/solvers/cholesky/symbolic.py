@@ -48,7 +48,7 @@ def analyse(stiffness: Stiffness) -> Structure:
         graph = scipy.sparse.csr_array((inner[inner], other_ends[inner], starts), (len(nodes),) * 2)
         return at_nodes.indptr, np.stack([at_nodes.indices, other_ends], axis=1), graph
 
-    nodes = free[dissect(stiffness.mesh.points[free], adjacency(free)[2]).order] if len(free) else free
+    nodes = free[dissect(stiffness.points[free], adjacency(free)[2]).order] if len(free) else free
     edge_starts, edges, graph = adjacency(nodes)
     parents, counts = _elimination_tree(graph.indptr, graph.indices)
 

@@ -83,7 +83,7 @@ def _fronts(stiffness: Stiffness) -> tuple[np.ndarray, np.ndarray]:
     if count <= _ONE_FRONT:
         return np.zeros(count, np.int64), np.zeros(count, np.int64)
     graph = scipy.sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), (count, count))
-    branches = dissect(stiffness.mesh.points[pattern.free], graph).branches
+    branches = dissect(stiffness.points[pattern.free], graph).branches
     cuts = np.frexp(branches)[1] - 1
     depths = np.minimum(cuts // 2, math.ceil(math.log(count / _LEAF, CHILDREN)))
     fronts = np.zeros(count, np.int64)
