@@ -24,9 +24,7 @@ class BlockGraph(Stiffness):
 
     @cached_property
     def edges(self) -> np.ndarray:
-        count, (first, second) = len(self.mesh.points), self.mesh.edges.T
-        pairs = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
-        blocks = scipy.sparse.kron(np.ones((self.components,) * 2), pairs + pairs.T + scipy.sparse.eye_array(count))
+        blocks = scipy.sparse.kron(np.ones((self.components,) * 2), self._neighbours())
         upper = scipy.sparse.triu(blocks, 1, format="csr")
         upper.eliminate_zeros()
         upper.sort_indices()
@@ -40,12 +38,16 @@ class BlockGraph(Stiffness):
     @cached_property
     def colours(self) -> np.ndarray:
         """Of the unknowns, such that no two of one colour have a neighbour in common."""
-        count, (first, second) = len(self.mesh.points), self.mesh.edges.T
-        pairs = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
-        near = scipy.sparse.csr_array(pairs + pairs.T + scipy.sparse.eye_array(count))
+        near = self._neighbours()
         within_two = near @ near
         of_nodes = _greedy_colours(within_two.indptr.astype(np.int64), within_two.indices.astype(np.int64))
         return (of_nodes + (of_nodes.max() + 1) * np.arange(self.components)[:, None]).ravel()
+
+    def _neighbours(self) -> scipy.sparse.csr_array:
+        """1 for two nodes of one cell, and on the diagonal."""
+        count, (first, second) = len(self.mesh.points), self.mesh.edges.T
+        pairs = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+        return scipy.sparse.csr_array(pairs + pairs.T + scipy.sparse.eye_array(count))
 
 
 @Kernel

@@ -39,7 +39,7 @@ _LANES = _LanesType()
 
 
 def empty(count: int) -> np.ndarray:
-    """Room for `count` vectors, each in one cache line."""
+    """Memory for `count` vectors, each in one cache line."""
     raw = np.empty((count + 1) * WIDTH)
     skip = -raw.__array_interface__["data"][0] % (8 * WIDTH) // 8
     return raw[skip : skip + count * WIDTH]

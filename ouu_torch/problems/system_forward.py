@@ -189,13 +189,12 @@ class SystemForward(TransientForward):
     def curvature(  # type: ignore[override]
         self, model: SystemModel, tracks: bool, losses: Sequence[tuple[Goal, Functional]]
     ) -> Curvature | None:
-        if not self.whole.is_density.any():
+        if self.is_density is None:
             return None
-        return ReciprocalCurvature(self.whole.is_density, model.description.controls.weights.numpy())
+        return ReciprocalCurvature(self.is_density, model.description.controls.weights.numpy())
 
     def control_field(self, model: SystemModel, control: Tensor) -> Tensor:  # type: ignore[override]
-        fields = self._fields(model, control)
-        return control.new_empty(0) if self.whole.has_named_actuators else fields["control"]
+        return control.new_empty(0) if self.whole.has_named_actuators else self._fields(model, control)[ONLY_ACTUATOR]
 
     def actuator_fields(self, model: SystemModel, arrays: Mapping[str, Tensor]) -> dict[str, dict[str, Any]]:  # type: ignore[override]
         if not self.whole.has_named_actuators:

@@ -136,10 +136,7 @@ class ElasticTerms:
         """Its supports, and then its tractions and point forces."""
         uses = [Use("dirichlet", _label(x.where), own) for x in self.supports for own in held_simplices(x.where, named)]
         uses += [Use("load", _label(part), simplices_of("traction", part, named)) for part, _ in self.tractions]
-        nearest = [np.linalg.norm(named.mesh.points - point, axis=1).argmin() for point, _ in self.point_forces]
-        return uses + [
-            Use("load", _label(x[0]), np.array([[k]])) for x, k in zip(self.point_forces, nearest, strict=True)
-        ]
+        return uses + [Use("load", _label(point), *held_simplices(point, named)) for point, _ in self.point_forces]
 
 
 def parse_elasticity(body: Elasticity, named: NamedMesh, inputs: dict[str, RandomInput]) -> ElasticTerms:

@@ -29,7 +29,7 @@ from ouu_torch.statement.density import Densities
 from ouu_torch.statement.schedule import Scheduled
 from ouu_torch.statement.several import by_actuator
 from ouu_torch.statement.system import System
-from ouu_torch.steady.equation import BatchEquation, Forcing
+from ouu_torch.steady.equation import Forcing
 from ouu_torch.steady.model import EquationModel, SteadyModel
 from ouu_torch.system.controls import Actuators
 from ouu_torch.system.equation import SystemEquation
@@ -139,11 +139,6 @@ class SystemModel(TransientModel):
             trajectory.expect_gradients()
         return trajectory
 
-    def final_equation(self, samples: Samples) -> BatchEquation:
-        trajectory = self.solve(samples)
-        states, last = trajectory.equation.split(trajectory.state), range(len(self.grids[-1].times))[-1:]
-        return trajectory.equation.at(next(iter(self.members)), last, states)
-
     def solver(self, level: int) -> Solver:
         return self._solvers(level)((next(iter(self.members)),))
 
@@ -227,7 +222,6 @@ class SystemModel(TransientModel):
         own = [member.description for member in self.members.values()]
         loose = [k for levels in self.discrete.bodies.values() for k, level in enumerate(levels) if level.free_motion]
         first = max([whole.first_level, *(level + 1 for level in loose)])
-        is_linear = system.is_linear
         return replace(
             whole,
             controls=self.actuators.space,
@@ -237,9 +231,9 @@ class SystemModel(TransientModel):
             first_level=first,
             pilot_level=max(first, whole.pilot_level),
             is_affine=False,
-            has_second_derivatives=is_linear,
+            has_second_derivatives=system.is_linear,
             has_differentiable_adjoint=False,
             is_learnt=any(description.is_learnt for description in own),
-            is_thread_safe=steady.is_thread_safe and (self.is_steady or is_linear),
+            is_thread_safe=steady.is_thread_safe and (self.is_steady or system.is_linear),
             nodal=self.problem.discretization.nodal,
         )

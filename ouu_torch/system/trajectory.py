@@ -71,10 +71,6 @@ class SystemTrajectory(Trajectory):
             state = self._copied().total(StatesAt(self._outputs), None).movedim(0, 1).flatten(1, 2)
             return torch.cat([self._gradient_of((state * own).sum()) for own in partials["state"].split(len(state))])
 
-    def at_state(self, state: Tensor) -> SystemInstants:
-        last = state[:, -self.equation.shape[1] :]
-        return self._instants(self.equation, Span(range(1), last[None], last, []), range(1))
-
     def with_tensors(self, tensors: Any) -> "SystemTrajectory":
         equation = self.equation.with_tensors(tensors)
         return SystemTrajectory(equation, self._solvers, self._outputs, self._geometries, self._memory)
