@@ -95,6 +95,8 @@ def _host_obeys(precision: str) -> bool:
 def upload(values: Tensor | np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A plain copy to a GPU first waits for all its queued work. This one does not."""
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(values)
+    if tensor.device == device and dtype in (None, tensor.dtype):
+        return tensor
     return tensor.to(device, dtype or tensor.dtype, non_blocking=device.type != "cpu")
 
 

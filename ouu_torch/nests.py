@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 _Nest = TypeVar("_Nest")
+_SEQUENCES = (tuple, list)
 
 
 def tensors_in(nest: object) -> list[Tensor]:
     """Those within dataclasses, tuples, lists and dicts, in their order."""
-    found: list[Tensor] = []
-    mapped(found.append, nest)
-    return found
+    if isinstance(nest, Tensor):
+        return [nest]
+    if hasattr(type(nest), "__dataclass_fields__"):
+        nest = vars(nest)
+    items = nest.values() if isinstance(nest, dict) else nest if isinstance(nest, _SEQUENCES) else ()
+    return [tensor for item in items for tensor in tensors_in(item)]
 
 
 def with_tensors(nest: _Nest, tensors: Iterable[Tensor | None]) -> _Nest:
@@ -27,13 +31,13 @@ def mapped(function: Callable[[Tensor], object], nest: Any) -> Any:
     """A copy of `nest` with `function` applied to each tensor."""
     if isinstance(nest, Tensor):
         return function(nest)
-    if dataclasses.is_dataclass(nest):
-        return dataclasses.replace(nest, **mapped(function, vars(nest)))  # type: ignore[type-var]
     if isinstance(nest, dict):
         return {key: mapped(function, item) for key, item in nest.items()}
-    if isinstance(nest, tuple | list):
+    if isinstance(nest, _SEQUENCES):
         items = [mapped(function, item) for item in nest]
         return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
+    if hasattr(type(nest), "__dataclass_fields__"):
+        return dataclasses.replace(nest, **mapped(function, vars(nest)))
     return nest
 
 

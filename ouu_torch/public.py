@@ -8,6 +8,7 @@ from ouu_torch.estimator.mean import Level
 from ouu_torch.layers.expectation import Expectation, ExpectedState
 from ouu_torch.layers.field import RandomField
 from ouu_torch.layers.loss import ExpectedLoss
+from ouu_torch.layers.optimal import OptimalControl
 from ouu_torch.layers.solve import Solve
 from ouu_torch.problems.constraint import Constraint
 from ouu_torch.problems.options import PAPER
@@ -24,7 +25,9 @@ from ouu_torch.statement.covariance import Covariance, Matern, Stationary
 from ouu_torch.statement.distributions import Normal, Series, Uniform
 from ouu_torch.statement.domain import Domain, box, mesh_domain, unit_box
 from ouu_torch.statement.elasticity import Elasticity
+from ouu_torch.statement.ensemble import Ensemble
 from ouu_torch.statement.equation import Equation
+from ouu_torch.statement.generated import Generated
 from ouu_torch.statement.read_data import read_data
 from ouu_torch.statement.time import Time
 
@@ -39,6 +42,7 @@ __all__ = [
     "Covariance",
     "Domain",
     "Elasticity",
+    "Ensemble",
     "Entropic",
     "Equation",
     "Error",
@@ -46,6 +50,7 @@ __all__ = [
     "Expectation",
     "ExpectedLoss",
     "ExpectedState",
+    "Generated",
     "InputError",
     "InputWarning",
     "Level",
@@ -56,6 +61,7 @@ __all__ = [
     "Normal",
     "NumericalError",
     "OnBoundary",
+    "OptimalControl",
     "Optimum",
     "PerCell",
     "Problem",

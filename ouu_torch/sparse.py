@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.devices import upload
 from ouu_torch.native import lanes
 from ouu_torch.native.kernel import Kernel
@@ -47,7 +48,11 @@ class SparseMap:
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[-2] != self.matrix.shape[1]:  # The kernel does not check its bounds.
             raise ValueError(f"Expected {self.matrix.shape[1]} rows, not a shape of {tuple(x.shape)}.")
-        return _Product.apply(x, self)
+        return _Product.apply(x, self) if x.requires_grad and torch.is_grad_enabled() else self.multiply(x)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """Without a graph."""
+        return self.multiply_compiled(x) if x.is_cpu else self.multiply_torch(x)
 
     def vector(self, x: Tensor) -> Tensor:
         """The same map along the last axis: (..., n) ↦ (..., m)."""
@@ -68,7 +73,7 @@ class SparseMap:
         )
         return lanes.like(result, x)
 
-    @property
+    @cached_property
     def _pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """Unsigned, since Numba tests each signed index for being negative."""
         starts, columns = self.matrix.indptr, self.matrix.indices
@@ -99,11 +104,13 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, operator: SparseMap) -> Tensor:
         ctx.operator = operator
-        return operator.multiply_compiled(x) if x.is_cpu else operator.multiply_torch(x)
+        ctx.set_materialize_grads(False)
+        return operator.multiply(x)
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        return ctx.operator.T(cotangent), None
+    @one_by_one
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if cotangent is None else ctx.operator.T(cotangent), None
 
 
 @Kernel

@@ -23,6 +23,7 @@ field: # Z = log a
 
 data: {} # files by name, for use in any formula, such as {base: base.asc, K: {file: k.tif, per_cell: true}}
 random: {} # inputs by name for `equation`, in place of `field`, such as {k: "Matern(nu=1.5)", wind: "Uniform(5, 10)"}
+given: {} # data by name that `equation` and goals take, and that a layer can replace, such as {load: 0.0}
 time: # with an end, formulas may use t
   end: null # null is a steady problem
   steps: 64 # on the finest level: their number, or the times at which they end

@@ -5,7 +5,7 @@ from typing import Any
 import ouu_torch as ouu
 from ouu_torch.app import goals, systems
 from ouu_torch.app.distributions import random_input
-from ouu_torch.app.formula import Formula, parameter_name
+from ouu_torch.app.formula import Formula, check_name, parameter_name
 from ouu_torch.app.program import load_problem
 from ouu_torch.app.schema import Config, FieldConfig, ProblemConfig
 from ouu_torch.app.values import Reader, coefficients, stored_result
@@ -33,10 +33,12 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         return load_problem(config.python, config.directory)
     domain = _domain(config)
     read = Reader(config, domain, has_time=config.time.end is not None)
-    given = {name: distribution for name, distribution in (config.random or {}).items() if distribution is not None}
-    random = {name: random_input(name, distribution, read.data) for name, distribution in given.items()}
+    stated = {name: distribution for name, distribution in (config.random or {}).items() if distribution is not None}
+    random = {name: random_input(name, distribution, read) for name, distribution in stated.items()}
+    given = {name: _default(name, value, read) for name, value in (config.given or {}).items() if value is not None}
+    inputs = random | given
     general: dict[str, Any] = {}
-    if (equation := systems.equation(config, read, random)) is not None:
+    if (equation := systems.equation(config, read, inputs)) is not None:
         general = {"equation": equation, "random": {parameter_name(name): own for name, own in random.items()}}
     return ouu.Problem(
         domain,
@@ -45,11 +47,11 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         **general,
         **systems.actuation(config, read),
         time=None if config.time.end is None else ouu.Time(config.time.end, config.time.steps),
-        loss=goals.loss("problem.loss", config.loss, random, read),
-        final_loss=goals.loss("problem.final_loss", config.final_loss, random, read),
+        loss=goals.loss("problem.loss", config.loss, inputs, read),
+        final_loss=goals.loss("problem.final_loss", config.final_loss, inputs, read),
         cost=goals.cost(config.cost, read),
         sparsity=config.sparsity,
-        constraints=goals.constraints(config.constraints, random, config.risk, read),
+        constraints=goals.constraints(config.constraints, inputs, config.risk, read),
         source=read.data("source", config.source),
         dirichlet=read.data("dirichlet", config.dirichlet),
         no_flux=read.part("no_flux", config.no_flux),
@@ -57,6 +59,7 @@ def problem(config: ProblemConfig) -> ouu.Problem:
         observed_region=read.part("observed_region", config.observed_region),
         risk=goals.risk(config.risk),
         coefficient_bounds=config.coefficient_bounds,
+        given={parameter_name(name): own for name, own in given.items()} or None,
     )
 
 
@@ -94,6 +97,12 @@ def probes(config: Config, problem: ouu.Problem) -> Any:
     of_goals = [read.points(x["points"])[:_PROBES] for x in entries if isinstance(x, dict) and x.get("points")]
     given = read.points(config.probes) if config.probes is not None else next(iter(of_goals), None)
     return None if given is None else probe_points(meshes_of(problem.domain).finest, given)[0]
+
+
+def _default(name: str, value: Any, read: Reader) -> Any:
+    """Of given data. A list is a vector."""
+    check_name(f"problem.given.{name}", name)
+    return value if isinstance(value, list) else read.data(name, value)
 
 
 def _domain(config: ProblemConfig) -> ouu.Domain:

@@ -10,17 +10,17 @@ from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.app.formula import Formula, check_name
+from ouu_torch.app.values import Reader
 from ouu_torch.errors import InputError
 
 _DISTRIBUTIONS = {
-    kind.__name__.lower(): kind for kind in (ouu.Matern, ouu.Stationary, ouu.Normal, ouu.Uniform, ouu.Series)
+    kind.__name__.lower(): kind
+    for kind in (ouu.Matern, ouu.Stationary, ouu.Normal, ouu.Uniform, ouu.Series, ouu.Ensemble)
 }
-_FIRST_ARGUMENTS = {"series": ("modes", "law"), "stationary": ("correlation",)}
-Read = Callable[[str, object], object]
-"""Turns a config's data, under the name of its key, into the library's."""
+_FIRST_ARGUMENTS = {"series": ("modes", "law"), "stationary": ("correlation",), "ensemble": ("members",)}
 
 
-def random_input(name: str, given: object, read: Read) -> Any:
+def random_input(name: str, given: object, read: Reader) -> Any:
     check_name(f"problem.random.{name}", name)
     try:
         return _distribution(given, read)
@@ -34,7 +34,7 @@ def random_input(name: str, given: object, read: Read) -> Any:
         ) from None
 
 
-def _distribution(given: object, read: Read) -> Any:
+def _distribution(given: object, read: Reader) -> Any:
     if isinstance(given, str):
         return _evaluated(ast.parse(given.strip(), mode="eval").body, read)
     if not isinstance(given, dict) or "law" not in given:
@@ -45,14 +45,14 @@ def _distribution(given: object, read: Read) -> Any:
     return _built(str(keywords.pop("law")), [], keywords, read)
 
 
-def _evaluated(node: ast.expr, read: Read) -> Any:
+def _evaluated(node: ast.expr, read: Reader) -> Any:
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         keywords = {str(keyword.arg): _evaluated(keyword.value, read) for keyword in node.keywords}
         return _built(node.func.id, [_evaluated(argument, read) for argument in node.args], keywords, read)
     return math.inf if isinstance(node, ast.Name) and node.id == "inf" else ast.literal_eval(node)
 
 
-def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read) -> Any:
+def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Reader) -> Any:
     kind = kind.lower()
     if kind not in _DISTRIBUTIONS:
         raise ValueError
@@ -60,9 +60,11 @@ def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read
         names = _FIRST_ARGUMENTS[kind]
         keywords, arguments = dict(zip(names, arguments, strict=False)) | keywords, arguments[len(names) :]
     if "modes" in keywords:
-        keywords["modes"] = _modes([read("modes", str(mode)) for mode in keywords["modes"]])
+        keywords["modes"] = _modes([read.data("modes", str(mode)) for mode in keywords["modes"]])
+    if "members" in keywords:
+        keywords["members"] = read.members(keywords["members"])
     if kind in ("matern", "stationary") and "mean" in keywords:
-        keywords["mean"] = read("mean", keywords["mean"])
+        keywords["mean"] = read.data("mean", keywords["mean"])
     if keywords.get("nu") == "inf":
         keywords["nu"] = math.inf
     if "correlation" in keywords:

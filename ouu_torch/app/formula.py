@@ -130,7 +130,13 @@ class TermFormula(Formula):
     """
 
     def __init__(
-        self, name: str, text: str, known: Collection[str], data: Data | None = None, states: Mapping[str, int] = {}
+        self,
+        name: str,
+        text: str,
+        known: Collection[str],
+        data: Data | None = None,
+        states: Mapping[str, int] = {},
+        vectors: Collection[str] = (),
     ) -> None:
         super().__init__(name, _with_plain_components(text), data)
         self._text = text
@@ -139,6 +145,7 @@ class TermFormula(Formula):
         self._states = {name: axes for name, axes in {"u": 0, **states}.items() if name in known}
         self._vectors = {f"grad_{name}": axes + 1 for name, axes in self._states.items() if f"grad_{name}" not in known}
         self._vectors |= {name: axes for name, axes in self._states.items() if axes}
+        self._vectors |= {name: 1 for name in vectors if name in known}
         known = list(dict.fromkeys([*"xyzr", *known, *self._vectors, *(data or {})]))
         for unknown in sorted(names - {*known}):
             raise InputError(

@@ -16,6 +16,8 @@ from ouu_torch.app.values import Reader
 from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.statement.integral import Integral
 
+_NUMBERS = (ouu.Normal, ouu.Uniform, int, float, list)  # Inputs that are no fields.
+
 
 class PointValues:
     """A formula in u, the control and `random` inputs, at `points`: its values, or their `total`."""
@@ -32,7 +34,7 @@ class PointValues:
         of_time, self._states = read.of_time, read.states or {"u": 0}
         self.__name__, self._formula, self._points, self._total = name, formula, points, total
         random = {parameter_name(name): given for name, given in random.items()}
-        self._variables = {name for name, given in random.items() if isinstance(given, ouu.Normal | ouu.Uniform)}
+        self._variables = {name for name, given in random.items() if isinstance(given, _NUMBERS)}
         self._variables.update(of_time)
         self._gradients = [name for name in self._states if f"grad_{name}" in {*formula.arguments} - {*random}]
         taken = [name for name in formula.arguments if name in (*read.controls, *of_time, *random)]

@@ -1,6 +1,7 @@
 """Which of a config's strings are files, by their keys and by what exists."""
 
 import ast
+import glob
 import os
 import re
 from collections.abc import Callable, Collection
@@ -20,6 +21,8 @@ _DATA_KEYS = (
     "problem.actuator.functions",
     "problem.random.*.mean",
     "problem.random.*.modes",
+    "problem.random.*.members",
+    "problem.given",
     "optimizer.initial",
 )
 """Within these, a string is a formula if it can be one."""
@@ -42,15 +45,24 @@ def is_file(value: object, known: Collection[str]) -> bool:
     return os.path.isfile(path / "result.npz") or names is None or not names <= {*known}
 
 
+def matching_files(value: object) -> list[str]:
+    """For a pattern such as "k/*.asc" or "k/*.vtu:name". It needs a suffix, which tells it from a formula."""
+    found = re.fullmatch(r"(.*\*.*\.[A-Za-z]\w*)(:[^/\\]*)?", value) if isinstance(value, str) else None
+    return [] if found is None else [path + (found[2] or "") for path in sorted(glob.glob(found[1]))]
+
+
 def make_absolute(config: dict[str, Any]) -> None:
     """Change its paths in place, so that it means the same in any directory."""
     problem = config["problem"]
-    groups = [problem.get(key) for key in ("data", "random", "equations", "actuators")]
+    groups = [problem.get(key) for key in ("data", "random", "given", "equations", "actuators")]
     known = [*STATE_NAMES, *(name for group in groups if isinstance(group, dict) for name in group)]
     known += ["t"] if (problem.get("time") or {}).get("end") else []
 
     def if_data_file(text: str) -> str:
-        return _absolute(text) if is_file(text, known) else text
+        if is_file(text, known):
+            return _absolute(text)
+        is_relative_pattern = matching_files(text) and not os.path.isabs(text)
+        return os.path.join(glob.escape(os.getcwd()), text) if is_relative_pattern else text
 
     for key in _DATA_KEYS:
         _change(config, key.split("."), if_data_file)

@@ -99,6 +99,7 @@ class ProblemConfig:
     constraints: Any = None
     equations: Any = None
     actuators: Any = None
+    given: Any = None
     equation: EquationConfig = field(default_factory=EquationConfig)
     field: FieldConfig = field(default_factory=FieldConfig)
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 import ouu_torch as ouu
 from ouu_torch.app.formula import Data, Formula, TermFormula, check_name, names_in
-from ouu_torch.app.paths import STATE_NAMES, is_file
+from ouu_torch.app.paths import STATE_NAMES, is_file, matching_files
 from ouu_torch.app.postfix import COMPARISONS
 from ouu_torch.app.schema import ProblemConfig
 from ouu_torch.errors import InputError, check_choice, check_type
 from ouu_torch.files.data import is_over_time, read_column, read_places
-from ouu_torch.files.data.arrays import load_arrays, read_coefficients
+from ouu_torch.files.data.arrays import load_arrays, read_coefficients, stacked_arrays
 from ouu_torch.files.data.time_table import TimeTable
 from ouu_torch.geometry.blocks import as_blocks
 from ouu_torch.statement.domain import meshes_of
@@ -29,11 +29,13 @@ class Reader:
     def __init__(self, config: ProblemConfig, domain: ouu.Domain, has_time: bool) -> None:
         check_type("data", config.data or {}, dict, "{base: base.asc}")
         check_type("random", config.random or {}, dict, '{wind: "Uniform(5, 10)"}')
+        check_type("given", config.given or {}, dict, "{load: 0.0}")
         self._config, self._domain, self._named = config, domain, meshes_of(domain).finest
         self.equations, self.actuators = (_entries(key, getattr(config, key)) for key in ("equations", "actuators"))
         self.states = {name: int("young" in own) for name, own in self.equations.items()}  # With their axes.
         self.controls = list(self.actuators) or ["control"]
-        self._names = [*STATE_NAMES, *(config.data or {}), *(config.random or {}), *self.states, *self.actuators]
+        self._inputs = [*(config.random or {}), *(config.given or {})]
+        self._names = [*STATE_NAMES, *(config.data or {}), *self._inputs, *self.states, *self.actuators]
         self.of_time = ["t"] if has_time and "t" not in self._names else []  # What formulas call it, if they can.
         self._names += self.of_time
 
@@ -61,7 +63,7 @@ class Reader:
         """The files of `problem.data`."""
         given = {name: entry for name, entry in (self._config.data or {}).items() if entry is not None}
         for name in given:
-            check_name(f"problem.data.{name}", name, [*STATE_NAMES, *(self._config.random or {})])
+            check_name(f"problem.data.{name}", name, [*STATE_NAMES, *self._inputs])
         return {name: self._named_file(f"problem.data.{name}", entry) for name, entry in given.items()}
 
     def data(self, name: str, value: Any) -> Any:
@@ -83,6 +85,18 @@ class Reader:
             array = array or "mean_state"
         return self._file(path, array, self._config.fill, None)
 
+    def members(self, value: Any) -> Any:
+        """An ensemble's: a list of data, files that match a pattern with *, or one .npy file that holds them all."""
+        if isinstance(value, list | tuple):
+            return [self.data("members", own) for own in value]
+        if suffix_of(Path(str(value))) == ".npy" and Path(str(value)).is_file():
+            return stacked_arrays(Path(value))
+        if not (files := matching_files(value)):
+            raise InputError(
+                f"No file matches {value!r}. Give a list of data, a pattern such as 'k/*.asc', or an .npy file."
+            )
+        return [self.data("members", own) for own in files]
+
     def term(self, name: str, value: Any, known: Collection[str]) -> Any:
         """A formula in the `known` names is a pointwise function, and anything else is data."""
         if isinstance(value, dict):
@@ -103,7 +117,8 @@ class Reader:
         for name in (names_in(text) or set()) & self.named_data.keys():
             if isinstance(table := self.named_data[name], TimeTable) and not {"t"} & {*known} & {*self.of_time}:
                 raise table.needs_time(key)
-        return TermFormula(key, text, known, self.named_data, self.states)
+        vectors = [name for name, own in (self._config.given or {}).items() if isinstance(own, list)]
+        return TermFormula(key, text, known, self.named_data, self.states, vectors)
 
     def coefficients(self, name: str, value: Any, axes: tuple[int, ...]) -> Any:
         """Under a time, a string may also be a formula in t, or a table over time."""

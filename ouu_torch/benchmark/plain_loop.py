@@ -14,7 +14,7 @@ from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.sums import Sums
 from ouu_torch.points.lattice import SHIPPED_VECTOR, GeneratingVector
-from ouu_torch.problems.problem import SHORT_FORM_FIELD as FIELD
+from ouu_torch.problems.short_form import SHORT_FORM_FIELD as FIELD
 from ouu_torch.runs.budget import RunBudget
 from ouu_torch.steady.model import SteadyModel
 from ouu_torch.study.convergence import warmed_up

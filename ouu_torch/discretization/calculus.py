@@ -76,11 +76,22 @@ class Calculus:
     def __init__(self, hierarchy: Hierarchy, masses: list[SparseMap] | None = None, fixed: Sequence[Use] = ()) -> None:
         """`fixed` are the zones of constant head, which take water out as a part of the boundary does."""
         self._fixed = fixed
-        self.hierarchy, self.masses = hierarchy, masses or mass_matrices(hierarchy)
+        self.hierarchy, self._masses = hierarchy, masses
         self._regions: dict[object, Region] = {}
         self._gradients: dict[int, SparseMap] = {}
         self._tables: dict[str | Path, Tensor] = {}
         self._probes: dict[object, SparseMap] = {}
+
+    @property
+    def masses(self) -> list[SparseMap]:
+        self._masses = self._masses or mass_matrices(self.hierarchy)
+        return self._masses
+
+    def lumped_mass(self, level: int) -> Tensor:
+        """∫ φ_i, (n,). The finest level's needs no matrices."""
+        mesh = self.hierarchy.meshes[level]
+        is_plain = self._masses is None and mesh is self.hierarchy.finest.mesh
+        return torch.from_numpy(lumped_measure(mesh, mesh.cells) if is_plain else self.masses[level].matrix.sum(axis=1))
 
     def region(self, name: str, part: Part | None) -> Region:
         """The whole domain, or the zone or the faces that the argument `name` gives."""

@@ -14,14 +14,17 @@ from ouu_torch.fields.resolution import field_grids, lost_share, warn_if_unresol
 from ouu_torch.geometry.hierarchy import Hierarchy, cubic_resolution
 from ouu_torch.geometry.mesh import Mesh
 from ouu_torch.model.inputs import Field, ModelInput, Variables
-from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
+from ouu_torch.statement.distributions import Expansion, FieldOfVariables, GaussianField, RandomInput
 from ouu_torch.statement.domain import Meshes
+from ouu_torch.statement.given import Given
 
 
 def _model_input(source: RandomInput, meshes: Meshes, hierarchy: Hierarchy, options: MeshOptions) -> ModelInput:
     """For a model whose levels are the `hierarchy`. It adds a field's mean and applies a series' modes itself."""
     if isinstance(source, Expansion):
         return replace(source.variables, ranks=partial(_mode_ranks, source, meshes.finest.mesh))
+    if isinstance(source, FieldOfVariables):
+        return source.variables
     if not isinstance(source, GaussianField):
         assert isinstance(source, Variables)
         return source
@@ -40,7 +43,7 @@ def _model_input(source: RandomInput, meshes: Meshes, hierarchy: Hierarchy, opti
 def model_inputs(
     inputs: Mapping[str, RandomInput], meshes: Meshes, hierarchy: Hierarchy, options: MeshOptions
 ) -> dict[str, ModelInput]:
-    return {name: _model_input(source, meshes, hierarchy, options) for name, source in inputs.items()}
+    return {name: _model_input(x, meshes, hierarchy, options) for name, x in inputs.items() if not isinstance(x, Given)}
 
 
 def level_grids(

@@ -16,6 +16,7 @@ from ouu_torch.model.space import reciprocal
 from ouu_torch.nests import as_float64, tensors_in
 from ouu_torch.statement.domain import meshes_of
 from ouu_torch.statement.parts import GivenPart, as_part
+from ouu_torch.transforms import transformable
 
 Outflow = Callable[[Faces], Tensor]
 """Gives ∫ q φ_i (..., nodes) for the density q of the flow out through some faces."""
@@ -57,18 +58,18 @@ class LevelMesh:
 
         `over` is a zone, a part of the boundary or an inner line. By default it is the whole domain.
         """
-        on_cells = self._is_on_cells(values)
-        if over is None and not on_cells:
-            return (values * self._lumped).sum(-1)
-        region = self._calculus.region("over", None if over is None else as_part(over))
-        return region.integral(self._level, on_cells).vector(self._floating(values))[..., 0]
+        if over is None and not self._is_on_cells(values):
+            return (values * self._lumped.to(values.device)).sum(-1)
+        return self._integral(values, over)
 
+    @transformable
     def squared_norm(self, values: Tensor) -> Tensor:
         """∫ v² over the domain (...), for v at the nodes or on the cells."""
         if self._is_on_cells(values):
             return self.integrate(values.square())
         return squared_norm(self._calculus.masses[self._level], values)
 
+    @transformable
     def gradient(self, u: Tensor) -> Tensor:
         """∇u on the cells (..., cells, d), for u at the nodes (..., nodes)."""
         check_type("u", u, Tensor, "torch.ones(len(mesh.points))")
@@ -106,6 +107,7 @@ class LevelMesh:
         """The work f·u (...) of all forces and tractions, for a body's displacement u just as it was received."""
         return self._of_equation("compliance", u, "an Elasticity")()
 
+    @transformable
     def probe(self, values: Tensor, points: Tensor | Sequence[Sequence[float]] | str | Path) -> Tensor:
         """v at fixed `points` (m, d), or at those of a table: (..., m), for v at the nodes or on the cells."""
         points = self._calculus.places(points) if isinstance(points, str | Path) else points
@@ -118,6 +120,7 @@ class LevelMesh:
             raise InputError("The `points` of a probe have no gradient. Detach them.")
         return self._calculus.probe(self._level, points, self._is_on_cells(values)).vector(values)
 
+    @transformable
     def restrict(self, finest: Tensor) -> Tensor:
         """Nodal values of the finest mesh (..., finest nodes) at this level's nodes."""
         hierarchy = self._calculus.hierarchy
@@ -126,6 +129,14 @@ class LevelMesh:
         for transfer in reversed(hierarchy.transfers[self._level :]):
             finest = transfer.injection.vector(finest)
         return finest
+
+    @transformable
+    def _integral(self, values: Tensor, over: GivenPart | None) -> Tensor:
+        on_cells, region = (
+            self._is_on_cells(values),
+            self._calculus.region("over", None if over is None else as_part(over)),
+        )
+        return region.integral(self._level, on_cells).vector(self._floating(values))[..., 0]
 
     def _of_equation(self, name: str, u: Tensor, kind: str, otherwise: str = "") -> Callable[..., Tensor]:
         offered = [own for own in self._received if getattr(own, name) is not None]
@@ -141,7 +152,7 @@ class LevelMesh:
     def _attach(self, calculus: Calculus, level: int, like: Tensor) -> None:
         self._calculus, self._level, self._mesh = calculus, level, calculus.hierarchy.meshes[level]
         self.points = torch.tensor(self._mesh.points).to(like)
-        self._lumped = calculus.masses[level].vector(torch.ones_like(self.points[:, 0]))
+        self._lumped = calculus.lumped_mass(level).to(like)
         self._received: Sequence[Received] = ()
         self._gave_cell_values = self._gave_derivatives = False
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.calculus import Calculus, gradient_map
+from ouu_torch.discretization.input_values import InputPlaces
 from ouu_torch.discretization.mass import mass_matrices
-from ouu_torch.discretization.places import Place, all_node_places, cell_places, face_places, node_places
+from ouu_torch.discretization.places import Place, all_node_places, averaged_down, cell_places, face_places, node_places
 from ouu_torch.discretization.stiffness import Stiffness, stiffness_matrices
 from ouu_torch.discretization.transport import Transport
 from ouu_torch.geometry.hierarchy import Hierarchy
@@ -68,6 +69,10 @@ class Discretization:
         prolongations = [transfer.prolongation for transfer in self.hierarchy.transfers]
         return Space([level.mass for level in self.levels], prolongations)
 
+    @cached_property
+    def inputs(self) -> InputPlaces:
+        return InputPlaces(self.places)
+
     def calculus(self) -> Calculus:
         return Calculus(self.hierarchy, self.nodal.grams, [use for use in self.boundary.uses if use.role == "fixed"])
 
@@ -83,7 +88,7 @@ class Discretization:
 
     def averaged_down(self, key: PlaceKey, finest: Callable[[Place], Tensor]) -> list[Tensor]:
         """Values (m, 1) at a place on all levels, from those that `finest` gives there."""
-        return _averaged_down(self.places(key), finest(self.places(key)[-1]))
+        return averaged_down(self.places(key), finest(self.places(key)[-1]))
 
     @cached_property
     def boundary_values(self) -> list[Tensor] | None:
@@ -92,7 +97,7 @@ class Discretization:
             return None
         places = self._dirichlet_places[0]
         with torch.inference_mode(False):
-            values = _averaged_down(places, places[-1].midpoints(self.boundary.values[:, None]))
+            values = averaged_down(places, places[-1].midpoints(self.boundary.values[:, None]))
             return [place.midpoints.T(own) for place, own in zip(places, values, strict=True)]
 
     def _find_places(self, key: PlaceKey) -> list[Place]:
@@ -127,10 +132,3 @@ def discretize(setting: Setting) -> Discretization:
         levels = [MeshLevel(number, *own) for number, own in enumerate(matrices)]
         _built[setting] = Discretization(hierarchy, levels, setting.boundary)
     return _built[setting]
-
-
-def _averaged_down(places: list[Place], finest: Tensor) -> list[Tensor]:
-    values = [finest]
-    for place in reversed(places[:-1]):
-        values.append(place.coarsening(values[-1]))
-    return values[::-1]

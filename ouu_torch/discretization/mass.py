@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.discretization.places import Place
 from ouu_torch.geometry.hierarchy import Hierarchy
 from ouu_torch.geometry.mesh import Mesh, measures
@@ -77,6 +78,7 @@ class _SquaredNorm(torch.autograd.Function):
         return (values * image).sum(-1)
 
     @staticmethod
+    @one_by_one
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
         values, image = ctx.saved_tensors
         return (ctx.mass.vector(values) if torch.is_grad_enabled() else image) * (2 * cotangent[..., None]), None

@@ -87,6 +87,14 @@ class Place:
         return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
 
+def averaged_down(places: list[Place], finest: Tensor) -> list[Tensor]:
+    """Values (..., m, B) at the `places` of all levels, from those on the `finest`."""
+    values = [finest]
+    for place in reversed(places[:-1]):
+        values.append(place.coarsening(values[-1]))
+    return values[::-1]
+
+
 def cell_places(hierarchy: Hierarchy) -> list[Place]:
     transfers = [*hierarchy.transfers, None]
     return [

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from ouu_torch.discretization.levels import Discretization, discretize
 from ouu_torch.discretization.mass import integrate, integrate_facets
 from ouu_torch.model.tracking import Target
 from ouu_torch.statement.data import Constant, Data
-from ouu_torch.statement.distributions import Expansion, GaussianField
+from ouu_torch.statement.distributions import FieldOfVariables, GaussianField
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.probe import term_tensors
 from ouu_torch.statement.residual import CELLS, NODES, Density, PlaceKey
 from ouu_torch.statement.steady import SteadyProblem
@@ -47,13 +48,14 @@ class DiscreteProblem:
 
     @cached_property
     def fixed_loads(self) -> list[tuple[PlaceKey, Tensor]]:
-        """(n, 1) on the finest mesh, of each source, reaction and flux that is data, with its place."""
-        return [(own.place, -own.sign * self._load(own).cpu()[:, None]) for own in self.statement.terms.loads]
+        """(..., n, 1) on the finest mesh, of each source, reaction and flux that is data, with its place."""
+        return [(own.place, -own.sign * self._load(own).cpu()[..., None]) for own in self.statement.terms.loads]
 
     @cached_property
     def fixed_load(self) -> Tensor | None:
         """Their sum."""
-        return torch.stack([load for _, load in self.fixed_loads]).sum(0) if self.fixed_loads else None
+        loads = [load for _, load in self.fixed_loads]
+        return sum(loads[1:], loads[0]) if loads else None
 
     def targets(self, target: Data) -> list[Target]:
         """Integrated on the finest mesh."""
@@ -80,9 +82,9 @@ class DiscreteProblem:
         return levels
 
     @cached_property
-    def input_tensors(self) -> dict[str, dict[PlaceKey, list[Tensor]]]:
-        """At the places where a function takes it: a Gaussian field's mean (m, 1), or a series' modes (m, modes)."""
-        tensors: dict[str, dict[PlaceKey, list[Tensor]]] = {name: {} for name in self.statement.inputs}
+    def input_tensors(self) -> dict[str, dict[PlaceKey, list[Any]]]:
+        """At the places where a function takes it: a Gaussian field's mean (m, 1), or as `InputPlaces` has them."""
+        tensors: dict[str, dict[PlaceKey, list[Any]]] = {name: {} for name in self.statement.inputs}
         taken: list[tuple[PlaceKey, frozenset[str]]] = [(NODES, self.statement.at_nodes)]
         for place, term in self.statement.placed():
             taken += [(place, member.depends) for member in term.members() if isinstance(member, Pointwise)]
@@ -91,8 +93,8 @@ class DiscreteProblem:
                 source = self.statement.inputs[name]
                 if isinstance(source, GaussianField):
                     tensors[name][place] = self.field_mean(name, place)
-                elif isinstance(source, Expansion) and place not in tensors[name]:
-                    tensors[name][place] = [source.modes_at(own.points) for own in self.discretization.places(place)]
+                elif isinstance(source, Given | FieldOfVariables) and place not in tensors[name]:
+                    tensors[name][place] = self.discretization.inputs.tensors(source, place)
         return tensors
 
     def field_mean(self, name: str, place: PlaceKey = CELLS) -> list[Tensor]:
@@ -120,7 +122,7 @@ class DiscreteProblem:
         if isinstance(data, Constant):
             return [data.at_nodes(discretization.hierarchy.named[0])[:1, None]] * len(discretization.levels)
         return self._remember(
-            (key, place), data, lambda: discretization.averaged_down(place, lambda own: data.at(own.sites)[:, None])
+            (key, place), data, lambda: discretization.averaged_down(place, lambda own: data.at(own.sites)[..., None])
         )
 
     def _load(self, density: Density) -> Tensor:

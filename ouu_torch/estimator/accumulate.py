@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
+from ouu_torch.internals import is_wanted
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.passes import Pass
 
@@ -18,7 +20,21 @@ def accumulate(term: Term, batches: Pass, processes: Processes, inputs: Sequence
     The derivative of a sum is again a sum over the same batches, so the backward pass calls this
     function too. It computes each batch anew, and memory stays constant at every order.
     """
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+        with torch.no_grad():
+            return _total(term, batches, processes, inputs)
     return _Sum.apply(term, batches, processes, *inputs)
+
+
+def _total(term: Term, batches: Pass, processes: Processes, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    constants = [x.detach() for x in inputs]
+    totals: list[Tensor] = []
+
+    def add(parts: Sequence[Tensor]) -> None:
+        totals[:] = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
+
+    batches.fold(lambda batch: term(batch, constants), add)
+    return tuple(processes.sum([total.detach() for total in totals]))
 
 
 class _Sum(torch.autograd.Function):
@@ -27,22 +43,18 @@ class _Sum(torch.autograd.Function):
         ctx.work = term, batches, processes
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        constants = [x.detach() for x in inputs]
-        totals: list[Tensor] = []
-
-        def add(parts: Sequence[Tensor]) -> None:
-            totals[:] = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
-
-        batches.fold(lambda batch: term(batch, constants), add)
-        return tuple(processes.sum([total.detach() for total in totals]))
+        return _total(term, batches, processes, inputs)
 
     @staticmethod
+    @one_by_one
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         term, batches, processes = ctx.work
         inputs = ctx.saved_tensors
-        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[3:]) if needed]
+        wanted = [k for k, (node, _) in enumerate(ctx.next_functions) if is_wanted(node)]
         given = {k: cotangent for k, cotangent in enumerate(cotangents) if cotangent is not None}
         count = len(inputs)
+        if not (wanted and given):
+            return (None,) * (3 + count)
 
         def pullback(batch: Batch, arguments: Sequence[Tensor]) -> Sequence[Tensor]:
             nested = torch.is_grad_enabled()  # Set when this function is itself being differentiated.

@@ -58,15 +58,15 @@ class Corrections:
     def sums(self, level: int, coupled: bool, start: int, stop: int) -> Sums:
         batches = self.batches(level, coupled, start, stop)
         given = [self.tensors[number] for number in batches.span.levels]
-        names, inputs = list[str](), tensors_in(given)
-        replay = Replay() if torch.is_grad_enabled() and any(x.requires_grad for x in inputs) else None
-        is_weighted = bool(self.stream.proposal(batches.span))
+        names, inputs = list[str](), tensors_in(given) if torch.is_grad_enabled() else []
+        replay = Replay() if any(x.requires_grad for x in inputs) else None
+        is_weighted = self.stream.is_weighted(batches.span)
 
         def term(batch: Batch, tensors: Sequence[Tensor]) -> list[Tensor]:
             """The sums of all values on each level, the coarser first, and then those of the weights."""
             sums: list[Tensor] = []
             weights = None
-            for solved in self.solve(batch, with_tensors(given, tensors)):
+            for solved in self.solve(batch, with_tensors(given, tensors) if inputs else given):
                 if replay is not None:
                     replay.check(solved)
                 values = self.quantity.evaluate(solved.outcomes)

@@ -40,8 +40,8 @@ class _FarDraw(MeanDraw):
 
 
 @torch.no_grad()
-def warn_of_infinite_risks(program: Program, control: Tensor) -> None:
-    """At a control (m,), for a program without preintegration.
+def warn_of_infinite_risks(program: Program, controls: Tensor) -> None:
+    """At controls (C, m), for a program without preintegration.
 
     At t standard deviations the density has fallen by exp(−t²/2), so E exp(θQ) is infinite if θQ grows faster there.
     """
@@ -49,7 +49,7 @@ def warn_of_infinite_risks(program: Program, control: Tensor) -> None:
         if not isinstance(measure, Risk) or not (aversion := _aversion(measure)):
             continue
         for name, source in program.model.description.inputs.items():
-            paths = (_path(program.model, functional, control, name, sign) for sign in (1, -1))
+            paths = (_path(program.model, functional, controls, name, sign) for sign in (1, -1))
             if any(_outgrows_density(aversion * path, source) for path in paths):
                 warnings.warn(
                     f"The `risk` of `{functional.name}` is infinite, and its estimate means nothing: that grows so "
@@ -73,11 +73,11 @@ def _aversion(risk: Risk) -> float:
     return 0.0
 
 
-def _path(model: Model, functional: Functional, control: Tensor, name: str, sign: int) -> Tensor:
+def _path(model: Model, functional: Functional, controls: Tensor, name: str, sign: int) -> Tensor:
     """Q (distances, components), for as many of the distances as have a solution."""
     description, values = model.description, []
     level = min(description.first_level + 1, description.finest)
-    forcing = model.forcing(control.detach()[None])[level]
+    forcing = model.forcing(controls.detach())[level]
     with contextlib.suppress(Error):
         for distance in _DISTANCES:
             draw = _FarDraw(description.inputs, model.workspace.like, level, name, sign * distance)

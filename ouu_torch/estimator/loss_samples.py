@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.histogram import WeightedSpread, histogram
-from ouu_torch.estimator.regrets import Fit
-from ouu_torch.risks.measures import Regret, Risk, derivatives
+from ouu_torch.estimator.thresholds import Fit
+from ouu_torch.risks.measures import CVaR, Regret, Risk, derivatives
 from ouu_torch.risks.quantile import Measure, Quantile
 from ouu_torch.sampling.batches import Processes
 from ouu_torch.sampling.sampler import Solved
@@ -56,7 +56,7 @@ class LossSamples:
 
     def fit(self, measures: list[Measure], sizes: list[int], at_most: Tensor) -> Fit:
         """Of the `measures`, each of which has as many rows as `sizes` says."""
-        thresholds, is_quantile, usual_slopes = [], [], []
+        thresholds, is_quantile, usual_slopes, is_fitted, are_known = [], [], [], [], True
         regrets: list[Regret] = []
         for measure, rows in zip(measures, self.values.split(sizes), strict=True):
             losses, counts_most = replace(self, values=rows), _counts_most(measure, rows)
@@ -69,11 +69,15 @@ class LossSamples:
             regrets.append(regret)
             is_quantile.append(torch.full_like(threshold, isinstance(measure, Quantile), dtype=torch.bool))
             usual_slopes.append(counts_most.to(threshold))
+            fits_smoothing = isinstance(measure, CVaR) and measure.smoothing is None
+            is_fitted.append(torch.full_like(threshold, fits_smoothing, dtype=torch.bool))
+            are_known &= fits_smoothing or not isinstance(measure, Risk) or regret == measure.regret
 
         def by_rows(excess: Tensor) -> Tensor:
             return torch.cat([regret(own) for regret, own in zip(regrets, excess.split(sizes, -2), strict=True)], -2)
 
-        return Fit(torch.cat(thresholds), by_rows, torch.cat(is_quantile), at_most, torch.cat(usual_slopes))
+        threshold, quantiles, slopes, fitted = map(torch.cat, (thresholds, is_quantile, usual_slopes, is_fitted))
+        return Fit(threshold, by_rows, quantiles, at_most, slopes, fitted, are_known)
 
 
 def _counts_most(measure: Measure, rows: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class MultilevelMean:
         fastest_decay = 2**1.5 if options.quasi_random else 2.0
         level_decay = 2.0**4 if options.cautious and options.guard_fine_levels else None  # Errors fall as h² at best.
         nodes = max(corrections.model.description.levels[-1].size, LEAST_NODES)
-        may_drop = options.adapts and options.cautious and corrections.quantity.measured and not torch.is_grad_enabled()
+        may_drop = options.adapts and options.cautious and corrections.quantity.measured and self.sampler.refines
         rules = Rules(
             fastest_decay if options.cautious else None,
             level_decay,

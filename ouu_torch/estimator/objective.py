@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,10 +19,11 @@ from ouu_torch.estimator.pilot import pilot_level
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.proposals import choose_importance
 from ouu_torch.estimator.quantities import Losses, Weighting
-from ouu_torch.estimator.regrets import Fit, Regrets
+from ouu_torch.estimator.regrets import Regrets
 from ouu_torch.estimator.statistics import ConstraintStatistics, LevelChange
 from ouu_torch.estimator.sums import Estimator, SavedSums
 from ouu_torch.estimator.tails import has_heavy_tail
+from ouu_torch.estimator.thresholds import Fit, change_with_threshold
 from ouu_torch.model.functional import WithoutGradient
 from ouu_torch.nests import mapped
 from ouu_torch.risks.measures import CVaR
@@ -112,6 +114,12 @@ class SampleObjective:
         measures = upload(self.measures, self.fit.threshold.device)
         return self.fit._replace(threshold=measures.where(self.fit.is_quantile, self.fit.threshold))
 
+    def on_the_same_samples(self) -> Callable[[Tensor], "SampleObjective"]:
+        """Makes one without gradients, at any controls. It keeps none of this one's sums alive."""
+        counts, stream = dict(self.estimator.counts), self.stream
+        options: dict[str, Any] = {"stream": stream.number, "importance": stream.importance, "gradients": False}
+        return partial(SampleObjective, self.program, self.sampler, counts=counts, **options)
+
     def changes(self) -> dict[int, LevelChange]:
         """Of its last two corrections, which tell the bias."""
         estimator, finest = self.estimator, self.sampler.finest
@@ -134,6 +142,8 @@ class SampleObjective:
             measures = measures / self._densities
         if self.fit is not None:
             measures = measures + self.fit.threshold.to(measures.device)
+        if measures.requires_grad and self.fit is not None and self.fit.can_follow:
+            measures = measures + change_with_threshold(self.fit, self.mean["regret moments"])
         if self._corrects_threshold:
             curvature = self.mean["curvature"].detach()
             measures = measures - torch.where(
@@ -300,7 +310,9 @@ class SampleObjective:
         sizes = [size * len(self.controls) for size in self.program.sizes]
         at_most = torch.cat([self.at_most.new_full((sizes[0],), math.inf), self.at_most])
         samples = LossSamples.of(self._corrections, counts)
-        return samples.fit(self.program.measures, sizes, upload(at_most, self.sampler.options.device))
+        fit = samples.fit(self.program.measures, sizes, upload(at_most, self.sampler.options.device))
+        keeps_smoothing = not self.sampler.options.adapt_to_samples and bool(fit.is_quantile.any())
+        return fit._replace(can_follow=False) if keeps_smoothing else fit
 
     def _fit_again(self) -> None:
         """Fit the thresholds to all samples so far. The variances seen at smaller N are kept for the guard."""

@@ -12,9 +12,11 @@ from ouu_torch.estimator.penalty import Penalty
 from ouu_torch.model.base import Model
 from ouu_torch.model.curvature import Curvature
 from ouu_torch.model.functional import Functional
+from ouu_torch.model.inputs import Field
 from ouu_torch.model.preintegration import Preintegrated
 from ouu_torch.model.space import ControlSpace
 from ouu_torch.model.tracking import TrackingError
+from ouu_torch.nests import tensors_in
 from ouu_torch.risks.quantile import Measure
 from ouu_torch.sampling.options import SamplingOptions
 
@@ -99,6 +101,17 @@ class Program:
     def has_risks(self) -> bool:
         """Whether a measure is no plain mean, so that an evaluation must first see all its samples."""
         return any(measure is not None for measure in self.measures)
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether a sample's functionals depend on a tensor that needs a gradient, other than the control."""
+        description, tensors = self.model.description, list[Tensor]()
+        for source in description.inputs.values():
+            tensors += (
+                [source.distribution.std, source.distribution.lengths] if isinstance(source, Field) else source.affine
+            )
+        tensors += tensors_in([own.tensors(description.finest) for own in self.functionals])
+        return description.is_learnt or any(tensor.requires_grad for tensor in tensors)
 
     @property
     def is_smooth(self) -> bool:

@@ -1,30 +1,14 @@
 """The losses under a risk: their regrets v(Q − t), and the gradients of those."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ouu_torch.estimator.quantities import Losses, Quantity, Values, moments_in
+from ouu_torch.estimator.thresholds import Fit, moment_terms
 from ouu_torch.model.outcomes import Outcomes
-from ouu_torch.risks.measures import Regret, derivatives
-
-
-class Fit(NamedTuple):
-    """The thresholds and regrets of all rows. Under the mean, t = 0 and v is the identity."""
-
-    threshold: Tensor  # t, (rows,)
-    regret: Regret
-    is_quantile: Tensor  # (rows,)
-    at_most: Tensor  # Of the rows that are constraints, and infinite for the others: (rows,).
-    usual_slope: Tensor  # 1 for a risk in which most samples count, and else 0: (rows,).
-
-    @property
-    def ends(self) -> Tensor:
-        """A quantile's v far below t and far above it, (rows, 2). They are one over the density apart."""
-        far = torch.linspace(-1e150, 1e150, 2, dtype=self.threshold.dtype, device=self.threshold.device)
-        return torch.where(self.is_quantile[:, None], self.regret(far.expand(len(self.threshold), 2)), far.sign())
+from ouu_torch.risks.measures import derivatives
 
 
 class Regrets(Quantity):
@@ -36,6 +20,8 @@ class Regrets(Quantity):
     For probabilities, it counts the samples that are `beyond` t, `over` their `at_most`, and `on` that. The
     first two have the allowed share taken off. With `smooth_counts`, a correction takes the regret's smooth step in
     place of a count. Its variance is then far less, and the bias of smoothing cancels between its two levels.
+
+    If it is made while gradients are enabled, it gives the `regret moments` too.
 
     Attributes:
         drift: how far an error in E v′ moves the gradient, on each level. For a risk it does so through t, by
@@ -50,6 +36,7 @@ class Regrets(Quantity):
         self._ends = fit.ends if self._has_quantiles else fit.threshold
         self._moved: tuple[Tensor, Tensor] | None = None
         self.drift: list[Tensor] = []
+        self._has_moments = torch.is_grad_enabled() and fit.can_follow
 
     @property
     def counts_losses(self) -> bool:
@@ -59,6 +46,8 @@ class Regrets(Quantity):
         fit, rule = self._fit, outcomes.rule()
         excess = rule.values - fit.threshold[:, None]
         values = {"loss": rule.mean(fit.regret(excess))}
+        if self._has_moments:
+            values["regret moments"] = torch.stack([rule.mean(own) for own in moment_terms(fit.regret, excess)], dim=1)
         if self._has_quantiles:
             is_smooth = self._smooth_counts and outcomes.samples.draw.is_correction
             values["beyond"] = rule.mean(self._step(excess, is_smooth))

@@ -36,14 +36,15 @@ class Replay:
             self._records[solved.level] = _Record(solved.batch, state, _values(solved, state))
         elif first.batch == solved.batch:
             if _differ(first.state, solution.state):
-                raise InputError(
-                    "A term of the `equation`, or the simulator, gave other values in the backward pass than in the "
-                    f"forward. {_REMEDY}"
-                )
+                raise changed_function("A term of the `equation`, or the simulator,")
             # At the first state, since rounding would change a perfect fit beyond any tolerance.
             for name, values in _values(solved, first.state).items():
                 if _differ(first.values[name], values):
-                    raise InputError(f"`{name}` gave other values in the backward pass than in the forward. {_REMEDY}")
+                    raise changed_function(f"`{name}`")
+
+
+def changed_function(which: str) -> InputError:
+    return InputError(f"{which} gave other values in the backward pass than in the forward. {_REMEDY}")
 
 
 def _values(solved: Solved, state: Tensor) -> dict[str, Tensor]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ouu_torch.estimator.quantities import Quantity
-from ouu_torch.estimator.regrets import Fit
 from ouu_torch.estimator.sums import Estimator
+from ouu_torch.estimator.thresholds import Fit
 
 
 class LevelChange(NamedTuple):

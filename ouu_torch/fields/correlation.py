@@ -12,6 +12,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.errors import InputError
 from ouu_torch.fields.grid import full_weighting
 
@@ -155,6 +156,7 @@ class _CosineTransform(torch.autograd.Function):
         return torch.from_numpy(scipy.fft.fftn(values.detach().numpy(), axes=axes).real.copy())
 
     @staticmethod
+    @one_by_one
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
         return _CosineTransform.apply(cotangent, ctx.axes), None
 

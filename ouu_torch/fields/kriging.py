@@ -52,14 +52,14 @@ class Kriging:
             self._padded_lower = torch.linalg.cholesky(matrix + torch.full_like(noise, 4 * _EPSILON * count).diag())
 
     def shift(self, points: np.ndarray, residuals: Tensor) -> Tensor:
-        """c(x)ᵀ S⁻¹ `residuals` (m,) at the `points` (n, d): (n,), differentiable in the residuals."""
-        coefficients = torch.cholesky_solve(residuals[:, None], self._lower)[:, 0]
-        key, size = digest(points), len(points) * len(residuals)
+        """c(x)ᵀ S⁻¹ `residuals` (..., m) at the `points` (n, d): (..., n), differentiable in the residuals."""
+        coefficients = torch.cholesky_solve(residuals[..., None], self._lower)[..., 0]
+        key, size = digest(points), len(points) * residuals.shape[-1]
         if key not in self._kept and size <= self._room:
             self._kept[key] = list(self._blocks(points))
             self._room -= size
         blocks = self._kept.get(key) or self._blocks(points)
-        return torch.cat([block @ coefficients for block in blocks])
+        return torch.cat([coefficients @ block.T for block in blocks], dim=-1)
 
     def explained(self, grid: Grid, correlation: Correlation) -> Tensor:
         """W (nodes, m), with which the conditional correlation matrix of the grid's nodes is Σ − WWᵀ.

@@ -5,20 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ouu_torch.errors import InputError
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import FunctionalValue, State
-from ouu_torch.layers.guard import refuse_second_order
+from ouu_torch.internals import outside_transforms
+from ouu_torch.layers.base import Arguments
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
 from ouu_torch.model.binding import TIME, UserFunction, signature_of
 from ouu_torch.model.user_functional import Call
 from ouu_torch.problems.constraint import Constraint
 from ouu_torch.problems.options import Options
-from ouu_torch.problems.problem import Problem, statement_of
+from ouu_torch.problems.problem import Problem, input_names, statement_of
 from ouu_torch.problems.statement import StatedConstraint, Statement, stated_constraint
-from ouu_torch.statement.elasticity import Elasticity
+from ouu_torch.problems.system_forward import SystemForward
+from ouu_torch.problems.system_setting import SystemSetting
 from ouu_torch.statement.time import Times
 
 
@@ -29,6 +31,9 @@ class ExpectedState(MultilevelLayer):
         times: of a time-dependent problem. They add an axis before that of the nodes. By default, the end alone.
     """
 
+    _system: SystemSetting | None = None
+
+    @outside_transforms()
     def __init__(
         self,
         problem: Problem,
@@ -39,21 +44,26 @@ class ExpectedState(MultilevelLayer):
     ) -> None:
         self._times = times
         super().__init__(problem, samples=samples, **options)
+        forward = statement_of(problem).forward
+        self._system = forward.whole if isinstance(forward, SystemForward) else None
 
-    def forward(self, control: Tensor | Mapping[str, Tensor]) -> Any:
+    def forward(self, control: Tensor | Mapping[str, Tensor], **given: object) -> Any:
         """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state.
 
         A body's is (..., d, nodes), and a system's are by name.
         """
-        values, is_one_field = self._run_on(control), not isinstance(self.problem.equation, nn.ModuleDict | Elasticity)
-        return values if is_one_field else statement_of(self.problem).forward.states(values)
+        values = self._run(self._arguments(control, **given))
+        return values if self._system is None else self._system.states(values)
+
+    def _arguments(self, control: object, **given: object) -> Arguments:
+        return {"control": control, **given}
 
     def _restated(self, statement: Statement) -> Statement:
         return replace(super()._restated(statement), forward=statement.forward.with_outputs(self._times))
 
-    def _estimate(self, control: Tensor) -> Estimation:
-        statement = self._statement()
-        controls, program = self._controls(control, statement), self._program(statement, None)
+    def _estimate(self, arguments: Arguments) -> Estimation:
+        statement, controls = self._for_batch(arguments)
+        program = self._program(statement, None)
         description = program.model.description
         mean = self._mean(State(description.states), program, controls)
         return Estimation(mean, lambda: mean["value"].reshape((*controls.shape[:-1], *description.state_shape)))
@@ -75,6 +85,7 @@ class Expectation(MultilevelLayer):
     `rmse` is in L² for a field, and Euclidean otherwise.
     """
 
+    @outside_transforms()
     def __init__(
         self,
         problem: Problem,
@@ -94,13 +105,16 @@ class Expectation(MultilevelLayer):
             raise InputError(f"`function` must be a function of (state, mesh), not {function!r:.60}.")
         self.function, self._nodal = function, nodal
 
-    def forward(self, control: Tensor | Mapping[str, Tensor], *args: object) -> Tensor:
+    def forward(self, control: Tensor | Mapping[str, Tensor], *args: object, **given: object) -> Tensor:
         """Controls (..., m) ↦ (..., *shape). Gradients reach the tensors among `args` too."""
-        return self._run_on(control, *args)
+        return self._run(self._arguments(control, *args, **given))
 
-    def _estimate(self, control: Tensor, *args: object) -> Estimation:
-        statement = self._statement()
-        controls = self._controls(control, statement)
+    def _arguments(self, control: object, *args: object, **given: object) -> Arguments:
+        return {"control": control, **{f"argument {k}": x for k, x in enumerate(args)}, **given}
+
+    def _estimate(self, arguments: Arguments) -> Estimation:
+        statement, controls = self._for_batch(arguments)
+        args = {name: x for name, x in arguments.items() if not name.isidentifier()}
         batch = controls.shape[:-1]
         if self._constraint is not None:
             if args or self._nodal:
@@ -127,19 +141,19 @@ class Expectation(MultilevelLayer):
         return program
 
     def _stated(self, constraint: Constraint, statement: Statement) -> StatedConstraint:
-        return stated_constraint(constraint, "function", statement.forward, list(self.problem.random or ()))
+        return stated_constraint(constraint, "function", statement.forward, input_names(self.problem))
 
-    def _bound_program(self, statement: Statement, controls: Tensor, args: Sequence[object]) -> Program:
+    def _bound_program(self, statement: Statement, controls: Tensor, extras: Arguments) -> Program:
         """Its loss is the function, which gets its arguments by position if that works, and else by their names."""
-        extras, forward = {f"argument {k}": x for k, x in enumerate(args)}, statement.forward
+        forward = statement.forward
         call = Call(min(self._counts), controls.shape[:-1], extras, self._nodal)
-        leading, names = forward.leading, [*forward.names, *(self.problem.random or ())]
+        leading, names = forward.leading, [*forward.names, *input_names(self.problem)]
 
         def program(function: UserFunction) -> Program:
             return self._program(statement.asking_for(forward.at_times(function, self._times)), controls, call)
 
         signature = signature_of(self.function)
-        if leading and (signature is None or _accepts(signature, len(leading) + len(args))):
+        if leading and (signature is None or _accepts(signature, len(leading) + len(extras))):
             try:
                 return program(UserFunction("function", self.function, positional=(*leading, *extras)))
             except (TypeError, AttributeError):  # It may have got the mesh where it names an input.
@@ -156,8 +170,7 @@ class Expectation(MultilevelLayer):
 
         def output() -> Tensor:
             measures = objective.measures.reshape(-1, len(objective.controls)).T
-            excess = measures.reshape((*controls.shape[:-1], *program.loss.shape)) - at_most.to(measures)
-            return excess if objective.fit is None else refuse_second_order(excess, "a risk or a probability")
+            return measures.reshape((*controls.shape[:-1], *program.loss.shape)) - at_most.to(measures)
 
         return Estimation(objective, output)
 

@@ -1,5 +1,7 @@
 """A lognormal random field as a layer."""
 
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 
@@ -13,7 +15,8 @@ from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.fields.grid import Grid
 from ouu_torch.fields.overflow import check_range
 from ouu_torch.fields.resolution import warn_if_unresolved
-from ouu_torch.layers.base import Layer, check_floating
+from ouu_torch.internals import outside_transforms
+from ouu_torch.layers.base import Arguments, Layer, check_floating
 from ouu_torch.runs import stored
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of
 from ouu_torch.statement.domain import Domain, meshes_of
@@ -28,6 +31,7 @@ class RandomField(Layer):
 
     _interpolates_coefficient = True  # The default is for one that an earlier release has pickled.
 
+    @outside_transforms()
     def __init__(self, domain: Domain, field: Covariance, *, sampler: str = "auto", padding: str = "smooth") -> None:
         super().__init__()
         check_choice("sampler", sampler, SAMPLERS)
@@ -41,8 +45,11 @@ class RandomField(Layer):
     @property
     def dimension(self) -> int:
         """Normals a sample. It changes only if a learnt correlation length outgrows the padding."""
-        self._factor()
-        return self._sampler.sampler(self._distribution).dimension
+        if torch.compiler.is_compiling():
+            from ouu_torch.layers.compiled import constant
+
+            return constant(self._handle, "_dimension")
+        return self._dimension()
 
     @property
     def covariance_error(self) -> float:
@@ -50,7 +57,7 @@ class RandomField(Layer):
         return self._distribution.variance * self._factor().error
 
     def forward(self, normals: Tensor) -> Tensor:
-        return self._run(normals)
+        return self._run({"normals": normals})
 
     def get_extra_state(self) -> stored.State:
         layout = self._sampler.sampler(self._distribution).layout
@@ -80,7 +87,19 @@ class RandomField(Layer):
     def _factor(self) -> Factor:
         return self._sampler.factor(self._distribution, torch.device("cpu"), torch.float64)
 
-    def _forward(self, normals: Tensor) -> Tensor:
+    @outside_transforms()
+    def _dimension(self) -> int:
+        self._factor()
+        return self._sampler.sampler(self._distribution).dimension
+
+    def _takes_a_batch(self, arguments: Arguments, names: Collection[str]) -> bool:
+        return arguments["normals"].ndim > 0
+
+    def _batch_shape(self, arguments: Arguments) -> torch.Size | None:
+        return arguments["normals"].shape[:-1] if isinstance(arguments["normals"], Tensor) else None
+
+    def _forward(self, arguments: Arguments) -> Tensor:
+        normals = arguments["normals"]
         check_floating("normals", normals)
         warn_of_short_products(normals.device, normals.dtype)
         distribution, named = self._distribution, self._meshes.finest

@@ -12,7 +12,7 @@ from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.layers.base import broadcast, check_floating
 from ouu_torch.model.inputs import format_numbers
 from ouu_torch.nests import mapped
-from ouu_torch.statement.distributions import GivenField, RandomInput, variables_like
+from ouu_torch.statement.distributions import CallersField, RandomInput, variables_like
 from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.steady import SteadyProblem
 from ouu_torch.statement.time import Time
@@ -30,7 +30,7 @@ class GivenValues:
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         values = self.columns[name]
-        if isinstance(self.problem.statement.inputs[name], GivenField):
+        if isinstance(self.problem.statement.inputs[name], CallersField):
             own = self.problem.discretization.places(place)[-1]
             if values.shape[1] == len(self.problem.statement.finest.mesh.points):
                 return own.midpoints(values.T)
@@ -76,5 +76,5 @@ def as_columns(given: dict[str, Tensor]) -> tuple[torch.Size, dict[str, Tensor]]
 def input_like(values: Tensor, *field_sizes: int) -> RandomInput:
     """An input of the same kind as `values` (B, last axis)."""
     if values.shape[1] in field_sizes:
-        return GivenField()
+        return CallersField()
     return variables_like(values[0].detach() if values.shape[1] > 1 else values[0, 0].detach())

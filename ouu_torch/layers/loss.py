@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.errors import ConvergenceWarning, InputError
-from ouu_torch.estimator.mean import MultilevelMean
 from ouu_torch.estimator.objective import SampleObjective
-from ouu_torch.layers.base import broadcast
-from ouu_torch.layers.guard import refuse_second_order
+from ouu_torch.estimator.replay import changed_function
+from ouu_torch.layers.base import Arguments, broadcast
 from ouu_torch.layers.multilevel import Estimation, MultilevelLayer
-from ouu_torch.nests import tensors_in
+from ouu_torch.problems.items import batch_of
+from ouu_torch.problems.problem import Problem
 from ouu_torch.problems.statement import Statement
-from ouu_torch.statement.data import Cellwise, Nodal
+from ouu_torch.statement.data import Cellwise, Data, Nodal
+
+_SAME = 1e-3  # Of a value that is computed again. A risk's threshold is then fitted in another way.
 
 
 class ExpectedLoss(MultilevelLayer):
@@ -26,73 +29,104 @@ class ExpectedLoss(MultilevelLayer):
     Bounds and constraints are not imposed: clamp the control before the layer, and penalize an `Expectation`.
     """
 
-    objective_rmse: float | None = None
+    _own_arguments = ("control", "target", "alpha")
+
+    @property
+    def objective_rmse(self) -> float | None:
+        """J's own RMSE in the last call; the worst, for a batch."""
+        return None if self._statistics is None else self._statistics.values.objective_rmse
 
     def forward(
-        self, control: Tensor | Mapping[str, Tensor], target: object = None, alpha: float | Tensor | None = None
+        self,
+        control: Tensor | Mapping[str, Tensor],
+        target: object = None,
+        alpha: float | Tensor | None = None,
+        **given: object,
     ) -> Tensor:
-        """Controls (..., m) ↦ J (...). `target` and `alpha` replace the problem's, and broadcast."""
-        return self._run_on(control, target, alpha)
+        """Controls (..., m) ↦ J (...). `target`, `alpha` and `given` data replace the problem's, and broadcast."""
+        return self._run(self._arguments(control, target, alpha, **given))
 
-    def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
-        super()._observe(estimate)
-        self.objective_rmse = float(estimate.estimator.scalar_rmse("loss").max())
+    def _arguments(self, control: object, target: object = None, alpha: object = None, **given: object) -> Arguments:
+        return {"control": control, "target": target, "alpha": alpha, **given}
 
     def _restated(self, statement: Statement) -> Statement:
         return replace(statement, constraints=())
 
-    def _estimate(self, control: Tensor, target: object = None, alpha: float | Tensor | None = None) -> Estimation:
+    def _estimate(self, arguments: Arguments) -> Estimation:
         statement = self._statement()
-        controls = self._controls(control, statement)
-        if isinstance(alpha, Mapping):
-            raise InputError("A call's `alpha` is one for all actuators. Assign a mapping to the problem's `alpha`.")
-        own = self.problem.alpha if statement.alphas is None else statement.alpha
-        weight = torch.as_tensor(own if alpha is None else alpha, dtype=torch.float64).to(controls.device)
-        if not ((weight >= 0) & weight.isfinite()).all():
-            raise InputError("`alpha` must be finite and not negative.")
-        targets = statement.target if target is None else statement.forward.target(target, statement.inputs)
-        shape = controls.shape[:-1]
-        if isinstance(targets, Nodal | Cellwise):
-            shape = broadcast(control=shape, target=targets.values.shape[:-1])
-            targets = replace(targets, values=targets.values.expand(*shape, -1))
-        broadcast(control=shape, alpha=weight.shape)
-        statement = replace(statement, target=targets, alphas=statement.alphas if alpha is None else None)
-        statement.check_objective()
-        program = self._program(statement, controls)
-        objective = self._objective(program, controls.expand(*shape, -1).reshape(-1, controls.shape[-1]))
-        return Estimation(objective, lambda: _risk(objective).reshape(shape) + program.penalty(controls, weight))
+        controls = self._controls(arguments["control"], statement)
+        target, alpha = target_and_alpha(self.problem, statement, arguments)
+        items, shape = self._items(statement, arguments, control=controls.shape[:-1], target=batch_of(target))
+        if isinstance(target, Nodal | Cellwise):
+            target = replace(target, values=target.values.expand(*shape, -1))
+        broadcast(control=shape, alpha=alpha.shape)
+        statement = aiming_at(self._statement(items) if items else statement, target, arguments["alpha"])
+        rows = controls.expand(*shape, -1).reshape(-1, controls.shape[-1])
+        program = self._program(statement, rows)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and program.is_learnt):
+            objective = self._objective(program, rows)
+
+        def output() -> Tensor:
+            return self._risk(objective, rows).reshape(shape) + program.penalty(controls, alpha.to(controls.device))
+
+        return Estimation(objective, output)
+
+    def _risk(self, objective: SampleObjective, controls: Tensor) -> Tensor:
+        """ρ(Q), (C,), with the cheapest graph that reaches all its inputs."""
+        risk, program = objective.risk, objective.program
+        if program.only_tracks and risk.min() < 0 and (risk < -objective.rounding).any():
+            warnings.warn(
+                "The estimate of the tracking error is negative: level differences outweigh it at this control. "
+                "Add samples with adapt().",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        if risk.requires_grad or not (torch.is_grad_enabled() and controls.requires_grad):
+            return risk
+        gradient = program.control_space.gram.vector(objective.whole_adjoints)
+        return _KnownGradient.apply(controls, risk, gradient, objective.on_the_same_samples())
 
 
-def _risk(objective: SampleObjective) -> Tensor:
-    """ρ(Q), (C,), with the cheapest graph that reaches all its inputs."""
-    risk, program, description = objective.risk, objective.program, objective.program.model.description
-    if program.only_tracks and (risk < -objective.rounding).any():
-        warnings.warn(
-            "The estimate of the tracking error is negative: level differences outweigh it at this control. "
-            "Add samples with adapt().",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    others = tensors_in([(own.inputs, own.functionals) for own in objective.mean.corrections.tensors.values()])
-    is_learnt = description.is_learnt or any(tensor.requires_grad for tensor in others)
-    if description.has_differentiable_adjoint and not is_learnt:
-        by_control = program.control_space.gram.vector(objective.whole_adjoints)
-        risk = _KnownGradient.apply(risk.detach(), objective.controls, lambda: by_control)
-    return risk if program.risk is None else refuse_second_order(risk, "a `risk` other than the mean")
+def target_and_alpha(problem: Problem, statement: Statement, arguments: Arguments) -> tuple[Data | None, Tensor]:
+    """Those of a call, or else the problem's."""
+    target, alpha = arguments["target"], arguments["alpha"]
+    if isinstance(alpha, Mapping):
+        raise InputError("A call's `alpha` is one for all actuators. Assign a mapping to the problem's `alpha`.")
+    own = problem.alpha if statement.alphas is None else statement.alpha
+    weight = torch.as_tensor(own if alpha is None else alpha, dtype=torch.float64)
+    if not ((weight >= 0) & weight.isfinite()).all():
+        raise InputError("`alpha` must be finite and not negative.")
+    return statement.target if target is None else statement.forward.target(target, statement.inputs), weight
+
+
+def aiming_at(statement: Statement, target: Data | None, alpha: object) -> Statement:
+    """With a call's `target`. If that has an `alpha`, it holds for all actuators."""
+    statement = replace(statement, target=target, alphas=statement.alphas if alpha is None else None)
+    statement.check_objective()
+    return statement
 
 
 class _KnownGradient(torch.autograd.Function):
     """The forward pass has solved the adjoints, so the control's gradient needs no second pass.
 
-    The adjoint keeps a graph of its own, which gives second derivatives. It is passed inside a function
-    so that a first-order backward pass does not visit that graph.
+    For second derivatives, the samples are gone over `again`, with a graph.
     """
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, controls: Tensor, adjoint: Callable[[], Tensor]) -> Tensor:
-        ctx.adjoint = adjoint
+    def forward(
+        ctx: Any, controls: Tensor, value: Tensor, gradient: Tensor, again: Callable[[Tensor], SampleObjective]
+    ) -> Tensor:
+        ctx.save_for_backward(controls, gradient)
+        ctx.value, ctx.again = value, again
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, None]:
-        return None, cotangent[:, None] * ctx.adjoint(), None
+    @one_by_one
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None, None]:
+        controls, gradient = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            again = ctx.again(controls)
+            if ((again.risk - ctx.value).abs() > _SAME * ctx.value.abs() + 10 * again.rounding).any():
+                raise changed_function("The `loss`, a term or the simulator")
+            (gradient,) = torch.autograd.grad(again.risk.sum(), controls, create_graph=True, materialize_grads=True)
+        return cotangent[:, None] * gradient, None, None, None

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ouu_torch.derivatives import exact_to_order
 from ouu_torch.errors import ConvergenceWarning, InputError, builtin, check_integer, check_number, warn_of_frozen
 from ouu_torch.estimator.corrections import Corrections
 from ouu_torch.estimator.exponential_moment import warn_of_infinite_risks
@@ -19,8 +20,10 @@ from ouu_torch.estimator.objective import SampleObjective
 from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.proposals import choose_importance
 from ouu_torch.estimator.quantities import Quantity
-from ouu_torch.layers.base import Layer, check_floating
-from ouu_torch.layers.guard import RESAMPLED, is_in_backward_pass, refuse_other_samples, refuse_second_order
+from ouu_torch.internals import is_in_backward_pass, outside_transforms
+from ouu_torch.layers.base import Arguments, Layer, broadcast, check_floating
+from ouu_torch.layers.guard import RESAMPLED, refuse_other_samples
+from ouu_torch.layers.statistics import LastStatistics, Statistics
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import captures_gradient
 from ouu_torch.model.inputs import Field
@@ -28,6 +31,7 @@ from ouu_torch.model.solution import SampleFailure
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.nests import tensors_in
+from ouu_torch.problems.items import NO_ITEMS, Items, batch_of, flattened, parse_items
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.problems.statement import Statement
@@ -62,17 +66,19 @@ class MultilevelLayer(Layer):
     Args:
         samples: N_ℓ, as one number for all levels or one a level. By default the estimator's warm-up.
         options: as for `minimize`, but the device is the CPU unless given. `.to()` changes it and the dtype.
-
-    Attributes:
-        levels: the statistics of the last call.
-        rmse: of the last call; the worst, for a batch of controls.
     """
 
     _placement: Tensor
+    _own_arguments: tuple[str, ...] = ("control",)  # Any others are given data.
+    _optimizes = False  # Whether one call follows the gradient through many controls.
+    _known_options: tuple[object, Options] | None = None  # With what they were made of.
+    _statistics: LastStatistics | None = None
+    _is_adapting = False
     _checked: tuple[object, ...] = ()  # The functions that have been tried, and whether for gradients too.
     _importance: Importance | None = None  # As the first `adapt` chose it. Until then it is guessed.
     _last_samples: list[int] | None = None  # Of the last call, if it had no graph.
 
+    @outside_transforms()
     def __init__(self, problem: Problem, *, samples: int | Sequence[int] | None = None, **options: object) -> None:
         super().__init__()
         self.problem, self._options = problem, Options.parse({"device": "cpu", **options})
@@ -84,10 +90,18 @@ class MultilevelLayer(Layer):
         self._inherited: dict[str, Any] = {}  # The options of a stored layer.
         self._stream = 0
         self._counts = self._warm_up()
-        self.levels: list[Level] = []
-        self.rmse: float | None = None
         if samples is not None:
             self.samples = samples
+
+    @property
+    def levels(self) -> list[Level]:
+        """The statistics of the last call."""
+        return [] if self._statistics is None else self._statistics.values.levels
+
+    @property
+    def rmse(self) -> float | None:
+        """Of the last call; the worst, for a batch."""
+        return None if self._statistics is None else self._statistics.values.rmse
 
     @property
     def samples(self) -> list[int]:
@@ -104,24 +118,27 @@ class MultilevelLayer(Layer):
             raise InputError(f"`samples` must be one number or {len(levels)}, up to {capacity}, not {samples}.")
         self._counts = dict(zip(levels, map(int, counts), strict=True))
 
-    def resample(self) -> None:
-        """Switch to new, independent samples, as many as before."""
-        self._stream += 1
+    def resample(self, seed: int | None = None) -> None:
+        """Switch to new, independent samples, as many as before. With a `seed`, they are that seed's first."""
+        if seed is not None:
+            self._options = replace(self._options, seed=seed)
+        self._stream = self._stream + 1 if seed is None else 0
 
     def adapt(self, *args: Any, tolerance: float, **kwargs: Any) -> bool:
         """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
         check_number("tolerance", tolerance, 0)
-        with torch.inference_mode(False), torch.no_grad(), sharing_cores():
+        arguments = self._arguments(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad(), sharing_cores(), self._adapting():
 
             def refined() -> tuple[MultilevelMean | SampleObjective, str | None]:
-                estimate, _ = self._estimate(*args, **kwargs)
+                estimate, _ = self._estimate(arguments)
                 if self._options.objective_tolerance and not isinstance(estimate, SampleObjective):
                     raise InputError(
                         "This layer has no J for an `objective_tolerance`. Its `tolerance` is for its value."
                     )
                 if estimate.sampler.options.adapts and self._importance is None and estimate.estimator.rmse > tolerance:
                     self._importance = self._chosen_importance(estimate)
-                    estimate, _ = self._estimate(*args, **kwargs)
+                    estimate, _ = self._estimate(arguments)
                 budget, of_value = RunBudget(estimate.sampler), self._options.objective_tolerance
                 reason = estimate.refine(tolerance, budget)
                 if isinstance(estimate, SampleObjective) and of_value and not reason:
@@ -167,10 +184,20 @@ class MultilevelLayer(Layer):
             "_built": None,
             "_workspace": None,
             "_checked": (),
+            "_known_options": None,
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state.get("rmse") is not None:  # An earlier release has pickled it.
+            self._statistics = LastStatistics(Statistics(state["levels"], state["rmse"], state.get("objective_rmse")))
+
     @abstractmethod
-    def _estimate(self, *args: Any, **kwargs: Any) -> Estimation: ...
+    def _arguments(self, *args: Any, **kwargs: Any) -> Arguments:
+        """Those of `forward`, by name."""
+
+    @abstractmethod
+    def _estimate(self, arguments: Arguments) -> Estimation: ...
 
     def _restated(self, statement: Statement) -> Statement:
         """With only those of the problem's goals that this layer computes."""
@@ -179,25 +206,45 @@ class MultilevelLayer(Layer):
     def _with_less_variance(self, program: Program, options: Options) -> Program:
         return program.with_less_variance(options)
 
-    def _run_on(self, control: Tensor | Mapping[str, Tensor], *args: object) -> Tensor:
-        """The controls of several actuators may come by their names."""
-        if isinstance(control, Mapping):
-            control = in_a_row(control, statement_of(self.problem).forward.actuation)
-        return self._run(control, *args)
+    def _takes_a_batch(self, arguments: Arguments, names: Collection[str]) -> bool:
+        others = [x for name, x in arguments.items() if name != "control"]
+        has_one_target = getattr(self.problem.target, "ndim", 0) <= 1
+        is_one_tensor = isinstance(control := arguments.get("control"), Tensor) and control.ndim > 0
+        return list(names) == ["control"] and is_one_tensor and has_one_target and all(x is None for x in others)
 
-    def _forward(self, control: Tensor, *args: object) -> Tensor:
+    def _output_dtype(self, arguments: Arguments) -> torch.dtype:
+        """The narrower of its own and the control's."""
+        return min(tensors_in(arguments["control"])[0].dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
+
+    def _forward(self, arguments: Arguments) -> Tensor:
         # A reentrant checkpoint calls it without a graph, and again in the backward pass.
         if is_in_backward_pass() and torch.is_grad_enabled() and self._last_samples not in (None, self._samples_key):
             raise InputError(RESAMPLED)
-        estimate, output = self._on_sound_levels(lambda: self._estimate(control, *args))
+        estimate, output = self._on_sound_levels(lambda: self._estimate(arguments))
         if not is_in_backward_pass():
             self._last_samples = None if torch.is_grad_enabled() else self._samples_key
         self._observe(estimate)
-        narrower = min(control.dtype, self._placement.dtype, key=lambda dtype: dtype.itemsize)
-        result = refuse_other_samples(output().to(narrower), self._samples_key)
+        result = refuse_other_samples(output().to(self._output_dtype(arguments)), self._samples_key)
         mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
-        is_exact = mean.corrections.model.description.has_second_derivatives
-        return result if is_exact else refuse_second_order(result, "a nonlinear equation")
+        if isinstance(estimate, SampleObjective) and estimate.fit is not None:
+            if estimate.fit.can_follow:
+                return exact_to_order(2, result, "a risk or a probability")
+            return exact_to_order(
+                1, result, "a risk whose `fit` makes its own regret, or a stored probability"
+            )
+        return (
+            result
+            if mean.corrections.model.description.is_linear
+            else exact_to_order(2, result, "a nonlinear equation")
+        )
+
+    @contextlib.contextmanager
+    def _adapting(self) -> Iterator[None]:
+        self._is_adapting = True
+        try:
+            yield
+        finally:
+            self._is_adapting = False
 
     def _on_sound_levels(self, compute: Callable[[], _Result]) -> _Result:
         """A built level on which it fails is dropped for good."""
@@ -217,12 +264,25 @@ class MultilevelLayer(Layer):
         return choose_importance(own.quantity, own.sampler, own.model, own.controls, min(self._counts))
 
     def _observe(self, estimate: MultilevelMean | SampleObjective) -> None:
-        mean = estimate.mean if isinstance(estimate, SampleObjective) else estimate
-        with torch.no_grad():
-            self.levels, self.rmse = mean.levels(), mean.estimator.rmse
+        self._statistics = LastStatistics(estimate.mean if isinstance(estimate, SampleObjective) else estimate)
 
-    def _statement(self) -> Statement:
-        return self._restated(statement_of(self.problem))
+    def _statement(self, items: Items = NO_ITEMS) -> Statement:
+        return self._restated(statement_of(self.problem, items))
+
+    def _items(self, statement: Statement, arguments: Arguments, **shapes: torch.Size) -> tuple[Items, torch.Size]:
+        """The given data among the `arguments` with one batch axis, and their batch with the other `shapes`."""
+        keywords = {name: x for name, x in arguments.items() if name not in self._own_arguments and name.isidentifier()}
+        is_short = self.problem.equation is None and self.problem.field is not None
+        items = parse_items(statement, keywords, is_short)
+        batch = broadcast(**shapes, **{name: batch_of(own) for name, own in items.items()})
+        return {name: flattened(own, batch) for name, own in items.items()}, batch
+
+    def _for_batch(self, arguments: Arguments) -> tuple[Statement, Tensor]:
+        """The statement under the given data among the `arguments`, and a control (..., m) for each item."""
+        statement = self._statement()
+        controls = self._controls(arguments["control"], statement)
+        items, batch = self._items(statement, arguments, control=controls.shape[:-1])
+        return self._statement(items) if items else statement, controls.expand(*batch, -1)
 
     def _program(self, statement: Statement, controls: Tensor | None, call: Call = Call()) -> Program:
         """On the layer's device. If gradients are wanted, no function may capture a tensor that needs one."""
@@ -232,8 +292,8 @@ class MultilevelLayer(Layer):
             self._workspace = subject, workspace_for(options)
         program = statement.program(options, self._workspace[1], call)
         if torch.is_grad_enabled():
-            statement.forward.check_gradients(program.model)
-            for own in program.loss_parts:
+            statement.check_gradients(program)
+            for own in (part for whole in program.functionals for part in whole.parts):
                 if isinstance(own, UserFunctional) and own.trial.requires_grad:
                     raise captures_gradient(own.name, *([] if call.batch is None else [_PASS_IT]))
             if isinstance(statement.risk, Risk) and _is_learnt(statement.risk):
@@ -245,14 +305,16 @@ class MultilevelLayer(Layer):
     def _check_once(self, statement: Statement, program: Program, controls: Tensor) -> None:
         """Try the functions of a plain `program` at the controls (..., m), unless that has been done."""
         functions = [getattr(goal, "function", goal) for goal in (*statement.goals, statement.cost)]
-        wants_gradient = torch.is_grad_enabled() and controls.requires_grad
+        wants_gradient = self._optimizes or (torch.is_grad_enabled() and controls.requires_grad)
         if self._checked not in [(*functions, statement.risk, was_for) for was_for in (True, wants_gradient)]:
             statement.check_functions(program, wants_gradient)
-            warn_of_infinite_risks(program, controls.reshape(-1, controls.shape[-1])[0])
+            warn_of_infinite_risks(program, controls.reshape(-1, controls.shape[-1]))
             self._checked = (*functions, statement.risk, wants_gradient)
 
-    def _controls(self, control: Tensor, statement: Statement) -> Tensor:
-        """Checked, as (..., m) in float64."""
+    def _controls(self, control: Tensor | Mapping[str, Tensor], statement: Statement) -> Tensor:
+        """Checked, as (..., m) in float64. Those of several actuators may come by their names."""
+        if isinstance(control, Mapping):
+            control = in_a_row(control, statement.forward.actuation)
         check_floating("control", control)
         if control.device != self._placement.device:
             raise InputError(f"`control` is on {control.device} and the layer on {self._placement.device}. Use .to().")
@@ -293,20 +355,26 @@ class MultilevelLayer(Layer):
             if isinstance(x, Field)
         ]
         variant = (options.device, options.dtype, program.importance_field, *inputs, *fields)
-        if built is None or (built.subject, built.variant) != (subject, variant):
-            grids = self._grids
+        is_same = built is not None and (built.subject, built.variant) == (subject, variant)
+        if built is None or not is_same or built.sampler.options.seed != options.seed:
+            grids, sources = self._grids, built.sampler.inputs.fields if built and is_same else None
             if built is not None and built.subject != subject:
                 grids = {name: FieldGrids(None, own.layouts) for name, own in grids.items()}
             # A loop that resamples at every step would fill its memory with factors for nothing.
-            keep: Keep = "if repeated" if not program.has_risks else "always"
+            keep: Keep = "always" if program.has_risks or self._optimizes else "if repeated"
             built = self._built = _Built(
-                Sampler(program.model, options, program.importance_field, keep, grids), subject, variant
+                Sampler(program.model, options, program.importance_field, keep, grids, sources), subject, variant
             )
+        built.sampler.refines = self._is_adapting
         return built.sampler
 
     @property
     def _placed_options(self) -> Options:
-        return replace(self._options, device=self._placement.device, dtype=self._placement.dtype, **self._inherited)
+        like = self._placement
+        key = self._options, like.device, like.dtype, self._inherited
+        if self._known_options is None or self._known_options[0] != key:
+            self._known_options = key, replace(self._options, device=like.device, dtype=like.dtype, **self._inherited)
+        return self._known_options[1]
 
     @property
     def _samples_key(self) -> list[int]:

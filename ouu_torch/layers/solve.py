@@ -1,22 +1,24 @@
 """The PDE's solution operator as a layer."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ouu_torch.derivatives import exact_to_order
 from ouu_torch.devices import warn_of_short_products
+from ouu_torch.discretization.level_mesh import LevelMesh
 from ouu_torch.discretization.levels import discretize
 from ouu_torch.discretization.mass import integrate
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError, NumericalError, check_choice, check_type
 from ouu_torch.geometry.sites import Sites
-from ouu_torch.layers.base import Layer, broadcast, check_floating
+from ouu_torch.internals import outside_transforms
+from ouu_torch.layers.base import Arguments, Layer, broadcast, check_floating
 from ouu_torch.layers.given import as_columns, given_equation, input_like, time_grid
-from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.layers.solve_system import SystemSolve
 from ouu_torch.memory import check_memory
 from ouu_torch.model.solution import SolveCache
@@ -51,11 +53,12 @@ class Solve(Layer):
 
     Without an `equation`, it maps (a, f) to u with −∇·(a ∇u) = f, under `dirichlet` and `no_flux` as for `Problem`.
     With one, it takes `control` and the inputs that the terms name as keywords. A linear equation is differentiable
-    to any order, and a nonlinear one once.
+    to any order, and a nonlinear one twice.
 
     Under a `time`, u is the state at the end. With `times`, it is those at these times, as (..., times, nodes).
     """
 
+    @outside_transforms()
     def __init__(
         self,
         domain: Domain,
@@ -70,6 +73,7 @@ class Solve(Layer):
         super().__init__()
         check_choice("solver", solver, ("auto", *SOLVERS))
         self._meshes, self._name = meshes_of(domain), solver
+        self._make_mesh(torch.empty(0, dtype=torch.float64))
         self._system = SystemSolve(self._meshes, equation, solver) if is_system(equation, None) else None
         self.equation: Any = nn.ModuleDict(equation) if isinstance(equation, Mapping) else equation
         self._solvers: dict[str, Solver] = {}
@@ -89,6 +93,11 @@ class Solve(Layer):
         elif no_flux is not None or not isinstance(dirichlet, int | float) or dirichlet != 0:
             raise InputError("With an `equation`, give the boundary conditions as its `dirichlet` and `flux`.")
 
+    @property
+    def mesh(self) -> LevelMesh:
+        """The finest mesh, with which to integrate, differentiate or probe a state. It follows `.to()`."""
+        return self._mesh
+
     def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Any:
         """a and f, each (..., nodes) or (..., cells), ↦ u (..., nodes). Each distinct a is factored once.
 
@@ -98,22 +107,55 @@ class Solve(Layer):
         A body's state is (..., d, nodes), and a system's states come by name. Their fields may be (..., cells) too.
         """
         if self.equation is None and not inputs:
-            return self._run(coefficient, source)
+            return self._run({"coefficient": coefficient, "source": self._without_last_axis(source)})
         if self.equation is None or coefficient is not None or source is not None:
             raise InputError("Call Solve(domain) as solve(a, f), and Solve(domain, equation=...) with keywords only.")
-        state = self._run(tuple(inputs), *inputs.values())
+        state = self._run(inputs)
         return state if self._system is None else self._system.states(state)
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_solvers": {}}
 
-    def _forward(self, first: Tensor | tuple[str, ...], *others: Tensor) -> Tensor:
-        if isinstance(first, tuple) and self._system is not None:
-            state = self._system(dict(zip(first, others, strict=True)), self.time, self._times, _TRAJECTORY_BYTES)
-        elif isinstance(first, tuple) and self.equation is not None:
-            state = self._solve_equation(self.equation, dict(zip(first, others, strict=True)))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_mesh" not in state:  # An earlier release has pickled it.
+            self._make_mesh(torch.empty(0, dtype=torch.float64))
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> "Solve":
+        """Behind `.to()` and its like."""
+        like = function(self._mesh.points[:0])
+        if (like.device, like.dtype) != (self._mesh.points.device, self._mesh.points.dtype):
+            self._make_mesh(like)
+        return super()._apply(function, recurse)
+
+    @torch.inference_mode(False)
+    def _make_mesh(self, like: Tensor) -> None:
+        self._mesh = LevelMesh(Domain(self._meshes), -1, like)
+        self._field_shapes = [(len(self._mesh.points),), (len(self._meshes.finest.mesh.cells),)]
+
+    def _without_last_axis(self, source: Any) -> Any:
+        """A network returns nodal values as (..., nodes, 1)."""
+        is_column = (
+            isinstance(source, Tensor) and source.shape[-1:] == (1,) and source.shape[-2:-1] in self._field_shapes
+        )
+        return source[..., 0] if is_column else source
+
+    def _takes_a_batch(self, arguments: Arguments, names: Collection[str]) -> bool:
+        axes = max(1, *(getattr(x, "ndim", 0) for x in arguments.values()))
+        return all(arguments[name].ndim == axes for name in names)
+
+    def _batch_shape(self, arguments: Arguments) -> torch.Size | None:
+        if not arguments or not all(isinstance(x, Tensor) for x in arguments.values()):
+            return None
+        return torch.broadcast_shapes(*(x.shape[:-1] for x in arguments.values()))
+
+    def _forward(self, arguments: Arguments) -> Tensor:
+        if self._system is not None:
+            state = self._system(arguments, self.time, self._times, _TRAJECTORY_BYTES)
+        elif self.equation is not None:
+            state = self._solve_equation(self.equation, arguments)
         else:
-            state = self._solve_diffusion(first, *others)  # type: ignore[arg-type]
+            state = self._solve_diffusion(**arguments)
         warn_of_short_products(state.device, state.dtype)
         if not state.isfinite().all():
             raise NumericalError("The state overflows. Rescale `coefficient` or `source`.")
@@ -197,7 +239,7 @@ class Solve(Layer):
             by_period = TimeForcing(batch_equation.forcing._replace(control=None), dual[None], control[None])
             state = self._states_over_time(self.time, batch_equation, by_period, solver)
         state = state[0].T.reshape(*shape, *([] if self._times is None else [len(self._times)]), nodes)
-        return state if terms.is_linear else refuse_second_order(state, "a nonlinear equation")
+        return state if terms.is_linear else exact_to_order(2, state, "a nonlinear equation")
 
     def _states_over_time(self, time: Time, equation: BatchEquation, forcing: TimeForcing, solver: Solver) -> Tensor:
         """(1, times·n, B)."""

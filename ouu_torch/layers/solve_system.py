@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import exact_to_order
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.errors import InputError
 from ouu_torch.layers.given import as_columns, given_equation, input_like, time_grid
-from ouu_torch.layers.guard import refuse_second_order
 from ouu_torch.problems.system_setting import SystemSetting
 from ouu_torch.solvers import make_solver
 from ouu_torch.statement.actuation import AtNodes, InCells, MeshActuation
@@ -83,7 +83,7 @@ class SystemSolve:
         outputs = InstantWeights(grid.interpolation(wanted))
         state = SystemTrajectory(equation, solvers, outputs, geometries, memory).state
         state = state[0].T.reshape(*shape, *([] if times is None else [len(times)]), -1)
-        return state if system.is_linear else refuse_second_order(state, "a nonlinear equation")
+        return state if system.is_linear else exact_to_order(2, state, "a nonlinear equation")
 
     def states(self, values: Tensor) -> Any:
         assert self._setting is not None

@@ -66,10 +66,10 @@ class Description:
         pilot_level: a cheap one that is fine enough to tell the size of a gradient.
         is_affine: whether the state is an affine function of the control.
         is_certain: whether no input varies, so that one sample says all.
-        has_second_derivatives: whether autograd differentiates a state rightly more than once.
-        has_differentiable_adjoint: whether it differentiates `Solution.gradient` rightly too.
+        is_linear: whether no state comes from Newton's method, so that autograd is right beyond second derivatives.
         is_learnt: whether anything in the `parameters` or the `forcing` needs a gradient, other than the control.
         is_thread_safe: whether several threads may solve a batch each.
+        given: the names of the data that it takes beside the random `inputs`, and whether each is one number.
         nodal: the space of one field at one time, if the states are more than that.
     """
 
@@ -83,11 +83,11 @@ class Description:
     pilot_level: int = 0
     is_affine: bool = False
     is_certain: bool = False
-    has_second_derivatives: bool = True
-    has_differentiable_adjoint: bool = True
+    is_linear: bool = True
     is_learnt: bool = False
     is_thread_safe: bool = False
     scaling: Scaling | None = None
+    given: Mapping[str, bool] = field(default_factory=dict)
     nodal: Space | None = None
 
     @property

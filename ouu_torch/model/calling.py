@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ouu_torch.errors import Error, InputError
+from ouu_torch.internals import version_of
 from ouu_torch.native.workers import one_at_a_time
 from ouu_torch.nests import mapped, tensors_in
 
@@ -85,11 +86,6 @@ def _with_constants_placed(function: Callable[[], Any], arguments: Sequence[Tens
         if mode.has_placed:
             raise
     raise first
-
-
-def version_of(tensor: Tensor) -> int:
-    """It counts the changes in place."""
-    return 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
 
 
 class _Placing(TorchFunctionMode):

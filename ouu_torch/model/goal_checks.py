@@ -85,7 +85,7 @@ def check_goal(functional: UserFunctional, model: Model, wants_gradient: bool) -
 
 def variables_of(functional: UserFunctional, model: Model) -> frozenset[str]:
     """The states and controls that it takes."""
-    return functional.depends - {"mesh", TIME, *model.description.inputs}
+    return functional.depends - {"mesh", TIME, *model.description.inputs, *model.description.given}
 
 
 def _depends_on_others(functional: UserFunctional, model: Model, level: int) -> bool:

@@ -22,12 +22,18 @@ class Affine(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """m independent numbers: `affine` images of `standard` ones, which are functions of standard normals."""
+    """m independent numbers: `affine` images of `standard` ones, which are functions of standard normals.
+
+    Attributes:
+        weights: of the same normals, if those give some values more often than is their due. Importance sampling then
+            leaves them alone.
+    """
 
     affine: Affine
     standard: Callable[[Tensor], Tensor]
     is_vector: bool  # If not, m = 1 and functions get it without an axis of components.
     ranks: Callable[[], Tensor] | None = None  # Gives each one's place (m,) by importance, if that is not their order.
+    weights: Callable[[Tensor], Tensor] | None = None
 
     def __len__(self) -> int:
         return len(self.affine.offset)
@@ -80,6 +86,11 @@ class Draw(ABC):
     size: int
     is_correction = False  # Whether its values on two levels are subtracted.
     constant_variance: float | None = None  # τ, if a field lacks its constant.
+
+    @cached_property
+    def derived(self) -> dict[object, Tensor]:
+        """What a model has made of the values, for its other level to find."""
+        return {}
 
     @abstractmethod
     def variables(self, name: str) -> Tensor:

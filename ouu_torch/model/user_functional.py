@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ouu_torch.devices import placed
 from ouu_torch.errors import InputError
+from ouu_torch.internals import version_of
 from ouu_torch.model.base import TRIAL_SAMPLES, Model
 from ouu_torch.model.binding import TIME, UserFunction
-from ouu_torch.model.calling import version_of
 from ouu_torch.model.checks import depends_on_batch
 from ouu_torch.model.functional import AutogradFunctional
 from ouu_torch.model.inputs import Variables
@@ -56,6 +56,7 @@ class UserFunctional(AutogradFunctional):
         self._changes_state = False
         inputs = model.description.inputs
         numbers = {name for name, source in inputs.items() if isinstance(source, Variables) and not source.is_vector}
+        numbers |= {name for name, is_number in model.description.given.items() if is_number}
         self._columns = set(self.depends & {*numbers, TIME})
         try:
             self._try(model)

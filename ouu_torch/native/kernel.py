@@ -16,6 +16,7 @@ import numba.extending
 import torch
 from numba.core import caching, event
 
+from ouu_torch.internals import replace_cache
 from ouu_torch.native import lanes
 
 _FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -47,7 +48,7 @@ class Kernel:
         self._all.append(self)
         self._compiled = numba.njit(**_FLAGS)(function)
         with contextlib.suppress(RuntimeError):  # If neither the package nor the user's cache folder is writable.
-            self._compiled._cache = _LenientCache(function)  # noqa: SLF001
+            replace_cache(self._compiled, _LenientCache(function))
 
     def __call__(self, *args: Any) -> Any:
         if self.versions:

@@ -36,6 +36,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _LANES = _LanesType()
+_WORTH_ALIGNING = 2**13  # Numbers.
 
 
 def empty(count: int) -> np.ndarray:
@@ -48,7 +49,7 @@ def empty(count: int) -> np.ndarray:
 def empty_array(*shape: int) -> np.ndarray:
     """For a kernel to fill. NumPy asks for huge pages and torch does not, which spares most of the page faults."""
     size = math.prod(shape)
-    return empty(-(-size // WIDTH))[:size].reshape(shape)
+    return np.empty(shape) if size < _WORTH_ALIGNING else empty(-(-size // WIDTH))[:size].reshape(shape)
 
 
 def empty_tensor(*shape: int) -> Tensor:

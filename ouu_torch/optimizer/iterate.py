@@ -3,8 +3,10 @@
 import math
 
 import torch
+from torch import Tensor
 
 from ouu_torch.estimator.objective import SampleObjective
+from ouu_torch.estimator.program import Program
 
 
 class Iterate:
@@ -29,18 +31,22 @@ class Iterate:
         if program.constraints:
             gradient = gradient + objective.losses.weighting.multipliers @ objective.adjoints[1:]
         self.derivative = space.gram.vector(gradient[0])
-        self.norm = space.norm(gradient) if program.is_smooth else self._least_norm()
+        self.norm = space.norm(gradient) if program.is_smooth else least_norm(program, self.control, self.derivative)
         self.distance = self.norm
 
-    def _least_norm(self) -> float:
-        """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
-        program, control = self.objective.program, self.control
-        weights = program.control_space.weights
-        kink = program.penalty.sparsity * weights
-        rising = self.derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
-        falling = self.derivative + torch.where(control > 0, kink, -kink)
-        if program.box is not None:
-            lower, upper = program.box
-            rising, falling = rising.where(control < upper, 0.0), falling.where(control > lower, 0.0)
-        descent = torch.maximum(-rising, falling).relu()
-        return math.sqrt(torch.where(weights > 0, descent**2 / weights, 0.0).sum())
+
+def least_norm(program: Program, control: Tensor, derivative: Tensor) -> float:
+    """Bounds and zeros hold for each number, so their optimality condition is in terms of the lumped mass."""
+    weights, slopes = program.control_space.weights, least_slopes(program, control, derivative)
+    return math.sqrt(torch.where(weights > 0, slopes**2 / weights, 0.0).sum())
+
+
+def least_slopes(program: Program, control: Tensor, derivative: Tensor) -> Tensor:
+    """The `derivative` (m,) with the L1 term. It is 0 where a bound or that term holds the `control`."""
+    kink = program.penalty.sparsity * program.control_space.weights
+    rising = derivative + torch.where(control >= 0, kink, -kink)  # The slopes to the right and to the left.
+    falling = derivative + torch.where(control > 0, kink, -kink)
+    if program.box is not None:
+        lower, upper = program.box
+        rising, falling = rising.where(control < upper, 0.0), falling.where(control > lower, 0.0)
+    return torch.where(-rising > falling, rising.clamp(max=0), falling.relu())

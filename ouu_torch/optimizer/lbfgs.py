@@ -15,7 +15,7 @@ from ouu_torch.model.curvature import Preconditioner
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.optimizer.base import Evaluate, Optimizer
 from ouu_torch.optimizer.iterate import Iterate
-from ouu_torch.optimizer.preconditioner import LeastSquares
+from ouu_torch.optimizer.preconditioner import least_squares
 
 # LBFGS has absolute thresholds of 1e-9 and 1e-10. From this norm a gradient has nine digits to fall.
 _FIRST_GRADIENT = 1e4
@@ -23,7 +23,6 @@ _LINE_SEARCH_EVALUATIONS = 8
 _MAX_DAMPING = 1e16
 _OVERSHOOT = 1e3  # On the damping, if a whole line search could not shorten Newton's step enough.
 _CLEAR_DECREASE = 1e-2  # Of J. Rounding cannot hide as much.
-_LEAST_CURVATURE = 1e-6  # Of the Hessian's scale, in place of α = 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,16 +112,8 @@ class Lbfgs(Optimizer[LbfgsState]):
             self._cache = {key: own for key, own in self._cache.items() if key == 1 != damping}
             penalty = self._program.penalty
             special = self._curvature.preconditioner(damping * penalty.alpha) if penalty.cost is None else None
-            self._cache[damping] = special or self._least_squares(damping, control), control
+            self._cache[damping] = special or least_squares(self._program, self._curvature, control, damping), control
         return self._cache[damping][0]
-
-    def _least_squares(self, damping: float, control: Tensor) -> LeastSquares:
-        penalty, weights = self._program.penalty, self._program.control_space.weights.numpy()
-        sensitivity = self._curvature.sensitivity(control, damping * penalty.alpha, is_factored_often=False)
-        stiffness = penalty.alpha * weights + penalty.cost_derivatives(control)[1].numpy()
-        if not penalty.alpha:
-            stiffness = stiffness + _LEAST_CURVATURE * sensitivity.scales(weights)
-        return LeastSquares(sensitivity, damping * stiffness)
 
 
 class _PlainLbfgs(torch.optim.LBFGS):

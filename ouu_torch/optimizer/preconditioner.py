@@ -5,7 +5,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ouu_torch.model.curvature import Preconditioner, Sensitivity
+from ouu_torch.estimator.program import Program
+from ouu_torch.model.curvature import Curvature, Preconditioner, Sensitivity
+
+_LEAST_CURVATURE = 1e-6  # Of the Hessian's scale, in place of α = 0.
 
 
 class LeastSquares(Preconditioner):
@@ -32,3 +35,15 @@ class LeastSquares(Preconditioner):
         newton = self._compliance * (d - self._sensitivity.transposed(self._lumped * state))
         both = np.concatenate([self._root * newton, np.sqrt(self._lumped) * state])
         return torch.as_tensor(both, device="cpu")
+
+
+def least_squares(
+    program: Program, curvature: Curvature, control: Tensor, damping: float = 1.0, is_free: np.ndarray | bool = True
+) -> LeastSquares:
+    """For J at a `control`, with the `damping` times α, and for those numbers that are free to change."""
+    penalty, weights = program.penalty, program.control_space.weights.numpy()
+    sensitivity = curvature.sensitivity(control, damping * penalty.alpha, is_factored_often=False)
+    stiffness = penalty.alpha * weights + penalty.cost_derivatives(control)[1].numpy()
+    if not penalty.alpha:
+        stiffness = stiffness + _LEAST_CURVATURE * sensitivity.scales(weights)
+    return LeastSquares(sensitivity, damping * stiffness * is_free)

@@ -101,7 +101,7 @@ class EquationForward(Forward[EquationModel]):
 
     def check_gradients(self, model: EquationModel) -> None:
         problem = model.problem.statement
-        check_no_captured_gradients(self.terms, Probe(problem.finest.mesh.centroids[:2], problem.inputs))
+        check_no_captured_gradients(self.terms, problem.finest, problem.inputs)
         if isinstance(actuation := self.setting.actuation, OfFunctions):
             sites = Sites.nodes(problem.finest, np.arange(2))
             if any(function.unchecked(sites).requires_grad for function in actuation.functions):

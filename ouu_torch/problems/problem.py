@@ -11,11 +11,14 @@ from torch import Tensor, nn
 
 from ouu_torch.errors import InputError, InputWarning, check_number, check_type
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.internals import outside_transforms
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.problems.checks import check_forward, check_system
 from ouu_torch.problems.constraint import Constraint, times_of
 from ouu_torch.problems.equation_forward import EquationForward
 from ouu_torch.problems.forward import Forward
+from ouu_torch.problems.items import NO_ITEMS, Items, checked_defaults
+from ouu_torch.problems.short_form import SHORT_FORM_FIELD, short_form_terms
 from ouu_torch.problems.simulator_forward import SimulatorForward
 from ouu_torch.problems.statement import Statement, stated_constraints
 from ouu_torch.problems.system_forward import SystemForward
@@ -28,17 +31,25 @@ from ouu_torch.statement.actuation import Actuation, AlongBoundary, PlainNumbers
 from ouu_torch.statement.actuators import Actuator, MaterialDensity, Schedule
 from ouu_torch.statement.boundary import Conditions
 from ouu_torch.statement.covariance import Covariance, register
-from ouu_torch.statement.data import as_data, from_result
-from ouu_torch.statement.distributions import Distribution, RandomInput, Series, as_inputs, check_names, with_time
+from ouu_torch.statement.data import from_result
+from ouu_torch.statement.distributions import (
+    Distribution,
+    ParametricField,
+    RandomInput,
+    as_inputs,
+    check_names,
+    with_time,
+)
 from ouu_torch.statement.domain import Domain, meshes_of
 from ouu_torch.statement.elasticity import Elasticity
 from ouu_torch.statement.equation import Equation, parse
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.parts import GivenPart, as_part
-from ouu_torch.statement.residual import CELLS, Coupling, Density, Terms
+from ouu_torch.statement.residual import Coupling, Terms
 from ouu_torch.statement.setting import Setting, as_bounds, as_pair
 from ouu_torch.statement.several import alphas_by_name
 from ouu_torch.statement.system import System, check_system_names, parse_system
-from ouu_torch.statement.terms import Clamp, DataTerm, Lognormal
+from ouu_torch.statement.terms import Clamp
 from ouu_torch.statement.time import Time, needs_time
 
 _AnyActuator = Actuator | MaterialDensity | Schedule | None
@@ -52,7 +63,6 @@ _FIXED = (
     "bounds",
     "coefficient_bounds",
 )
-SHORT_FORM_FIELD = "Z"
 _SHORT_FORM_IS_STEADY = (
     "The short form Problem(domain, field, ...) is a steady equation. For `time`, give random={'k': field} and "
     "equation=Equation(storage=1.0, diffusion=lambda k: k.exp())."
@@ -111,14 +121,15 @@ class Problem(nn.Module):
     source: object
     alpha: float | Tensor
 
+    @outside_transforms()
     def __init__(
         self,
         domain: Domain | Simulator,
-        field: Covariance | None = None,
+        field: Covariance | ParametricField | None = None,
         target: object = None,
         alpha: float | Tensor | Mapping[str, float] = 1e-4,
         *,
-        random: Mapping[str, Covariance | Distribution | Series] | None = None,
+        random: Mapping[str, Covariance | Distribution | ParametricField] | None = None,
         equation: Equation | Elasticity | Mapping[str, Equation | Elasticity] | None = None,
         actuator: _AnyActuator | Mapping[str, _AnyActuator] = None,
         loss: Callable[..., Tensor] | None = None,
@@ -135,6 +146,7 @@ class Problem(nn.Module):
         coefficient_bounds: Sequence[float | None] = (None, None),
         time: Time | None = None,
         final_loss: Callable[..., Tensor] | None = None,
+        given: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__()
         self.field, self.risk = field, risk
@@ -149,6 +161,7 @@ class Problem(nn.Module):
         is_short = field is not None and random is None and equation is None
         check_names({} if random is None else random)
         self.random = None if is_short else nn.ModuleDict(random)
+        self.given = None if given is None else checked_defaults(given, list(random or ()), is_short)
 
         self._setting: Setting | SimulatorSetting | SystemSetting
         if isinstance(domain, Simulator):
@@ -181,8 +194,7 @@ class Problem(nn.Module):
             else:
                 _refuse_mixture(short_form)
                 self.equation = Equation() if equation is None else equation
-                inputs = as_inputs(dict(self.random or {}), meshes.finest)
-                terms, conditions = self._parsed(self.equation, meshes.finest, inputs, actuation)
+                terms, conditions = self._parsed(self.equation, meshes.finest, self._inputs(meshes.finest), actuation)
                 coupling = terms.coupling
             observed = None if observed_region is None else as_part(observed_region)
             limits = None if schedule else as_bounds(bounds, actuation)
@@ -196,9 +208,10 @@ class Problem(nn.Module):
             check_forward(statement.forward, statement.declared, statement.target, self.equation)
         if isinstance(forward := statement.forward, TransientForward) and time is not None:
             self._timing = forward.meeting_tables(statement.declared, statement.target)
-        for name in (self.random or {}).keys() - statement.inputs.keys():
-            message = f"No term takes the random input {name!r}, so it is left out unless an Expectation names it."
-            warnings.warn(message, InputWarning, stacklevel=2)
+        for name in statement.declared.keys() - statement.inputs.keys():
+            kind = "given" if isinstance(statement.declared[name], Given) else "random input"
+            message = f"No term takes the {kind} {name!r}, so it is left out unless an Expectation names it."
+            warnings.warn(message, InputWarning, stacklevel=3)
 
     @property
     def domain(self) -> Domain | None:
@@ -212,10 +225,22 @@ class Problem(nn.Module):
     def __setattr__(self, name: str, value: object) -> None:
         is_made = hasattr(self, "_setting")
         if name in _FIXED or (
-            is_made and (name in ("random", "equation") or (name == "simulator" and hasattr(self, name)))
+            is_made and (name in ("random", "equation", "given") or (name == "simulator" and hasattr(self, name)))
         ):
             raise InputError(f"`{name}` is fixed when a Problem is made. Make a new one.")
         super().__setattr__(name, value)  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release has pickled none with given data."""
+        super().__setstate__(state if "given" in state["_modules"] else {"given": None} | state)
+
+    def _inputs(self, named: NamedMesh | None, items: Items = NO_ITEMS) -> dict[str, RandomInput]:
+        """The random ones and the given data, with a batch's `items` in place of the defaults."""
+        inputs = as_inputs(dict(self.random or {}), named)
+        for name in self.given or ():
+            own = items.get(name)
+            inputs[name] = own if isinstance(own, Given) else Given.parse(name, self.given[name], named)  # type: ignore[index]
+        return inputs
 
     def _system_setting(
         self,
@@ -231,32 +256,31 @@ class Problem(nn.Module):
             list(equation) if is_named else ["u"],
             list(actuator) if isinstance(actuator, Mapping) else [],
         )
-        check_system_names(states, actuators, list(self.random or ()))
+        check_system_names(states, actuators, input_names(self))
         for own in equation.values() if is_named else [equation]:
             check_type("equation", own, Equation | Elasticity, "Equation(diffusion=lambda k: k.exp())")
         self.equation = nn.ModuleDict(equation) if is_named else equation
         actuation = system_actuation(actuator, controlled, meshes.finest, self.time)
-        system = self._system(meshes.finest, actuators or ["control"])
+        system = self._system(meshes.finest, actuators or ["control"], self._inputs(meshes.finest))
         return SystemSetting.of(
             meshes, system, actuation, bounds, None if observed is None else as_part(observed), is_named
         )
 
-    def _system(self, named: NamedMesh, actuators: Sequence[str]) -> System:
+    def _system(self, named: NamedMesh, actuators: Sequence[str], inputs: dict[str, RandomInput]) -> System:
         equations: dict[str, Any] = (
             dict(self.equation.items()) if isinstance(self.equation, nn.ModuleDict) else {"u": self.equation}
         )
-        inputs = as_inputs(dict(self.random or {}), named)
         return parse_system(
             equations, actuators, named, inputs if self.time is None else with_time(inputs, self.time.end)
         )
 
-    def _statement(self) -> Statement:
-        inputs, forward = self._inputs_and_forward()
+    def _statement(self, items: Items = NO_ITEMS) -> Statement:
+        inputs, forward = self._inputs_and_forward(items)
         check_type("risk", self.risk, Risk | None, "CVaR(), or None for the mean")
         if isinstance(self.risk, Entropic) and isinstance(forward, EquationForward) and self.target is not None:
             _check_exponential_moment(forward.terms, is_short=self.equation is None)
         alpha = self.alpha.squeeze().tolist() if isinstance(self.alpha, Tensor) else self.alpha
-        alphas, names = alphas_by_name(alpha, forward.actuation), list(self.random or ())
+        alphas, names = alphas_by_name(alpha, forward.actuation), input_names(self)
         if self.final_loss is not None and self._timing is None:
             raise needs_time("`final_loss`")
         final = None if self.final_loss is None else forward.goal("final_loss", self.final_loss, names)
@@ -278,32 +302,26 @@ class Problem(nn.Module):
         )
         return replace(statement, taken=forward.depends.union(*(goal.depends for goal in statement.goals)))
 
-    def _inputs_and_forward(self) -> tuple[dict[str, RandomInput], Forward[Any]]:
+    def _inputs_and_forward(self, items: Items) -> tuple[dict[str, RandomInput], Forward[Any]]:
         setting = self._setting
         if isinstance(setting, SimulatorSetting):
             _refuse_beside_simulator({"field": self.field, "source": self.source})
-            inputs = as_inputs(dict(self.random or {}), setting.meshes.finest if setting.meshes else None)
+            inputs = self._inputs(setting.meshes.finest if setting.meshes else None, items)
             return inputs, SimulatorForward(setting, inputs)
-        if isinstance(setting, SystemSetting):
-            _refuse_mixture({"field": self.field, "source": self.source})
-            named, stops = setting.meshes.finest, times_of(self.constraints, self.time) if self.time else np.empty(0)
-            forward = SystemForward(setting, self._system(named, list(setting.actuations)), self._timing, stops)
-            return as_inputs(dict(self.random or {}), named), forward
         named = setting.meshes.finest
-        if self.equation is not None:
-            _refuse_mixture({"field": self.field, "source": self.source})
-            inputs = as_inputs(dict(self.random or {}), named)
-            terms, _ = self._parsed(self.equation, named, inputs, setting.actuation)
-            if self._timing is None:
-                return inputs, EquationForward(setting, terms)
-            return inputs, TransientForward(setting, terms, self._timing, times_of(self.constraints, self._timing.time))
-        check_type("field", self.field, Covariance, "Matern()")
-        sources = [] if self.source is None else [DataTerm("source", as_data("source", self.source, named))]
-        terms = Terms(
-            diffusion=(Lognormal("diffusion", SHORT_FORM_FIELD, clamp=self._clamp),),
-            densities=tuple(Density(source, CELLS, -1.0) for source in sources),
-        )
-        return as_inputs({SHORT_FORM_FIELD: self.field}, named), EquationForward(setting, terms)
+        inputs = self._inputs(named, items)
+        if self.equation is None:
+            field, terms = short_form_terms(self.field, self.source, self._clamp, named, items)
+            return {SHORT_FORM_FIELD: field} | inputs, EquationForward(setting, terms)  # type: ignore[arg-type]
+        _refuse_mixture({"field": self.field, "source": self.source})
+        stops = times_of(self.constraints, self.time) if self.time else np.empty(0)
+        if isinstance(setting, SystemSetting):
+            system = self._system(named, list(setting.actuations), inputs)
+            return inputs, SystemForward(setting, system, self._timing, stops)
+        terms, _ = self._parsed(self.equation, named, inputs, setting.actuation)
+        if self._timing is None:
+            return inputs, EquationForward(setting, terms)
+        return inputs, TransientForward(setting, terms, self._timing, stops)
 
     def _parsed(
         self, equation: Equation, named: NamedMesh, inputs: dict[str, RandomInput], actuation: Actuation
@@ -312,10 +330,18 @@ class Problem(nn.Module):
         return parse(equation, named, taken, isinstance(actuation, AlongBoundary))
 
 
-def statement_of(problem: Problem) -> Statement:
-    """The problem as it is now. Each of a user's calls takes one, since attributes and parameters may change."""
+def statement_of(problem: Problem, items: Items = NO_ITEMS) -> Statement:
+    """The problem as it is now. Each of a user's calls takes one, since attributes and parameters may change.
+
+    A layer's `items` take the place of its given data, or of the short form's source and mean.
+    """
     check_type("problem", problem, Problem, "Problem(domain, field, target)")
-    return problem._statement()  # noqa: SLF001
+    return problem._statement(items)  # noqa: SLF001
+
+
+def input_names(problem: Problem) -> list[str]:
+    """By which its goals may take random inputs and given data."""
+    return [*(problem.random or ()), *(problem.given or ())]
 
 
 def _refuse_mixture(short_form: Mapping[str, object]) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ouu_torch.errors import InputError, InputWarning, check_type
 from ouu_torch.estimator.penalty import Penalty
 from ouu_torch.estimator.program import Inequality, Program
+from ouu_torch.fields.correlation import GivenCorrelation
 from ouu_torch.model.base import Workspace
 from ouu_torch.model.binding import UserFunction
 from ouu_torch.model.functional import Functional
@@ -24,7 +25,9 @@ from ouu_torch.risks.measures import CVaR
 from ouu_torch.risks.quantile import Measure, Quantile
 from ouu_torch.statement.covariance import Matern, distribution_of
 from ouu_torch.statement.data import ByZone, Data
-from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
+from ouu_torch.statement.distributions import FieldOfVariables, GaussianField, RandomInput
+from ouu_torch.statement.generated import Generator
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.integral import Integral
 from ouu_torch.statement.parts import Use, zone_uses
 from ouu_torch.statement.several import Several
@@ -58,7 +61,7 @@ class Statement:
     """The `forward` problem, its random inputs, and what is asked of it. Tensors keep their graph to the user's.
 
     Attributes:
-        declared: all random inputs that the user has given.
+        declared: all of the user's random inputs, and their given data.
         taken: the names of those in use.
         is_nominal: whether each is held at its mean.
         alphas: by actuator, if they differ. `alpha` is then the least.
@@ -84,6 +87,10 @@ class Statement:
         return {name: source for name, source in self.declared.items() if name in self.taken}
 
     @property
+    def has_random_inputs(self) -> bool:
+        return not all(isinstance(source, Given) for source in self.inputs.values())
+
+    @property
     def losses(self) -> dict[str, Goal]:
         """Those that it has, by the names of their arguments."""
         return {name: goal for name in ("final_loss", "loss") if (goal := getattr(self, name)) is not None}
@@ -104,7 +111,9 @@ class Statement:
     def program(self, options: Options, workspace: Workspace, call: Call = Call()) -> Program:
         """On its levels, for one of a user's calls. `call` says how the loss is called."""
         forward, inputs = self.forward, self.inputs
-        model = forward.model(inputs, self.goals, options, workspace, is_certain=self.is_nominal or not inputs)
+        model = forward.model(
+            inputs, self.goals, options, workspace, is_certain=self.is_nominal or not self.has_random_inputs
+        )
         losses = [(goal, forward.functional(model, goal, call)) for goal in self.losses.values()]
         tracking = [] if self.target is None else [forward.tracking(model, self.target)]
         actuation, space = forward.actuation, model.description.controls
@@ -138,6 +147,16 @@ class Statement:
         if wants_gradient:
             program.penalty.check_cost()
 
+    def check_gradients(self, program: Program) -> None:
+        """For a layer: raise or warn if a tensor that needs a gradient would get none."""
+        self.forward.check_gradients(program.model)
+        for source in self.inputs.values():
+            if isinstance(source, Generator):
+                source.check_gradients()
+            elif isinstance(source, GaussianField) and isinstance(source.distribution.correlation, GivenCorrelation):
+                lags = torch.arange(2, dtype=torch.float64, device="cpu")
+                source.distribution.correlation.table([lags] * len(source.distribution.cells))  # It raises then.
+
     def check_objective(self) -> None:
         if self.target is None and self.cost is None and not self.goals:
             raise InputError("This problem has no `target`, `loss` or `cost`, so it has no objective. Give one.")
@@ -159,6 +178,8 @@ class Statement:
         for name, source in self.declared.items():
             if isinstance(source, GaussianField) and forward.meshes is not None:
                 declared[name] = replace(source, mean=source.mean.refined(forward.meshes.hierarchy.transfers[-1]))
+            elif isinstance(source, Given | FieldOfVariables) and forward.meshes is not None:
+                declared[name] = source.refined(forward.meshes.hierarchy.transfers[-1])
         finer = replace(self, forward=forward, declared=declared)
         return finer if self.target is None else replace(finer, target=finer.from_below(self.target))
 
@@ -186,10 +207,9 @@ class Statement:
             return replace(
                 source, distribution=distribution_of(Matern(variance=0, cells=1), len(source.distribution.cells))
             )
-        if isinstance(source, Expansion):
+        if isinstance(source, FieldOfVariables):
             return replace(source, variables=_without_spread(source.variables))
-        assert isinstance(source, Variables)
-        return _without_spread(source)
+        return _without_spread(source) if isinstance(source, Variables) else source
 
 
 def stated_constraints(
@@ -216,4 +236,4 @@ def stated_constraint(
 
 def _without_spread(variables: Variables) -> Variables:
     offset, scale = variables.affine
-    return replace(variables, affine=Affine(offset, 0 * scale))
+    return replace(variables, affine=Affine(offset, 0 * scale), weights=None)

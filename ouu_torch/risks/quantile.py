@@ -8,7 +8,7 @@ from torch import Tensor
 from ouu_torch.risks.measures import Losses, Regret, Risk, TooFewSamples
 from ouu_torch.risks.roots import rising_root
 
-_SMOOTHING = 0.08  # The logistic's scale over the samples' standard deviation. It widens their distribution by 1 %.
+SMOOTHING = 0.08  # The logistic's scale over the samples' standard deviation. It widens their distribution by 1 %.
 _FAR, _MAX_CLAMPS = 5.0, 20  # Standard deviations.
 LEAST_WIDTH = 1e-150  # For samples that are all 0.
 
@@ -27,7 +27,7 @@ class Quantile:
         low, high = losses.bounds()
         mean, std = _bulk(losses, low, high)
         least = (1e-9 * torch.maximum(low.abs(), high.abs())).clamp(min=LEAST_WIDTH)
-        width, tail = torch.maximum(_SMOOTHING * std, least), 1 - self.probability
+        width, tail = torch.maximum(SMOOTHING * std, least), 1 - self.probability
 
         def shortfall(t: Tensor) -> tuple[Tensor, Tensor]:
             def terms(q: Tensor) -> Tensor:

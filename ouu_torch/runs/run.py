@@ -193,7 +193,7 @@ class Run:
         """Those of a `Result`. A `reason` means that it did not converge, and warns."""
         if reason:
             warnings.warn(f"Not converged. {reason}", ConvergenceWarning, stacklevel=4)
-        warn_of_infinite_risks(self.plain_program, objective.controls[0])
+        warn_of_infinite_risks(self.plain_program, objective.controls)
         forward, space = self.statement.forward, self.program.control_space
         control, gradient = objective.controls[0], objective.gradient
         if self.statement.sparsity:

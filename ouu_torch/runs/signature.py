@@ -16,7 +16,8 @@ from ouu_torch.problems.forward import Traits
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.checksums import values_at_all_sizes
-from ouu_torch.statement.distributions import Expansion
+from ouu_torch.statement.distributions import FieldOfVariables
+from ouu_torch.statement.given import Given
 
 Signature = dict[str, Any]
 
@@ -37,7 +38,8 @@ def signature(command: str, statement: Statement, program: Program, options: Opt
     }
     arrays = {"bounds": None if program.box is None else torch.cat(program.box).atan(), **more}
     own = Traits(settings, dict(arrays))
-    for traits in (forward.traits(program.model), _of_inputs(statement, program), _of_goals(statement, program)):
+    given = Traits({}, {name: x.values for name, x in statement.inputs.items() if isinstance(x, Given)})
+    for traits in (given, forward.traits(program.model), _of_inputs(statement, program), _of_goals(statement, program)):
         own = Traits(own.settings | traits.settings, own.arrays | traits.arrays)
     return {
         "settings": builtin(own.settings),
@@ -69,9 +71,8 @@ def _of_inputs(statement: Statement, program: Program) -> Traits:
     for name, source in inputs.items():
         if isinstance(source, Variables):
             values = [*source.affine, source.standard(torch.ones(1, dtype=torch.float64, device="cpu"))]
-            if isinstance(series := statement.inputs[name], Expansion) and statement.forward.meshes is not None:
-                centroids = statement.forward.meshes.finest.mesh.centroids
-                values.append(series.modes_at(centroids[:: 1 + len(centroids) // 1000]))
+            if isinstance(field := statement.inputs[name], FieldOfVariables) and statement.forward.meshes is not None:
+                values.append(field.summary(statement.forward.meshes.finest))
             traits.arrays[name] = torch.cat([x.detach().cpu().double().flatten() for x in values])
             continue
         prefix, fields = f"{name}." if fields else "", fields + 1

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.devices import upload
 from ouu_torch.errors import Error
 
 
@@ -37,8 +38,8 @@ class Batch:
 
     def shift_weights(self, device: torch.device, likelihood_ratios: Tensor | None = None) -> Tensor:
         """(B, R), in float64: values (..., B) times this are their sums under each shift."""
-        shift = torch.arange(self.start, self.stop, device=device) % self.shifts
-        members = ((shift[:, None] == torch.arange(self.shifts, device=device)) & self.counted).double()
+        shift = np.arange(self.start, self.stop) % self.shifts
+        members = upload((shift[:, None] == np.arange(self.shifts)) * float(self.counted), device)
         return members if likelihood_ratios is None else members * likelihood_ratios[:, None]
 
 

@@ -80,7 +80,7 @@ class Pass:
         start = batch.start
         while start < batch.stop:
             stop = min(batch.stop, start + self.size_limits.by_level.get(batch.level, self.size))
-            part = replace(batch, start=start, stop=stop)
+            part = batch if (start, stop) == (batch.start, batch.stop) else replace(batch, start=start, stop=stop)
             try:
                 outcome, start = work(part), stop
             except torch.OutOfMemoryError:

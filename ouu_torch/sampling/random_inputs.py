@@ -48,9 +48,10 @@ class InputSampler:
         importance_field: str | None,
         stored: dict[str, FieldGrids],
         workers: int,
+        fields: dict[str, FieldSource] | None = None,
     ) -> None:
         self._options, self._importance_field, self._first_level = options, importance_field, model.first_level
-        self.fields = {
+        self.fields = fields or {
             name: FieldSource(field, options, stored.get(name, FieldGrids(None, {})))
             for name, field in model.inputs.items()
             if isinstance(field, Field)
@@ -120,16 +121,22 @@ class InputSampler:
         parts: dict[str, list[Tensor]] = {name: [] for name in inputs}
         proposal, leading = stream.proposal(batch), {name: list[Tensor]() for name in inputs if stream.number == PILOT}
         shifts = {shift.name: shift for shift in proposal.shifts}
-        log_ratios = torch.zeros(len(index), dtype=torch.float64, device=options.device) if proposal else None
+        log_ratios = (
+            torch.zeros(len(index), dtype=torch.float64, device=options.device) if stream.is_weighted(batch) else None
+        )
         for first in range(0, len(index), step):
             chunk = slice(first, first + step)
             normals = self._normals(stream, (batch.level,), sum(dimensions.values()), index[chunk], shift[chunk])
             for name, own in _shared_out(normals, dimensions).items():
                 if log_ratios is not None and name in shifts:
                     log_ratios[chunk] += shifts[name].apply(own)
+                source = inputs[name]
+                weights = source.weights if isinstance(source, Variables) else None
+                if log_ratios is not None and weights is not None:
+                    log_ratios[chunk] += weights(own.double()).log().sum(-1)
                 if name in leading:
-                    leading[name].append(own[:, : _SHIFTED[type(inputs[name])]].clone())
-                if isinstance(source := inputs[name], Variables):
+                    leading[name].append(own[:, : 0 if weights else _SHIFTED[type(source)]].clone())
+                if isinstance(source, Variables):
                     ordered = own[:, self._ranks[name]] if name in self._ranks else own
                     parts[name].append(source.standard(ordered).to(options.dtype).T)
                 elif name in windowed:
@@ -219,7 +226,7 @@ class BatchDraw(Draw):
 
     @property
     def likelihood_ratios(self) -> Tensor | None:
-        return self.drawn.likelihood_ratios if self._stream.proposal(self._batch) else None
+        return self.drawn.likelihood_ratios if self._stream.is_weighted(self._batch) else None
 
     def variables(self, name: str) -> Tensor:
         return self.drawn.values[name]

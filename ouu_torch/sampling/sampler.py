@@ -16,7 +16,7 @@ from ouu_torch.native import lanes
 from ouu_torch.nests import tensors_in
 from ouu_torch.sampling.batches import Batch, Processes
 from ouu_torch.sampling.clock import Clock
-from ouu_torch.sampling.field_source import FieldGrids
+from ouu_torch.sampling.field_source import FieldGrids, FieldSource
 from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.kept import KeptBatch, KeptBatches
 from ouu_torch.sampling.options import SamplingOptions
@@ -55,10 +55,12 @@ class Sampler:
 
     Attributes:
         looks_ahead: whether estimators may, since nobody will continue their samples to another tolerance.
+        refines: whether its estimators may get more samples, and so must know which levels pay.
 
     Args:
         importance_field: the field whose low values are drawn more often, until samples have chosen otherwise.
         stored: the field grids of a stored layer.
+        fields: those of a sampler that differs only in its seed. They take long to set up.
     """
 
     def __init__(
@@ -68,14 +70,15 @@ class Sampler:
         importance_field: str | None = None,
         keep: Keep = "always",
         stored: dict[str, FieldGrids] | None = None,
+        fields: dict[str, FieldSource] | None = None,
     ) -> None:
         description = model.description
         self.options = options = options.without_sampling() if description.is_certain else options
         self.finest, self.processes = description.finest, Processes(options.group)
         self.workers = model.workspace.workers if description.is_thread_safe else 1
         self.clock = Clock(self.processes, options.device, [level.work for level in description.levels], self.workers)
-        self.inputs = InputSampler(description, options, importance_field, stored or {}, self.workers)
-        self.looks_ahead = False
+        self.inputs = InputSampler(description, options, importance_field, stored or {}, self.workers, fields)
+        self.looks_ahead, self.refines = False, True
         self._keep, self._keeping = keep, False
         most = math.inf if options.device.type == "cpu" else model.workspace.free_memory / 4
         self._kept = KeptBatches(min(options.memory * 1e9, most))

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ouu_torch.devices import placed, upload
 from ouu_torch.discretization.calculus import Calculus
+from ouu_torch.discretization.input_values import InputPlaces, as_argument
 from ouu_torch.discretization.inputs import model_inputs
 from ouu_torch.discretization.level_mesh import ReceivedMeshes
 from ouu_torch.discretization.mass import mass_matrices
 from ouu_torch.discretization.options import MeshOptions
+from ouu_torch.discretization.places import Place, all_node_places, cell_places
 from ouu_torch.errors import InputError
 from ouu_torch.model.base import (
     TRIAL_SAMPLES,
@@ -34,7 +36,9 @@ from ouu_torch.simulator.checks import TrialDraw, check_simulator
 from ouu_torch.simulator.setting import SimulatorSetting
 from ouu_torch.simulator.simulator import work_of
 from ouu_torch.simulator.solution import BROADCASTING, SimulatorSolution
-from ouu_torch.statement.distributions import Expansion, GaussianField, RandomInput
+from ouu_torch.statement.distributions import FieldOfVariables, GaussianField, RandomInput
+from ouu_torch.statement.given import Given, given_names
+from ouu_torch.statement.residual import CELLS, NODES, PlaceKey
 
 _HOST_BYTES = 2**28  # For one batch, with its graph.
 _MEMORY_SHARE = 0.25  # The same on a GPU, of its free memory.
@@ -46,7 +50,7 @@ class Parameters(NamedTuple):
     """On one level."""
 
     own: dict[str, Tensor]  # The function's, if it is a module.
-    at_nodes: dict[str, Tensor]  # A field's mean (nodes, 1), or a series' modes (nodes, modes).
+    at_nodes: dict[str, Any]  # A Gaussian field's mean (nodes, 1), or as `InputPlaces` has them.
 
 
 class SimulatorModel(Model):
@@ -63,14 +67,15 @@ class SimulatorModel(Model):
     ) -> None:
         self.workspace, self._setting, self._function, self._sources = workspace, setting, function, inputs
         self._inputs: Mapping[str, ModelInput] = {name: x for name, x in inputs.items() if isinstance(x, Variables)}
-        at_nodes: list[dict[str, Tensor]] = [{}] * setting.levels
         if (meshes := setting.meshes) is not None:
             self._inputs = model_inputs(inputs, meshes, meshes.hierarchy, options)
             if "masses" not in workspace.cache:
                 workspace.cache["masses"] = mass_matrices(meshes.hierarchy)
             self._meshes = ReceivedMeshes(Calculus(meshes.hierarchy, workspace.cache["masses"]), workspace.like)
-            at_nodes = self._at_nodes()
-        unplaced = [Parameters(function.tensors, own) for own in at_nodes]
+        self._places = workspace.cache.setdefault(
+            "places", InputPlaces(cache(partial(_places, setting, workspace.cache)))
+        )
+        unplaced = [Parameters(function.tensors, own) for own in self._at_nodes()]
         self._parameters = mapped(lambda x: placed(x, workspace.device, workspace.dtype), unplaced)
         self.description = self._describe(is_certain)
         if not setting.findings.is_checked:
@@ -92,7 +97,8 @@ class SimulatorModel(Model):
     def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
         on_host = self.workspace.device.type == "cpu"
         memory = _HOST_BYTES if on_host else _MEMORY_SHARE * self.workspace.free_memory
-        return max(1, min(_MAX_BATCH, int(memory / (controls * adjoints * sum(map(self._bytes_a_sample, levels))))))
+        most = min(_MAX_BATCH, self._places.most_samples(list(self._sources.values())))
+        return max(1, min(most, int(memory / (controls * adjoints * sum(map(self._bytes_a_sample, levels))))))
 
     def accuracy(self) -> float:
         return max(1e-12, 100 * torch.finfo(self._setting.findings.dtype).eps)
@@ -103,10 +109,14 @@ class SimulatorModel(Model):
         for phase, (name, source) in enumerate(self._sources.items(), len(shapes)):
             if isinstance(source, Variables):
                 made_up[name] = trial_variables(source, phase)
-            else:
+            elif not isinstance(source, Given):
                 made_up[name] = trial_pattern(phase, TRIAL_SAMPLES, self.description.levels[level].nodes)
         made_up[COEFFICIENTS] = made_up["control"]
         given = {name: trial_samples(x.to(self.workspace.like), leading).clone() for name, x in made_up.items()}
+        for name, source in self._sources.items():
+            if isinstance(source, Given):
+                first = self._parameters[level].at_nodes[name][:1].detach()
+                given[name] = as_argument(source, first, leading.numel(), leading)
         return given if self._setting.meshes is None else {"mesh": self._meshes[level].for_call()} | given
 
     def trial(self, level: int = 0, samples: int = 2, needs_adjoint: bool = False) -> SimulatorSolution:
@@ -143,16 +153,22 @@ class SimulatorModel(Model):
         inputs = partial(self._input_values, samples)
 
         def simulate(control: Tensor) -> object:
-            given = {"level": samples.level, "control": control}
-            for name, x in inputs(self._function.depends).items():
-                given[name] = torch.cat([x] * len(samples.forcing)) if isinstance(x, Tensor) else x
+            given = {"level": samples.level, "control": control} | inputs(self._function.depends)
             return self._function.call(given, samples.parameters.own)
 
         return SimulatorSolution(simulate, samples, inputs, shape)
 
     def _input_values(self, samples: Samples, names: Collection[str]) -> dict[str, Any]:
-        """Those of `names` that are random inputs, each (B, ...), or the `mesh`."""
-        given: dict[str, Any] = {name: self._drawn(samples, name) for name in self._sources if name in names}
+        """Those of `names` that are random inputs or given data, each (C·B, ...), or the `mesh`."""
+        given: dict[str, Any] = {}
+        controls, size = len(samples.forcing), samples.draw.size
+        for name in self._sources.keys() & set(names):
+            if isinstance(source := self._sources[name], Given):
+                values = samples.parameters.at_nodes[name]
+                own = values if len(values) == controls else values[:1]  # A trial has controls of its own.
+                given[name] = as_argument(source, own, size, torch.Size([controls * size]))
+            else:
+                given[name] = torch.cat([self._drawn(samples, name)] * controls)
         if self._setting.meshes is not None and "mesh" in names and "mesh" not in given:
             given["mesh"] = self._meshes[samples.level].for_call()
         return given
@@ -161,23 +177,24 @@ class SimulatorModel(Model):
         source, draw, meshes = self._sources[name], samples.draw, self._setting.meshes
         if isinstance(source, Variables):
             return draw.variables(name) if source.is_vector else draw.variables(name)[:, 0]
-        if isinstance(source, Expansion):
-            return draw.variables(name) @ samples.parameters.at_nodes[name].T
+        if isinstance(source, FieldOfVariables):
+            return self._places.drawn(source, samples.parameters.at_nodes[name], draw, samples.level, NODES).T
         assert meshes is not None
         field, cache = draw.field(name, samples.level), self.workspace.cache
         if (key := ("interpolation", samples.level, field.grid)) not in cache:
             cache[key] = field.grid.interpolation(meshes.hierarchy.meshes[samples.level].points)
         return (cache[key](field.values) + samples.parameters.at_nodes[name]).T
 
-    def _at_nodes(self) -> list[dict[str, Tensor]]:
-        assert self._setting.meshes is not None
-        hierarchy, by_name = self._setting.meshes.hierarchy, {}
+    def _at_nodes(self) -> list[dict[str, Any]]:
+        meshes, by_name = self._setting.meshes, dict[str, list[Any]]()
         for name, source in self._sources.items():
-            if isinstance(source, GaussianField):
-                by_name[name] = hierarchy.inject(source.mean.at_nodes(hierarchy.finest)[:, None])
-            elif isinstance(source, Expansion):
-                by_name[name] = [source.modes_at(mesh.points) for mesh in hierarchy.meshes]
-        return [{name: own[level] for name, own in by_name.items()} for level in range(len(hierarchy))]
+            if isinstance(source, GaussianField) and meshes is not None:
+                by_name[name] = meshes.hierarchy.inject(source.mean.at_nodes(meshes.finest)[:, None])
+            elif isinstance(source, Given) and not source.is_field:
+                by_name[name] = [source.rows[:, None, None]] * self._setting.levels
+            elif isinstance(source, Given | FieldOfVariables):
+                by_name[name] = self._places.tensors(source, NODES)
+        return [{name: own[level] for name, own in by_name.items()} for level in range(self._setting.levels)]
 
     def _describe(self, is_certain: bool) -> Description:
         setting, findings = self._setting, self._setting.findings
@@ -209,6 +226,7 @@ class SimulatorModel(Model):
             state_shape=findings.shape,
             pilot_level=max((level for level, work in enumerate(works) if work <= works[-1] / 8), default=0),
             is_certain=is_certain,
+            given=given_names(self._sources),
             is_learnt=any(tensor.requires_grad for tensor in tensors_in(self._parameters)),
         )
 
@@ -226,6 +244,12 @@ class SimulatorModel(Model):
             numbers = self._setting.simulator.control_size + self.description.state_shape.numel()
             known[level] = sum(saved) / 2 + 64 * numbers + _BYTES_A_NODE * self.description.levels[level].nodes
         return known[level]
+
+
+def _places(setting: SimulatorSetting, known: dict[Any, Any], key: PlaceKey) -> list[Place]:
+    assert setting.meshes is not None
+    hierarchy = setting.meshes.hierarchy
+    return cell_places(hierarchy) if key == CELLS else all_node_places(hierarchy, known["masses"])
 
 
 def _same(tensor: Tensor) -> Tensor:

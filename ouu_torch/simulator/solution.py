@@ -11,7 +11,7 @@ from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Samples, Solution
 
 Inputs = Callable[[Collection[str]], dict[str, Any]]
-"""Takes a function's argument names, and gives the random inputs among them, each (B, ...), and the `mesh`."""
+"""Takes a function's argument names, and gives the inputs among them, each (C·B, ...), and the `mesh`."""
 
 BROADCASTING = "A random number is (samples,), so write k[:, None] beside a tensor (samples, ...)."
 _OWN_ADJOINT = "Keep to torch operations, or give the other code its adjoint in a torch.autograd.Function."
@@ -139,7 +139,7 @@ class _Arguments(Arguments):
 
     def named(self, names: Collection[str], leading: torch.Size) -> dict[str, Any]:
         given = {
-            name: self.each_control(x, leading) if isinstance(x, Tensor) else x
+            name: x.reshape((*leading, *x.shape[1:])) if isinstance(x, Tensor) else x
             for name, x in self._inputs(names).items()
         }
         given["u"] = self.by_sample(self.state, leading).reshape((*leading, *self._shape))

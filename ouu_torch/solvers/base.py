@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.discretization.product import weight_cotangents
 from ouu_torch.discretization.stiffness import Stiffness
@@ -105,11 +106,24 @@ class System:
         """u (..., n, B) with A u = load on the free nodes. On the fixed ones u is zero, or `boundary`."""
         if boundary is not None:
             return boundary + self.solve(load - self.matrices.multiply(self.stiffness, boundary))
-        return _Solve.apply(load, *self.matrices[:3], self.stiffness, self.prepared, False)
+        return self._solved(load, transposed=False)
 
     def solve_transposed(self, load: Tensor) -> Tensor:
         """q with Aᵀ q = load on the free nodes, and zero on the fixed ones."""
-        return _Solve.apply(load, *self.matrices[:3], self.stiffness, self.prepared, True)
+        return self._solved(load, transposed=True)
+
+    def _solved(self, load: Tensor, transposed: bool) -> Tensor:
+        if torch.is_grad_enabled():
+            return _Solve.apply(load, *self.matrices[:3], self.stiffness, self.prepared, transposed)
+        return _substituted(self.prepared, load.detach(), transposed)
+
+
+def _substituted(prepared: Prepared, load: Tensor, transposed: bool) -> Tensor:
+    distinct = load[..., :1] if load.stride(-1) == 0 else load  # All samples may share it.
+    if load.ndim == 3:
+        return prepared.solve(distinct, transposed)
+    flat = prepared.solve(distinct.reshape(-1, *distinct.shape[-2:]), transposed)
+    return flat.reshape(*load.shape[:-1], flat.shape[-1])
 
 
 class _Solve(torch.autograd.Function):
@@ -126,15 +140,17 @@ class _Solve(torch.autograd.Function):
         prepared: Prepared,
         transposed: bool,
     ) -> Tensor:
-        distinct = load.detach()[..., :1] if load.stride(-1) == 0 else load.detach()  # All samples may share it.
-        flat = prepared.solve(distinct.reshape(-1, *distinct.shape[-2:]), transposed)
-        solution = flat.reshape(*load.shape[:-1], weights.shape[-1]).detach()
+        solution = _substituted(prepared, load.detach(), transposed).detach()
         ctx.save_for_backward(weights, skew, diagonal, solution)
         ctx.shared = stiffness, prepared, transposed
+        ctx.set_materialize_grads(False)
         return solution
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+    @one_by_one
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
+        if cotangent is None:
+            return (None,) * 7
         *entries, solution = ctx.saved_tensors
         stiffness, prepared, transposed = ctx.shared
         adjoint = _Solve.apply(cotangent, *entries, stiffness, prepared, not transposed)

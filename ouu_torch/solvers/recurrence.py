@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.devices import upload
 from ouu_torch.solvers.base import Prepared, System, entry_cotangents
 
@@ -71,6 +72,7 @@ class _Recurrence(torch.autograd.Function):
         return states
 
     @staticmethod
+    @one_by_one
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         (inertia, states), (system, weights, transposed) = ctx.saved_tensors, ctx.shared
         nothing = cotangent.new_zeros(2, *cotangent.shape[1:-1], 1)

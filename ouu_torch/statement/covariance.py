@@ -125,8 +125,8 @@ class Covariance(nn.Module, ABC):
             raise InputError("`variance` cannot be learnt in a field with a `measurement_std`. Give a number.")
         return kriging
 
-    def _mean(self, named: NamedMesh) -> Data:
-        prior = as_data("mean", self.mean, named, rest=None)
+    def _mean(self, named: NamedMesh, other: Data | None) -> Data:
+        prior = other or as_data("mean", self.mean, named, rest=None)
         return prior if self._measured is None else self._measured.mean(prior, distribution_of(self, named), named)
 
     def _distribution(self, axes: tuple[int, ...]) -> FieldDistribution:
@@ -203,9 +203,9 @@ def distribution_of(field: Covariance, where: NamedMesh | int) -> FieldDistribut
     return field._distribution(axes)  # noqa: SLF001
 
 
-def mean_of(field: Covariance, named: NamedMesh) -> Data:
-    """The field's mean as it is now, given its measurements, for the finest mesh `named`."""
-    return field._mean(named)  # noqa: SLF001
+def mean_of(field: Covariance, named: NamedMesh, prior: Data | None = None) -> Data:
+    """The field's mean as it is now, given its measurements, on the mesh `named`. A `prior` replaces its own."""
+    return field._mean(named, prior)  # noqa: SLF001
 
 
 def register(module: nn.Module, name: str, value: object) -> None:

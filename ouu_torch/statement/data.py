@@ -286,6 +286,18 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     return Cellwise(name, by_cell)
 
 
+def kind_of(count: int, named: NamedMesh) -> type[Nodal | Cellwise] | None:
+    """The data that so many values make, if any."""
+    return Nodal if count == len(named.mesh.points) else Cellwise if count == len(named.mesh.cells) else None
+
+
+def as_field(data: Data, named: NamedMesh) -> Nodal | Cellwise:
+    """Its values on the cells if it jumps at their faces, and else at the nodes."""
+    if data.is_by_cell or isinstance(data, ByZone):
+        return Cellwise(data.name, data.at(Sites.centroids(named)))
+    return Nodal(data.name, data.at_nodes(named))
+
+
 def as_data_over_time(name: str, given: object, named: NamedMesh, rest: float | None) -> Data:
     """The same with `batch`, where a function may name `t` too, and a result stands for its mean trajectory."""
     if len(getattr(given, "mean_trajectory", ())):
@@ -335,7 +347,7 @@ def _warn_of_gaps(name: str, given: np.ndarray) -> None:
 
 def from_result(name: str, given: object) -> object:
     """An earlier result stands for its mean state as a target, and for its control otherwise."""
-    if isinstance(given, Tensor) or not isinstance(given, EarlierResult):
+    if isinstance(given, Tensor | float | int) or not isinstance(given, EarlierResult):
         return given
     return given.interpolate("mean_state" if name == "target" else "control")
 

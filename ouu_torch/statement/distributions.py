@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ouu_torch.errors import InputError, check_integer, check_number, check_type
 from ouu_torch.fields.distribution import FieldDistribution
 from ouu_torch.geometry.named import NamedMesh
+from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.memory import check_memory
 from ouu_torch.model.binding import TIME
 from ouu_torch.model.calling import call
@@ -20,6 +21,7 @@ from ouu_torch.nests import as_float64
 from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.covariance import Covariance, distribution_of, mean_of, register
 from ouu_torch.statement.data import Data
+from ouu_torch.statement.given import Given
 
 Numbers = float | Sequence[float] | Tensor
 RESERVED = ("x", "u", "control")
@@ -27,13 +29,30 @@ _BYTES_PER_VARIABLE = 1000  # Its parameters, and its points under all shifts.
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """Σ ξ_j ψ_j(x)."""
+class FieldOfVariables(ABC):
+    """A random field that is a function of some random numbers, its `variables`."""
 
     name: str
-    modes: Callable[[Tensor], Tensor]
     variables: Variables
+
+    @abstractmethod
+    def summary(self, named: NamedMesh) -> Tensor:
+        """Some values that tell it from another field of the same variables."""
+
+    def refined(self, transfer: Transfer) -> "FieldOfVariables":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(FieldOfVariables):
+    """Σ ξ_j ψ_j(x)."""
+
+    modes: Callable[[Tensor], Tensor]
     is_learnt: bool
+
+    def summary(self, named: NamedMesh) -> Tensor:
+        centroids = named.mesh.centroids
+        return self.modes_at(centroids[:: 1 + len(centroids) // 1000])
 
     def modes_at(self, points: np.ndarray) -> Tensor:
         """ψ, (n, m)."""
@@ -46,11 +65,11 @@ class GaussianField:
     mean: Data
 
 
-class GivenField:
-    """Nodal values that a caller gives in place of a random field."""
+class CallersField:
+    """Values that the caller of `Solve` gives in place of a random field."""
 
 
-RandomInput = GaussianField | Variables | Expansion | GivenField | Coupled
+RandomInput = GaussianField | Variables | FieldOfVariables | Given | CallersField | Coupled
 
 
 class Distribution(nn.Module, ABC):
@@ -112,7 +131,15 @@ class Uniform(Distribution):
         return Variables(Affine((low + high) / 2, (high - low) / 2), _symmetric_uniform, is_vector)
 
 
-class Series(nn.Module):
+class ParametricField(nn.Module, ABC):
+    """What users give for a `FieldOfVariables`."""
+
+    @abstractmethod
+    def _on(self, name: str, named: NamedMesh) -> FieldOfVariables:
+        """As it is now, on the finest mesh `named`."""
+
+
+class Series(ParametricField):
     """The field Σ ξ_j ψ_j(x), for `modes` that map points (n, d) to ψ (n, m), and independent ξ_j of the `law`."""
 
     def __init__(self, modes: Callable[[Tensor], Tensor], law: Distribution) -> None:
@@ -122,51 +149,64 @@ class Series(nn.Module):
         check_type("law", law, Distribution, "Normal() or Uniform(-1, 1)")
         self.modes, self.law = modes, law
 
+    def _on(self, name: str, named: NamedMesh) -> Expansion:
+        count = _modes_at(name, self.modes, named.mesh.centroids[:2]).shape[1]
+        if self.law.size not in (None, count):
+            raise InputError(f"The series {name!r} has {count} modes, but its `law` has the `size` {self.law.size}.")
+        return Expansion(name, variables_of(self.law, count), self.modes, any(True for _ in self.parameters()))
+
 
 def as_inputs(random: Mapping[str, object], named: NamedMesh | None) -> dict[str, RandomInput]:
     return {name: _as_input(name, given, named) for name, given in random.items()}
 
 
+def is_uniform(source: RandomInput | None) -> bool:
+    """Whether it is the same at all points."""
+    return isinstance(source, Variables) or (isinstance(source, Given) and not source.is_field)
+
+
 def variables_like(values: Tensor) -> Variables:
     """Ones that always have these `values`, () or (m,)."""
-    return _variables_of(Normal(values.cpu(), 0.0), None)
+    return variables_of(Normal(values.cpu(), 0.0), None)
 
 
 def with_time(inputs: dict[str, RandomInput], end: float) -> dict[str, RandomInput]:
     """Terms and goals get the time as they get a random number. Its made-up values lie between 0 and `end`."""
-    return inputs | {TIME: _variables_of(Normal(0.0, end), None)}
+    return inputs | {TIME: variables_of(Normal(0.0, end), None)}
 
 
 def check_names(random: object) -> None:
     check_type("random", random, Mapping, '{"k": Matern(), "wind": Uniform(5, 10)}')
     assert isinstance(random, Mapping)
     for name, given in random.items():
-        if not isinstance(name, str) or not name.isidentifier() or name in RESERVED or hasattr(nn.ModuleDict(), name):
+        check_name("random", name, RESERVED)
+        if not isinstance(given, Covariance | Distribution | ParametricField):
             raise InputError(
-                f"`random` cannot have the name {name!r}. Choose another that a function's parameter can have."
+                f"`random` must give {name!r} a Matern, Normal, Uniform, Series, Ensemble or Generated, not "
+                f"{given!r:.60}. Data that is not random belongs in `given`."
             )
-        if not isinstance(given, Covariance | Distribution | Series):
-            raise InputError(f"`random` must give {name!r} a Matern, Normal, Uniform or Series, not {given!r:.60}.")
+
+
+def check_name(argument: str, name: object, taken: Collection[str]) -> None:
+    if not isinstance(name, str) or not name.isidentifier() or name in taken or hasattr(nn.ModuleDict(), name):
+        raise InputError(
+            f"`{argument}` cannot have the name {name!r}. Choose another that a function's parameter can have."
+        )
 
 
 def _as_input(name: str, given: object, named: NamedMesh | None) -> RandomInput:
     if isinstance(given, Distribution):
-        return _variables_of(given, given.size)
+        return variables_of(given, given.size)
     if named is None:
         raise InputError(f"The random field {name!r} needs a region. Give the simulator a `domain`.")
-    if isinstance(given, Series):
-        count = _modes_at(name, given.modes, named.mesh.centroids[:2]).shape[1]
-        if given.law.size not in (None, count):
-            raise InputError(f"The series {name!r} has {count} modes, but its `law` has the `size` {given.law.size}.")
-        return Expansion(
-            name, given.modes, _variables_of(given.law, count), is_learnt=any(True for _ in given.parameters())
-        )
+    if isinstance(given, ParametricField):
+        return given._on(name, named)  # noqa: SLF001
     check_type("field", given, Covariance, "Matern()")
     assert isinstance(given, Covariance)
     return GaussianField(distribution_of(given, named), mean_of(given, named))
 
 
-def _variables_of(distribution: Distribution, size: int | None) -> Variables:
+def variables_of(distribution: Distribution, size: int | None) -> Variables:
     return distribution._variables(size)  # noqa: SLF001
 
 

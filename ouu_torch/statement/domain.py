@@ -74,6 +74,13 @@ class Domain:
         """The finest mesh's simplices, (cells, d+1)."""
         return torch.tensor(self._meshes.finest.mesh.cells)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """A box's nodes along each axis. Nodal values reshape to it, and are then indexed [x, y, z]."""
+        if not self._meshes.is_box:
+            raise InputError("Only a `box` has a `shape`. The nodes of any other mesh are in `points`.")
+        return tuple(cells + 1 for cells in self._meshes.hierarchy.resolutions[-1])
+
 
 def meshes_of(domain: Domain) -> Meshes:
     check_type("domain", domain, Domain, "unit_box()")

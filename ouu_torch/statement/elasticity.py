@@ -15,7 +15,7 @@ from ouu_torch.geometry.transfer import Transfer
 from ouu_torch.geometry.walls import interpolation
 from ouu_torch.statement.data import Constant
 from ouu_torch.statement.distributions import RandomInput
-from ouu_torch.statement.parser import TermParser, adopt
+from ouu_torch.statement.parser import TermParser, adopt, terms_of
 from ouu_torch.statement.parts import Part, Use, as_part, label, simplices_of, support_simplices
 from ouu_torch.statement.residual import CELLS, NODES, Density, Terms, refined_term
 from ouu_torch.statement.terms import Term
@@ -62,8 +62,8 @@ class Elasticity(nn.Module):
             point_forces = {tuple(np.ravel(point).tolist()): vector for point, vector in point_forces}  # type: ignore[call-overload]
         check_type("point_forces", point_forces, Mapping | None, "{(60, 10): (0.0, -1.0)}")
         mappings = (dict(own or {}) for own in (dirichlet, traction, point_forces))
-        self.plane, self.given = plane, GivenElasticity(young, poisson, force, *mappings, thermal_strain)  # type: ignore[call-arg]
-        for name, value in self.given._asdict().items():
+        self.plane, self._given = plane, GivenElasticity(young, poisson, force, *mappings, thermal_strain)  # type: ignore[call-arg]
+        for name, value in self._given._asdict().items():
             adopt(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -141,7 +141,7 @@ class ElasticTerms:
 
 def parse_elasticity(body: Elasticity, named: NamedMesh, inputs: dict[str, RandomInput]) -> ElasticTerms:
     """The body as it is now, on the finest mesh `named`."""
-    dim, given = named.mesh.dim, body.given
+    dim, given = named.mesh.dim, terms_of(body)
     if dim == 1:
         raise InputError("Elasticity needs a 2-D or 3-D domain. For a bar, give an Equation whose `diffusion` is EA.")
     parser = TermParser(body, named, inputs)

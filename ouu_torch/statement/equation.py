@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,8 @@ from ouu_torch.statement.boundary import Conditions, FluxPart, Prescribed
 from ouu_torch.statement.components import components
 from ouu_torch.statement.data import Data, as_data
 from ouu_torch.statement.distributions import GaussianField, RandomInput
-from ouu_torch.statement.parser import TermParser, adopt
+from ouu_torch.statement.given import batched
+from ouu_torch.statement.parser import TermParser, adopt, terms_of
 from ouu_torch.statement.parts import as_part, is_zone
 from ouu_torch.statement.residual import CELLS, Density, Terms
 from ouu_torch.statement.terms import GRADIENT, DataTerm, Lognormal, Pointwise, Term, is_zero
@@ -100,24 +101,23 @@ def parse(
     among the `inputs`.
     """
     check_type("equation", equation, Equation, "Equation(diffusion=lambda k: k.exp())")
-    given = _given_to(equation)
+    given = terms_of(equation)
     if (on_boundary or own_name) and has_default_source(equation):
         given = given._replace(source=0.0)
     known = ["u", GRADIENT, *["control"] * (own_name is None)]
     aliases = {} if own_name is None else {own_name: "u", f"grad_{own_name}": GRADIENT}
-    return _Parser(equation, named, inputs, known, aliases, on_boundary).parse(given)
+    parser = _Parser(equation, named, inputs, known, aliases, on_boundary)
+    terms, conditions = parser.parse(given, terms_of(equation, as_first_given=True))
+    return replace(terms, by_control=terms.by_control | batched(inputs)), conditions
 
 
 def has_default_source(equation: Equation) -> bool:
-    return _given_to(equation).source is the_control
-
-
-def _given_to(equation: Equation) -> _Given:
-    return equation._given  # noqa: SLF001
+    return terms_of(equation, as_first_given=True).source is the_control
 
 
 class _Parser(TermParser):
-    def parse(self, given: _Given) -> tuple[Terms, Conditions]:
+    def parse(self, given: _Given, first: _Given) -> tuple[Terms, Conditions]:
+        """The terms as they were `first` given say which may be learnt, since that decides the problem's setting."""
         diffusion, axes = self._by_axis("diffusion", given.diffusion, None)
         velocity, speeds = ((), 0) if given.velocity is None else self._by_axis("velocity", given.velocity, 0.0)
         dim = self._named.mesh.dim
@@ -143,11 +143,10 @@ class _Parser(TermParser):
         densities = [density for density in densities if not is_zero(density.term)]
 
         values, varying = [], []
-        by_part = given.dirichlet.items() if isinstance(given.dirichlet, Mapping) else [(None, given.dirichlet)]
-        prescribed = [("dirichlet", *item) for item in by_part] + [("fixed", *item) for item in given.fixed.items()]
-        for place, (name, part, value) in enumerate(prescribed, 1 + len(fluxes)):
+        prescribed = zip(_prescribed(given), _prescribed(first), strict=True)
+        for place, ((name, part, value), (*_, first_value)) in enumerate(prescribed, 1 + len(fluxes)):
             term = self.scalar(name, value, [key for key in self._known if key not in ("u", GRADIENT)])
-            is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(value)
+            is_fixed = isinstance(term, DataTerm) and not _may_be_learnt(first_value)
             data = term.data if is_fixed else None  # type: ignore[attr-defined]
             values.append(Prescribed(name, None if part is None else as_part(part), data))
             if not is_fixed:
@@ -251,5 +250,12 @@ class _Parser(TermParser):
         return True
 
 
+def _prescribed(given: _Given) -> list[tuple[str, Any, object]]:
+    """The argument, the part and the value of each condition on u itself."""
+    by_part = given.dirichlet.items() if isinstance(given.dirichlet, Mapping) else [(None, given.dirichlet)]
+    by_argument = {"dirichlet": by_part, "fixed": given.fixed.items()}
+    return [(name, part, value) for name, own in by_argument.items() for part, value in own]
+
+
 def _may_be_learnt(given: object) -> bool:
-    return isinstance(given, nn.Module) or (isinstance(given, Tensor) and given.requires_grad)
+    return isinstance(given, nn.Module | nn.Parameter) or (isinstance(given, Tensor) and given.requires_grad)

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -13,6 +14,7 @@ from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.data import Function
 from ouu_torch.statement.distributions import RandomInput
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.quirks import examined
 from ouu_torch.statement.terms import DataTerm, Pointwise, Term, Zoned, as_term
@@ -81,9 +83,32 @@ def adopt(equation: nn.Module, name: str, value: object) -> None:
             adopt(equation, f"{name}_{count}", item)
 
 
+def terms_of(equation: Any, as_first_given: bool = False) -> Any:
+    """What the user has given to an `Equation` or an `Elasticity`, with the parameters that it holds now.
+
+    `torch.func.functional_call` replaces those by name.
+    """
+    given = equation._given  # noqa: SLF001
+    if as_first_given:
+        return given
+    return given._make(_adopted(equation, name, value) for name, value in given._asdict().items())
+
+
+def _adopted(equation: nn.Module, name: str, value: Any) -> Any:
+    if isinstance(value, nn.Parameter):
+        return getattr(equation, name)
+    if isinstance(value, Mapping):
+        return {key: _adopted(equation, f"{name}_{count}", item) for count, (key, item) in enumerate(value.items())}
+    if isinstance(value, tuple):
+        return tuple(_adopted(equation, f"{name}_{count}", item) for count, item in enumerate(value))
+    return value
+
+
 def _kind(source: RandomInput) -> object:
     if isinstance(source, Variables):
         return len(source), source.is_vector
+    if isinstance(source, Given):
+        return source.is_field, source.components, type(source)
     return source if isinstance(source, Coupled) else None
 
 

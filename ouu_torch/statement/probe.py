@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ouu_torch.devices import HOST, placed
 from ouu_torch.errors import InputError, InputWarning
+from ouu_torch.geometry.named import NamedMesh
 from ouu_torch.model.base import TRIAL_SAMPLES, trial_pattern, trial_variables
 from ouu_torch.model.binding import captures_gradient, module_tensors
 from ouu_torch.model.checks import depends_on_batch, not_pointwise, wide_range
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.distributions import RandomInput
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Pointwise, Term, TermTensors
 
@@ -34,6 +36,8 @@ class Probe:
             source = inputs.get(name)
             if isinstance(source, Variables):
                 self.arguments[name] = trial_variables(source, phase)
+            elif isinstance(source, Given):
+                self.arguments[name] = source.made_up(phase, *self.shape)
             else:
                 self.arguments[name] = trial_pattern(phase, *self.shape, *getattr(source, "components", ()))
         self.arguments[GRADIENT] = trial_pattern(-1, *self.shape, points.shape[1])
@@ -130,12 +134,13 @@ def _differs(term: Pointwise, probe: Probe, points: list[int], samples: list[int
     return depends_on_batch(within, apart, share=0.0)
 
 
-def check_no_captured_gradients(terms: Terms, probe: Probe) -> None:
-    """Batches are differentiated by their listed inputs alone, and the probe's have no graph."""
-    for _, term in terms.placed():
-        for member in term.members():
-            if isinstance(member, Pointwise) and any(x.requires_grad for x in member.values(probe)):
-                raise captures_gradient(term.name, "Make the term an nn.Module that owns the tensor.")
+def check_no_captured_gradients(terms: Terms, named: NamedMesh, inputs: dict[str, RandomInput]) -> None:
+    """Batches are differentiated by their listed inputs alone, and a probe's have no graph."""
+    functions = [member for _, term in terms.placed() for member in term.members() if isinstance(member, Pointwise)]
+    probe = Probe(named.mesh.centroids[:2], inputs) if functions else None
+    for function in functions:
+        if probe and any(x.requires_grad for x in function.values(probe)):
+            raise captures_gradient(function.name, "Make the term an nn.Module that owns the tensor.")
 
 
 def term_tensors(term: Term) -> TermTensors:

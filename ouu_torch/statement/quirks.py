@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ouu_torch.errors import InputError
-from ouu_torch.model.calling import version_of
+from ouu_torch.internals import version_of
 from ouu_torch.model.checks import OFFSETS, hides_slope
 from ouu_torch.model.inputs import Variables
 from ouu_torch.statement.coupling import Coupled
 from ouu_torch.statement.distributions import RandomInput
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.probe import Probe, check_pointwise, total_of, wide_probes
 from ouu_torch.statement.terms import GRADIENT, Pointwise, Quirks
 
@@ -44,7 +45,7 @@ def _quirks(term: Pointwise, points: np.ndarray, inputs: dict[str, RandomInput])
             if varied == "u":
                 quirks = _with_course(quirks._replace(jumps=_jumps(term, probe)), term, probe)
     with_components = {GRADIENT, *(name for name, x in inputs.items() if isinstance(x, Variables) and x.is_vector)}
-    with_components |= {name for name, x in inputs.items() if isinstance(x, Coupled) and x.components}
+    with_components |= {name for name, x in inputs.items() if isinstance(x, Coupled | Given) and x.components}
     return quirks._replace(differenced={x: x in with_components for x in sorted(differenced)})
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import exact_to_order
+
 Evaluate = Callable[[dict[str, Tensor]], list[Tensor]]
 """A pointwise function, from its arguments by name to its components."""
 
@@ -28,6 +30,8 @@ def with_quotients(evaluate: Evaluate, given: dict[str, Tensor], variables: Mapp
                 total.to(x) + _parabola(below.to(x), value.to(x), above.to(x), change / step)
                 for total, value, below, above in zip(totals, values, *sides, strict=True)
             ]
+    if sum(given[name].shape[-1] if variables[name] else 1 for name in tracked) > 1:  # Parabolas have no mixed terms.
+        return [exact_to_order(1, total, "a term that autograd cannot differentiate") for total in totals]
     return totals
 
 

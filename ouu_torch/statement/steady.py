@@ -35,6 +35,7 @@ class SteadyProblem:
 
     @property
     def random_inputs(self) -> dict[str, RandomInput]:
+        """With the given data."""
         return {
             name: source for name, source in self.inputs.items() if name != TIME and not isinstance(source, Coupled)
         }

@@ -15,6 +15,7 @@ from ouu_torch.statement.coupling import Coupled, coupled_inputs, solving_order
 from ouu_torch.statement.distributions import RandomInput
 from ouu_torch.statement.elasticity import Elasticity, ElasticTerms, parse_elasticity
 from ouu_torch.statement.equation import Equation, parse
+from ouu_torch.statement.given import batched
 from ouu_torch.statement.residual import Terms
 from ouu_torch.statement.terms import Term
 from ouu_torch.text import listed
@@ -39,10 +40,15 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Its `members` by the names of their states, which terms take as the `coupled` inputs."""
+    """Its `members` by the names of their states, which terms take as the `coupled` inputs.
+
+    Attributes:
+        by_item: the given data that differs between the items of a batch, as their controls do.
+    """
 
     members: dict[str, Member]
     coupled: dict[str, Coupled]
+    by_item: frozenset[str] = frozenset()
 
     @cached_property
     def order(self) -> list[tuple[str, ...]]:
@@ -67,16 +73,22 @@ class System:
                 found.update(group)
         return frozenset(found)
 
+    def controlled(self, actuators: Collection[str]) -> frozenset[str]:
+        """The `actuators`, and the states that differ from one control to another."""
+        return self.reached(
+            [*actuators, *(name for name, own in self.members.items() if own.terms.depends & self.by_item)]
+        )
+
     def inputs_from(self, sources: Collection[str]) -> frozenset[str]:
         return frozenset(name for name, own in self.coupled.items() if own.source in sources)
 
     def terms_of(self, name: str, actuators: Collection[str], has_time: bool) -> Terms:
         """A member's, which know what varies with the `actuators` and in time. In time, all states count as varying."""
-        varying = self.reached(actuators) | set(self.members if has_time else ())
+        varying = self.controlled(actuators) | set(self.members if has_time else ())
         scalars = self.inputs_from([state for state, own in self.members.items() if own.body is None])
         return replace(
             self.members[name].terms,
-            by_control=self.inputs_from(varying),
+            by_control=self.inputs_from(varying) | self.by_item,
             changing=self.inputs_from(self.reached((), by_time=True)) | {TIME},
             nodal_states=frozenset(key for key in scalars if not self.coupled[key].is_gradient),
         )
@@ -130,7 +142,7 @@ def parse_system(
             members[name] = Member(body.terms, Conditions((), (), "flux", needs_dirichlet=False), body)
         else:
             members[name] = Member(*parse(equation, named, others, own_name=name))
-    system = System(members, coupled)
+    system = System(members, coupled, batched(inputs))
     _check_cycles(system)
     return system
 

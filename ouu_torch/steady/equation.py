@@ -18,6 +18,8 @@ from ouu_torch.geometry.mesh import vertex_pairs
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.nests import mapped
+from ouu_torch.statement.distributions import is_uniform
+from ouu_torch.statement.given import Given, batched
 from ouu_torch.statement.residual import CELLS, NODES, Density, PlaceKey, Terms
 from ouu_torch.statement.terms import GRADIENT, OUTFLOW, Lognormal, Pointwise, Term, TermTensors
 from ouu_torch.steady.inputs import ChosenValues, InputValues
@@ -60,7 +62,8 @@ class BatchEquation:
 
     def with_control(self, control: Tensor) -> "BatchEquation":
         """The same samples, where the control has these values."""
-        others = {key: value for key, value in self._arguments.items() if key[0] != "control"}
+        renewed = {"control", *batched(self.problem.statement.inputs)}
+        others = {key: value for key, value in self._arguments.items() if key[0] not in renewed}
         return replace(self, forcing=self.forcing._replace(control=control), _arguments=others)
 
     def with_outflow(self, place: PlaceKey, density: Tensor) -> "BatchEquation":
@@ -172,7 +175,10 @@ class BatchEquation:
                 assert self.forcing.control is not None
                 value = self.problem.control_space.at(self.level.number, key)(self.forcing.control)
             else:
-                value = self.inputs.at(name, key)
+                value, control = self.inputs.at(name, key), self.forcing.control
+                is_given = isinstance(self.problem.statement.inputs[name], Given)
+                if is_given and control is not None and 1 < len(value) < len(control):  # Functionals are stacked.
+                    value = torch.cat([value] * (len(control) // len(value)))
             self._arguments[name, key] = value
         return self._arguments[name, key]
 
@@ -217,14 +223,14 @@ class BatchEquation:
     def is_nodal(self, density: Density) -> bool:
         """Whether it takes nothing that varies from cell to cell, so that one value a node does for all corners."""
         inputs = self.problem.statement.inputs
-        is_uniform = all(name == "u" or isinstance(inputs.get(name), Variables) for name in density.term.depends)
-        return density.place == CELLS and is_uniform
+        are_uniform = all(name == "u" or is_uniform(inputs.get(name)) for name in density.term.depends)
+        return density.place == CELLS and are_uniform
 
     def _is_nodal_source(self, density: Density) -> bool:
         """Whether it takes other states and random numbers alone, so that one value a node does for all corners."""
         inputs, others = self.problem.statement.inputs, density.term.depends - self.terms.nodal_states
-        is_uniform = all(isinstance(inputs.get(name), Variables) for name in others)
-        return density.place == CELLS and is_uniform and others != density.term.depends
+        are_uniform = all(isinstance(inputs.get(name), Variables) for name in others)
+        return density.place == CELLS and are_uniform and others != density.term.depends
 
     def _nodal_source(self, density: Density, checked: bool) -> Tensor:
         (values,) = self.values(density.term, NODES, {}, checked)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ouu_torch.discretization.matrices import Matrices
@@ -37,9 +38,11 @@ class Factored:
         )
 
     def solve_transposed(self, load: Tensor) -> Tensor:
+        """The loads of several functionals may be stacked along the first axis."""
         if self.controls == 1:
             return self.system.solve_transposed(load)
-        return self._unfolded(self.system.solve_transposed(self._folded(load)))
+        stacked = [self._unfolded(self.system.solve_transposed(self._folded(own))) for own in load.split(self.controls)]
+        return stacked[0] if len(stacked) == 1 else torch.cat(stacked)
 
     def _folded(self, values: Tensor) -> Tensor:
         return _columns(values, self.controls, self.samples)

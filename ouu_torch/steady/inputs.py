@@ -12,7 +12,8 @@ from ouu_torch.model.binding import TIME
 from ouu_torch.model.inputs import Draw, Variables
 from ouu_torch.sparse import SparseMap
 from ouu_torch.statement.coupling import Coupled
-from ouu_torch.statement.distributions import GaussianField
+from ouu_torch.statement.distributions import FieldOfVariables, GaussianField
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.residual import NODES, PlaceKey
 
 
@@ -20,7 +21,7 @@ class InputValues(Protocol):
     """What an equation asks of its inputs, which are drawn or else given by the caller of `Solve`."""
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
-        """A field (m, B), a vector (B, components), or a number (B,)."""
+        """A field (m, B), a vector (B, components) or a number (B,). Given data is (C, m or 1, 1, *components)."""
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         """exp(Z − mean), (m, B)."""
@@ -34,7 +35,7 @@ class DrawnValues:
     """The `InputValues` of a `draw` on one `level`.
 
     Attributes:
-        tensors: by input and place, a field's mean (m, 1) or a series' modes (m, modes).
+        tensors: by input and place, the problem's `input_tensors` on this level.
         cache: the workspace's, for the maps from a field's grid.
         interpolates_coefficient: whether exp(Z) is taken on the grid, as in the paper. Otherwise a field is the P1
             function with Z's values at the nodes, whatever term takes it.
@@ -43,7 +44,7 @@ class DrawnValues:
     problem: DiscreteProblem
     level: int
     draw: Draw
-    tensors: dict[str, dict[PlaceKey, Tensor]]
+    tensors: dict[str, dict[PlaceKey, Any]]
     cache: dict[Any, Any]
     interpolates_coefficient: bool
 
@@ -52,10 +53,13 @@ class DrawnValues:
         if isinstance(source, GaussianField):
             centred, mean = self._centred(name, place), self.tensors[name][place]
             return centred + mean if torch.is_grad_enabled() else centred.add_(mean)
-        drawn = self.draw.variables(name)
-        if isinstance(source, Variables):
-            return drawn if source.is_vector else drawn[:, 0]
-        return self.tensors[name][place] @ drawn.T
+        if isinstance(source, Given):
+            return self.tensors[name][place]
+        if isinstance(source, FieldOfVariables):
+            places = self.problem.discretization.inputs
+            return places.drawn(source, self.tensors[name][place], self.draw, self.level, place)
+        assert isinstance(source, Variables)
+        return self.draw.variables(name) if source.is_vector else self.draw.variables(name)[:, 0]
 
     def exponential(self, name: str, place: PlaceKey) -> Tensor:
         if not self.interpolates_coefficient:
@@ -92,7 +96,7 @@ class ChosenValues:
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         values = self.whole.at(name, place)
-        if isinstance(source := self.problem.statement.inputs[name], Coupled):
+        if isinstance(source := self.problem.statement.inputs[name], Coupled | Given):
             return values if values.shape[2] == 1 else values[:, :, self.chosen]
         is_field = not isinstance(source, Variables)
         return values[:, self.chosen] if is_field else values if name == TIME else values[self.chosen]

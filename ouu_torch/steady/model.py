@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ouu_torch.devices import placed, upload
 from ouu_torch.discretization.calculus import Faces
+from ouu_torch.discretization.input_values import trial_given
 from ouu_torch.discretization.inputs import model_inputs
 from ouu_torch.discretization.level_mesh import Received
 from ouu_torch.discretization.options import MeshOptions
@@ -34,6 +35,7 @@ from ouu_torch.nests import mapped, tensors_in
 from ouu_torch.solvers import make_solver
 from ouu_torch.solvers.base import Solver
 from ouu_torch.statement.data import Data
+from ouu_torch.statement.given import Given, given_names
 from ouu_torch.statement.probe import Probe
 from ouu_torch.statement.residual import CELLS, PlaceKey
 from ouu_torch.statement.terms import Pointwise, Term, TermTensors
@@ -52,7 +54,7 @@ _MEMORY_SHARE = 0.5  # Of a GPU's free memory, for one batch.
 class Parameters(NamedTuple):
     """On one level. Gradients reach the user's means, modes and terms through these."""
 
-    inputs: dict[str, dict[PlaceKey, Tensor]]  # A field's mean (m, 1), or a series' modes (m, modes).
+    inputs: dict[str, dict[PlaceKey, Any]]
     terms: dict[Term, TermTensors]
 
 
@@ -116,6 +118,10 @@ class EquationModel(Model):
         return workspace.cache[key]
 
     def batch_size(self, levels: list[int], controls: int, adjoints: int = 1) -> int:
+        most = self.problem.discretization.inputs.most_samples(list(self.problem.statement.inputs.values()))
+        return min(most, self._solved_at_once(levels, controls, adjoints))
+
+    def _solved_at_once(self, levels: list[int], controls: int, adjoints: int) -> int:
         """On a CPU it stays in the cache if it can, and on a GPU it follows the free memory."""
         terms = self.problem.statement.terms
         loads = controls * (adjoints if terms.is_linear else math.ceil(adjoints / 8))  # Newton's method holds more.
@@ -139,6 +145,9 @@ class EquationModel(Model):
         inputs, like, given = self.problem.statement.inputs, self.workspace.like, dict[str, Any]()
         probe = Probe(self.problem.discretization.levels[level].mesh.points, inputs)
         for name in set(names) & {"u", "control", *inputs}:
+            if isinstance(source := inputs.get(name), Given):
+                given[name] = trial_given(source, self.problem.discretization.inputs, level, leading, like)
+                continue
             values = probe[name].to(like)
             given[name] = trial_samples(
                 values if isinstance(inputs.get(name), Variables) else values.T, leading
@@ -217,8 +226,8 @@ def _describe(problem: DiscreteProblem, options: MeshOptions, is_certain: bool) 
         pilot_level=max([options.first_level, *(k for k, own in enumerate(resolutions) if own.nodes <= _PILOT_NODES)]),
         is_affine=terms.is_affine_in_control,
         is_certain=is_certain,
-        has_second_derivatives=terms.is_linear,
-        has_differentiable_adjoint="control" not in statement.depends,
+        is_linear=terms.is_linear,
+        given=given_names(statement.inputs),
         is_learnt=any(tensor.requires_grad for tensor in own_tensors),
         is_thread_safe=options.solver != "klu",
     )

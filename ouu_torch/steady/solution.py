@@ -10,11 +10,13 @@ from torch import Tensor
 
 from ouu_torch.devices import upload
 from ouu_torch.discretization.calculus import Faces
+from ouu_torch.discretization.input_values import as_argument
 from ouu_torch.discretization.level_mesh import Received, ReceivedMeshes
 from ouu_torch.discretization.problem import DiscreteProblem
 from ouu_torch.model.binding import COEFFICIENTS
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Arguments, Partials, SampleFailure, Solution
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.residual import NODES
 from ouu_torch.steady.equation import BatchEquation
 from ouu_torch.steady.outflow import Outlet
@@ -66,7 +68,9 @@ class SteadyArguments(Arguments):
         given["u"] = self.by_sample(self.state, leading)
         for name in set(names) & {"control", *equation.problem.statement.inputs}:
             values = equation.argument(name, NODES)
-            if isinstance(equation.problem.statement.inputs.get(name), Variables):
+            if isinstance(source := equation.problem.statement.inputs.get(name), Given):
+                given[name] = as_argument(source, values, equation.samples, leading)
+            elif isinstance(source, Variables):
                 given[name] = self._numbers(name, values, leading)
             else:
                 given[name] = self.by_sample(values, leading).clone()

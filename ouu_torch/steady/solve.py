@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.discretization.matrices import Matrices
 from ouu_torch.model.solution import Partials, SolveCache
 from ouu_torch.solvers.base import Solver, Unsolvable
@@ -26,7 +27,7 @@ class StateAndJacobian(NamedTuple):
 def solve(
     equation: BatchEquation, solver: Solver, cache: SolveCache, below: SolveCache | None = None
 ) -> StateAndJacobian:
-    """u is differentiable to any order if the equation is linear, and otherwise once."""
+    """u is differentiable to any order if the equation is linear, and otherwise twice."""
     try:
         if not equation.terms.is_linear:
             return _solve_nonlinear(equation, solver, cache, below)
@@ -50,8 +51,8 @@ def control_gradient(equation: BatchEquation, solved: StateAndJacobian, partials
     """The gradient on this level (C, k, B) of a functional Q, from its `partials` for `state`, `control` and `load`.
 
     With the residual F, its Jacobian A and the adjoint Aᵀq = ∂Q/∂u, it is the gradient of Q − qᵀF. For nodal values
-    that are a plain source, that is q itself. Unless each control has matrices of its own, the derivatives of several
-    functionals may be stacked along the first axis.
+    that are a plain source, that is q itself.
+    The derivatives of several functionals may be stacked along the first axis.
     """
     by_state, by_control = partials["state"], partials.get("control")
     try:
@@ -151,10 +152,25 @@ def _solve_nonlinear(
 
 
 def with_derivatives(root: Tensor, boundary: Tensor | None, function: Residual, jacobian: Factored) -> Tensor:
-    """By the implicit function theorem, a `root` has the first derivatives of one further Newton step."""
+    """A `root` has the first derivatives of one further step under its Jacobian, and the second derivatives of two."""
     state = _with_boundary(root, boundary)
     step = jacobian.solve(function(state))
-    return state - (step - step.detach())
+    state = state - (step - step.detach())
+    return state - _SecondStep.apply(function(state, checked=False), jacobian) if state.requires_grad else state
+
+
+class _SecondStep(torch.autograd.Function):
+    """A⁻¹F. It is 0 to first order, so only a backward pass that is itself differentiated needs it."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, jacobian: Factored) -> Tensor:
+        ctx.jacobian = jacobian
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    @one_by_one
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, None]:
+        return ctx.jacobian.solve_transposed(cotangent) if torch.is_grad_enabled() else None, None
 
 
 def _has_reactions(equation: BatchEquation) -> bool:

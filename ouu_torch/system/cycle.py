@@ -90,7 +90,7 @@ def solve_cycle(
 ) -> States:
     """From a `guess` with the Dirichlet values of the `boundaries`. A `sweep` solves each equation under the others.
 
-    The states have first derivatives, if gradients are enabled.
+    The states have first and second derivatives, if gradients are enabled.
     """
     assert isinstance(solver.stiffness, BlockGraph)
     with torch.no_grad():

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ouu_torch.discretization.calculus import Faces
+from ouu_torch.discretization.input_values import as_argument
 from ouu_torch.discretization.level_mesh import Received
 from ouu_torch.model.binding import COEFFICIENTS, TIME
 from ouu_torch.model.functional import AutogradFunctional
 from ouu_torch.model.inputs import Variables
 from ouu_torch.model.solution import Arguments, SampleFailure
 from ouu_torch.statement.density import Densities
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.integral import IntegralGoal
 from ouu_torch.statement.residual import CELLS, NODES
 from ouu_torch.statement.several import by_actuator
@@ -78,7 +80,9 @@ class SystemArguments(Arguments):
             values = equation.argument(name, NODES)
             if name == TIME:
                 given[name] = self.by_sample(values.reshape(-1, 1, 1), leading)[..., 0].clone()
-            elif isinstance(equation.problem.statement.inputs[name], Variables):
+            elif isinstance(source := equation.problem.statement.inputs[name], Given):
+                given[name] = as_argument(source, values, equation.samples, leading)
+            elif isinstance(source, Variables):
                 given[name] = self.each_control(values, leading)
             else:
                 given[name] = self.by_sample(values, leading).clone()

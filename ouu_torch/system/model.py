@@ -115,7 +115,7 @@ class SystemModel(TransientModel):
     def solve(self, samples: Samples) -> SystemTrajectory:
         level, (fixed, controls), members = samples.level, samples.forcing, {}
         system, count = self.discrete.system, next(iter(controls.values())).shape[1]
-        controlled = system.reached(controls)
+        controlled = system.controlled(controls)
         for name, member in self.members.items():
             steady = member.equation(replace(samples, parameters=samples.parameters[name], forcing=fixed[name]))
             rows = count if name in controlled or not self.is_steady else 1
@@ -231,8 +231,7 @@ class SystemModel(TransientModel):
             first_level=first,
             pilot_level=max(first, whole.pilot_level),
             is_affine=False,
-            has_second_derivatives=system.is_linear,
-            has_differentiable_adjoint=False,
+            is_linear=system.is_linear,
             is_learnt=any(description.is_learnt for description in own),
             is_thread_safe=steady.is_thread_safe and (self.is_steady or system.is_linear),
             nodal=self.problem.discretization.nodal,

@@ -10,10 +10,10 @@ from torch import Tensor
 from ouu_torch.devices import upload
 from ouu_torch.errors import format_point
 from ouu_torch.model.binding import TIME
+from ouu_torch.statement.given import Given
 from ouu_torch.statement.residual import CELLS, NODES, Density, PlaceKey, Terms
 from ouu_torch.statement.terms import Lognormal, Pointwise, Term, TermTensors
 from ouu_torch.steady.equation import BatchEquation, Forcing
-from ouu_torch.steady.inputs import InputValues
 from ouu_torch.transient.grid import TimeGrid
 from ouu_torch.transient.spaces import TimeControls
 from ouu_torch.transient.weights import InstantWeights
@@ -111,7 +111,7 @@ class TimeEquation:
         control = None if values is None else self._in_rows(self._at(instants, values), instants, repeats)
         forcing = fixed._replace(load=self._in_rows(load, instants, repeats), control=control)
         eps = 0.0 if is_exact else torch.finfo(dual.dtype).eps
-        inputs = _InputsAt(self.tensors, self.grid.term_times(instants, eps), rows, steady.inputs, not self.grid.steps)
+        inputs = _InputsAt(self.tensors, self.grid.term_times(instants, eps), rows, steady, not self.grid.steps)
         return BatchEquation(
             steady.problem, steady.level, steady.samples, inputs, self.tensors.terms, forcing, dict(self._points)
         )
@@ -172,12 +172,14 @@ class _InputsAt:
     tensors: Tensors
     times: np.ndarray
     rows: int
-    drawn: InputValues
+    steady: BatchEquation
     is_steady: bool
 
     def at(self, name: str, place: PlaceKey) -> Tensor:
         if name != TIME:
-            return self.tensors.inputs[name, place]
+            values = self.tensors.inputs[name, place]
+            is_by_item = isinstance(self.steady.problem.statement.inputs[name], Given) and len(values) > 1
+            return torch.cat([values] * (len(self.times) * self.rows // len(values))) if is_by_item else values
         like = self.tensors.forcing.dual
         times = self.times.copy() if len(self.times) == 1 else self.times.repeat(self.rows)[:, None, None]
         return upload(times, like.device, like.dtype)
@@ -187,7 +189,7 @@ class _InputsAt:
 
     def describe(self, sample: int) -> str:
         if self.is_steady:
-            return self.drawn.describe(sample)
+            return self.steady.inputs.describe(sample)
         first, last = self.times[[0, -1]]
         when = f"{first:.6g}" if first == last else f"between {first:.6g} and {last:.6g}"
-        return f" The time is {when}.{self.drawn.describe(sample)}"
+        return f" The time is {when}.{self.steady.inputs.describe(sample)}"

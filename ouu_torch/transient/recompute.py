@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ouu_torch.derivatives import one_by_one
 from ouu_torch.nests import tensors_in, with_tensors
 
 _Nest = TypeVar("_Nest")
@@ -28,6 +29,7 @@ class _Recomputed(torch.autograd.Function):
         return tuple(output.clone() for output in function([x.detach() for x in inputs]))
 
     @staticmethod
+    @one_by_one
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         are_needed, is_nested = ctx.needs_input_grad[1:], torch.is_grad_enabled()
         with torch.enable_grad():

@@ -3,10 +3,11 @@
 import json
 import runpy
 
+import numpy as np
 import pytest
 import torch
 from commands import ROOT, call, result
-from common import bump, square
+from common import bump, random, square
 
 import ouu_torch as ouu
 
@@ -126,3 +127,29 @@ def test_cookies_meets_the_benchmark():
     assert runpy.run_path(str(ROOT / "docs/examples/cookies.py"))["main"](levels=4) == pytest.approx(
         0.0642024, rel=0.005
     )
+
+
+@pytest.mark.parametrize("members", ["'k/*.npy'", "'all.npy'", "['k/0.npy', 'k/1.npy', 'k/2.npy']"])
+def test_an_ensemble_of_files_and_given_data(tmp_path, members):
+    domain, fields = ouu.unit_box(2, 2), random(3, 9, 9) / 2
+    (tmp_path / "k").mkdir()
+    np.save("all.npy", fields.numpy())
+    for k, field in enumerate(fields):
+        np.save(f"k/{k}.npy", field.numpy())
+    overrides = [
+        f'+problem.random.k="Ensemble({members})"',
+        "+problem.given={load:x,price:2.0,pair:[0,3]}",
+        "problem.equation.diffusion='exp(k)'",
+        "problem.equation.source='control + load + pair[1]'",
+        "problem.loss={function:'price * u * load', points:[[0.5,0.5]]}",
+    ]
+    assert call("gradient", "problem=matern05", *SMALL, *overrides, "hydra.run.dir=run") == 0
+    problem = ouu.Problem(
+        domain,
+        random={"k": ouu.Ensemble(fields.flatten(1))},
+        equation=ouu.Equation(lambda k: k.exp(), source=lambda control, x: control + x[..., 0] + 3),
+        target=square,
+        loss=lambda u, mesh: mesh.probe(u, [(0.5, 0.5)])[:, 0],
+    )
+    assert result("run")["objective"] == pytest.approx(ouu.estimate(problem, bump, 1e-3).objective, rel=1e-3)
+    assert f"{tmp_path}/" in (tmp_path / "run" / "config.yaml").read_text().split("Ensemble")[1].split(")")[0]

@@ -148,7 +148,7 @@ def test_every_sample_counts_once_even_with_more_ranks_than_samples(ranks):
     shares = [list(Processes(_Group(rank, ranks)).batches(Batch(0, False, 5, 5, 15), 4)) for rank in range(ranks)]
     assert all(shares)
     total = sum(
-        torch.arange(batch.start, batch.stop).double() @ batch.shift_weights("cpu")
+        torch.arange(batch.start, batch.stop).double() @ batch.shift_weights(torch.device("cpu"))
         for share in shares
         for batch in share
     )

@@ -233,15 +233,13 @@ def test_nothing_outlives_a_step_or_waits_for_the_garbage_collector(make):
     gc.disable()
     try:
         layer(random(NODES).requires_grad_()).sum().backward()
+        of_one_step = integrands()  # They wait to be asked for their errors.
         layer(random(NODES).requires_grad_())
+        assert integrands() == of_one_step
+        assert getattr(layer, "rmse", 1) > 0
         assert integrands() == before
     finally:
         gc.enable()
-
-
-def _second_derivative_of_cvar():
-    control = random(NODES).requires_grad_()
-    torch.autograd.grad(MAKERS["cvar"]()(control), control, create_graph=True)
 
 
 def _own(function, **options):
@@ -257,7 +255,6 @@ def _captured_value_changes():
 
 CAPTURED = torch.tensor(2.0, requires_grad=True)
 REFUSALS = {
-    "second derivatives": _second_derivative_of_cvar,
     "changes between calls": _captured_value_changes,
     "captures a tensor": lambda: _own(lambda u, mesh: CAPTURED * mesh.integrate(u)),
     "random numbers": lambda: _own(lambda u, mesh: mesh.integrate(nn.functional.dropout(u))).backward(),
@@ -283,9 +280,10 @@ def test_what_is_unsupported_raises(message):
         REFUSALS[message]()
 
 
-def test_forward_mode_and_functorch_raise(make):
+def test_forward_mode_and_functorch_agree_with_autograd(make):
     layer, control = make(), random(NODES)
-    with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError, match="jvp"):
-        layer(torch.autograd.forward_ad.make_dual(control, control))
-    with pytest.raises(RuntimeError):
-        torch.func.grad(lambda z: layer(z).sum())(control)
+    gradient = torch.autograd.functional.jacobian(lambda z: layer(z).sum(), control)
+    with torch.autograd.forward_ad.dual_level():
+        dual = layer(torch.autograd.forward_ad.make_dual(control, control)).sum()
+        torch.testing.assert_close(torch.autograd.forward_ad.unpack_dual(dual).tangent, gradient @ control)
+    torch.testing.assert_close(torch.func.grad(lambda z: layer(z).sum())(control), gradient)

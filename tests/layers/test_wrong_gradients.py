@@ -62,15 +62,17 @@ def test_a_function_that_changes_before_the_backward_pass_is_refused():
 
 
 @pytest.mark.parametrize("kind", ["Solve", "ExpectedState"])
-def test_a_change_in_place_does_not_open_the_way_to_wrong_second_derivatives(kind):
+def test_a_change_in_place_does_not_open_the_way_to_wrong_third_derivatives(kind):
     equation, z = ouu.Equation(diffusion=lambda k: k.exp(), reaction=lambda u: 50 * u**3), ones()
     if kind == "Solve":
         u = ouu.Solve(DOMAIN, equation=equation)(k=0 * z.detach(), control=z)
     else:
         u = ouu.ExpectedState(ouu.Problem(DOMAIN, random={"k": ouu.Matern()}, equation=equation), samples=1)(z)
     u -= 0.1
-    with pytest.raises(ouu.InputError, match="no second derivatives"):
-        torch.autograd.grad(u.square().sum(), z, create_graph=True)
+    for _ in range(2):
+        (u,) = torch.autograd.grad(u.square().sum(), z, create_graph=True)
+    with pytest.raises(ouu.InputError, match="no third derivatives"):
+        u.sum().backward()
 
 
 class Spread(ouu.Risk):

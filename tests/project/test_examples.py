@@ -26,8 +26,21 @@ def example(name):
 
 @pytest.mark.slow
 def test_the_network_comes_close_to_the_optimum():
-    learnt, best = example("amortized_control")(levels=2, steps=200)
+    learnt, best = example("amortized_control")(levels=2, steps=600)
     assert best < learnt < 1.1 * best
+
+
+@pytest.mark.slow
+def test_a_decoder_is_a_better_prior_for_channels_than_a_gaussian_field():
+    values = example("decoder_prior")(levels=3, steps=1000)
+    assert values["new channels"] < values["decoder"] < 1.02 * values["new channels"] < values["Gaussian field"]
+
+
+@pytest.mark.slow
+def test_learnt_prices_protect_the_wetland():
+    before, after = example("water_price")(levels=2, steps=40)
+    assert before > 0.3
+    assert after == pytest.approx(0.25, abs=0.01)
 
 
 def test_the_field_is_recovered():

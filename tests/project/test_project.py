@@ -15,7 +15,20 @@ from ouu_torch.benchmark.problems import paper_problem
 from ouu_torch.problems.options import Options
 
 # Each may import only those before it. docs/architecture.md shows the same order.
-SHARED = ["errors", "memory", "text", "nests", "devices", "native", "sparse", "fields", "model"]
+SHARED = [
+    "errors",
+    "memory",
+    "text",
+    "nests",
+    "internals",
+    "derivatives",
+    "transforms",
+    "devices",
+    "native",
+    "sparse",
+    "fields",
+    "model",
+]
 METHOD = ["points", "risks", "sampling", "estimator", "optimizer"]
 MODELS = ["geometry", "files", "statement", "discretization", "solvers", "steady", "transient", "system", "simulator"]
 ABOVE = ["problems", "drawing", "runs", "layers", "board", "study", "public", "__init__", "app", "benchmark"]

@@ -43,16 +43,14 @@ def test_gradcheck_through_a_nonlinear_nonsymmetric_equation(solver):
     assert torch.autograd.gradcheck(function, [x.requires_grad_() for x in inputs], fast_mode=True)
 
 
-def test_a_linear_equation_has_second_derivatives_and_a_nonlinear_one_says_that_it_has_none():
+def test_linear_and_nonlinear_equations_have_second_derivatives():
     domain = ouu.box([(0, 1), (0, 1)], (3, 2), 1)
     linear, nonlinear = (
         ouu.Solve(domain, equation=ouu.Equation(**EQUATIONS[x])) for x in ("control in the operator", "nonlinear")
     )
     inputs = [x.requires_grad_() for x in (1 + 0.2 * random(12), 0.3 * random(12), torch.tensor(5.0).double())]
     assert torch.autograd.gradgradcheck(lambda z, k, wind: linear(control=z, k=k, wind=wind), inputs, fast_mode=True)
-    state = nonlinear(control=inputs[0], k=inputs[1], wind=inputs[2])
-    with pytest.raises(ouu.InputError, match="no second derivatives"):
-        torch.autograd.grad(state.sum(), inputs, create_graph=True)
+    assert torch.autograd.gradgradcheck(lambda z, k, wind: nonlinear(control=z, k=k, wind=wind), inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_the_adjoint_against_differences(case, memory):
         (slope,) = torch.autograd.grad(layer(control.requires_grad_()), control)
         assert float((slope * direction).sum()) == pytest.approx(float(expected), rel=2e-6)
         with torch.no_grad():
-            objective = layer._estimate(control).estimate
+            objective = layer._estimate(layer._arguments(control)).estimate
         derivative = objective.program.control_space.gram.vector(objective.gradient)
         assert float(derivative[0] @ direction.flatten()) == pytest.approx(float(expected), rel=2e-6)
 

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ouu_torch.errors import InputError
 from ouu_torch.files.data.raster import Grid
 from ouu_torch.geometry.interpolate import Edge, MeshFunction, typical_cell
 from ouu_torch.geometry.mesh import Mesh
-from ouu_torch.text import listed, plain
+from ouu_torch.text import listed, plain, read_bytes
 
 MAX_UNPACKED = 2_000_000_000
 
@@ -24,6 +25,14 @@ def read_grid(content: bytes, source: str, mesh: Mesh) -> Grid:
     axes = tuple(np.linspace(low, high, count) for low, high, count in spans)
     faces = tuple(np.linspace(low, high, count + 1)[1:-1] for low, high, count in spans)
     return Grid(axes, values.astype(float), faces=faces)
+
+
+def stacked_arrays(path: Path) -> np.ndarray:
+    """An ensemble's members (M, ...), as (M, values)."""
+    values = load_arrays(read_bytes(path), plain(path))
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf" or values.ndim < 2 or not values.size:
+        raise InputError(f"{plain(path)} must hold one array of real numbers, whose first axis runs over the members.")
+    return values.reshape(len(values), -1).astype(float)
 
 
 def read_result(content: bytes, source: str, name: str, edge: Edge) -> MeshFunction:
