@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install run test test-slow test-device lint klu
+.PHONY: install run test test-slow test-device lint docs klu
 
 install: $(READY)
 
@@ -29,6 +29,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	rm -rf site docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir .venv/doctrees --fresh-env docs site
 
 # Needs a C++ compiler and SuiteSparse's headers (Debian: libsuitesparse-dev). It builds against the
 # installed torch, so it cannot be an ordinary dependency.

@@ -10,7 +10,7 @@ defaults:
 solver: auto # auto | cholesky (CPU) | frontal (GPU) | cg (any device) | klu (CPU, after `make klu`)
 device: auto # auto | cpu | cuda | cuda:N
 dtype: float64 # float64 | float32
-seed: 0
+seed: 0 # fixes all samples
 memory: 0.8 # GB a process for kept factors, or for trajectories; the rest is computed again
 compare: 0 # fresh samples on which to compare the control with the one that ignores the uncertainty
 probes: null # points, or a table, at which a time-dependent state is pictured; null takes a goal's

@@ -9,7 +9,7 @@ study:
   max_cost: 4000 # costs: of a multilevel estimator, in finest samples; the rest is extrapolated
   max_single_level_cost: 640 # costs: the same for qmc and mc
   seeds: 100 # error_bars and chances
-  error_bar_levels: 3
+  error_bar_levels: 3 # error_bars and chances: the problem's levels
   samples: 50000 # chances: of plain Monte Carlo, for the true probabilities
 
 hydra:

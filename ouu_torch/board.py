@@ -25,9 +25,16 @@ _CHART = "levels/log10_variance"
 
 
 class TensorBoard:
-    """Logs each level's variance, samples, cost and correction to `folder`. There is nothing to close.
+    """Logs J, the gradient and each level's variance, samples and cost for TensorBoard. There is nothing to close.
 
     Pass it as the `callback` of `minimize` or `estimate`, or let it `watch` a layer.
+
+    Args:
+        folder: for the event files. Give each run its own.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1)
+        >>> result = ouu.minimize(problem, callback=ouu.TensorBoard("runs/first"))
     """
 
     def __init__(self, folder: str | Path) -> None:

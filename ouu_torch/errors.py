@@ -13,23 +13,63 @@ import numpy as np
 
 
 class Error(Exception):
-    """Base of every error that this package raises on purpose."""
+    """The base class of `InputError` and `NumericalError`. Its message names the cause and a remedy.
+
+    Example:
+        >>> try:
+        ...     ouu.unit_box(levels=0)
+        ... except ouu.Error as error:
+        ...     print(type(error).__name__)
+        InputError
+    """
 
 
 class InputError(Error, ValueError):
-    """A setting, a file or some data cannot be used."""
+    """An argument, a file or some data cannot be used. It is a `ValueError` too.
+
+    Example:
+        >>> ouu.CVaR(quantile=90)
+        Traceback (most recent call last):
+        ouu_torch.errors.InputError: `quantile` must lie between 0 and 1, not 90.
+    """
 
 
 class NumericalError(Error, ArithmeticError):
-    """A computation overflowed or did not converge."""
+    """A sample has no solution: a number overflows, a matrix is singular, or a solver does not converge.
+
+    Example:
+        >>> equation = ouu.Equation(diffusion=lambda k: k)  # Not positive in every sample.
+        >>> problem = ouu.Problem(ouu.unit_box(1, 2), random={"k": ouu.Normal()}, equation=equation, target=0.1)
+        >>> try:
+        ...     ouu.minimize(problem)
+        ... except ouu.NumericalError as error:
+        ...     print(error)
+        `diffusion` is ... It must be positive for all inputs: ...
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A result is returned although it misses its tolerance."""
+    """A result is returned although it misses its tolerance. Its `reason` says why.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=ouu.ConvergenceWarning):
+        ...     result = ouu.minimize(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), 0.1), max_evaluations=1)
+        >>> result.converged
+        False
+    """
 
 
 class InputWarning(UserWarning):
-    """Input is used as it is, but the result may not be what was meant, or may take hours."""
+    """Input is used as it is, but the result may not be what was meant, or may take hours.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ouu.InputWarning):
+        ...     ouu.Problem(ouu.unit_box(1, 2), random={"k": ouu.Normal()}, target=0.1)
+        Traceback (most recent call last):
+        ouu_torch.errors.InputWarning: No term takes the random input 'k', ...
+    """
 
 
 def warn_of_frozen(what: str, remedy: str) -> None:

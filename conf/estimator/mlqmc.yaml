@@ -1,5 +1,5 @@
 # Multilevel quasi-Monte Carlo. The other estimators inherit these keys.
-name: mlqmc
+name: mlqmc # mlqmc | mlmc | qmc | mc; choose one with estimator=mlmc
 tolerance: null # gradient command: RMSE of the gradient in L2; null suits the problem's scale
 objective_tolerance: null # the sampling error that J must reach too, in both commands
 max_levels: null # refine mesh and field grid, up to this many levels, until bias and RMSE together meet the tolerances
@@ -14,7 +14,7 @@ cautious: true # guard the RMSE against stopping on a variance that is small by 
 integrate_constant: true # integrate the constant part of Z exactly, where the problem allows it
 variance_reduction: true # importance sampling, local means of the field on coarse levels, and shared FFTs
 gradient_correction: true # train on few samples, and correct their gradient by many
-sampler: auto # auto | circulant | guided | dense
+sampler: auto # how to draw the field: auto | circulant | guided | dense
 padding: smooth # of circulant embeddings: smooth | minimal
 
 # These change the discretization.

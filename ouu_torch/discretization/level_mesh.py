@@ -32,13 +32,27 @@ class Received(NamedTuple):
 
 
 class LevelMesh:
-    """Operations on one level's values that mean the same on every level. All are differentiable.
+    """Integrals, gradients and point values on one level's mesh. They mean the same on every level.
 
-    Losses, constraints and simulators receive one as `mesh`. To try such a function by hand, make one for a `level` of
-    a `problem`'s domain, where 0 is the coarsest, with the device and the dtype of `like`.
+    Losses, constraints and simulators receive one as `mesh`, and `Solve.mesh` is one. All methods are differentiable,
+    and take any leading axes. Make one yourself only to try a function by hand.
+
+    Args:
+        problem: a `Problem` or a `Domain`.
+        level: 0 for the coarsest mesh, or −1 for the finest.
+        like: a tensor with the wanted device and dtype.
 
     Attributes:
         points: this level's nodes, (nodes, d).
+
+    Raises:
+        InputError: from a method, if the values belong to another mesh.
+
+    Example:
+        >>> mesh = ouu.LevelMesh(ouu.unit_box(2, 2), -1, torch.empty(0))
+        >>> u = mesh.points[:, 0]
+        >>> mesh.integrate(u), mesh.integrate(u, over="right"), mesh.probe(u, [(0.3, 0.5)])
+        (tensor(0.5000), tensor(1.), tensor([0.3000]))
     """
 
     def __init__(self, problem: Any, level: int, like: Tensor) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class MeshOptions:
-    """docs/api.md explains those that users can set."""
+    """docs/options.md explains those that users can set."""
 
     field_coarsening: int = 1
     nodal_target: bool = False

@@ -17,17 +17,35 @@ _ROUNDING = 1e-8  # Of a constraint's size: what counts as on `at_most` if nothi
 
 @dataclass(frozen=True, eq=False)
 class ConstraintValue:
-    """A `Constraint` at one control. Each tensor has the shape of its function's value for one sample."""
+    """How a `Constraint` fares at one control. Each tensor has the shape of its function's value for one sample.
+
+    Attributes:
+        name: that of its function, or its place in the list.
+        probability: the one asked for, if any.
+        at_most: its bound.
+        value: the mean or the risk or, under a `probability`, the chance of being at most the bound.
+        rmse: the sampling error of `value`.
+        bias: its error from the discretization. It is None where the result's `bias` is.
+        holds: whether `value` is on the right side, or within `rmse` of it.
+        multiplier: how far the optimal J would fall for each unit that `at_most` rose. It is 0 in an estimate.
+        times: the constraint's, over which the first axis then runs.
+
+    Example:
+        >>> total = ouu.Constraint(lambda control, mesh: mesh.integrate(control), at_most=1.0)
+        >>> result = ouu.minimize(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), 0.1, constraints=[total]))
+        >>> bool(result.constraints[0].holds), bool(result.constraints[0].multiplier > 0)
+        (True, True)
+    """
 
     name: str
-    probability: float | None  # The one asked for.
+    probability: float | None
     at_most: Tensor = field(repr=False)
-    value: Tensor  # The mean or risk or, under a `probability`, the chance of being at most `at_most`.
-    rmse: Tensor  # Of `value`, from sampling.
-    multiplier: Tensor  # How far the optimal J would fall for each unit that `at_most` rose; 0 without an optimum.
-    holds: Tensor  # Whether `value` is on the right side, or within `rmse` of it.
-    bias: Tensor | None = None  # Of `value`, from the discretization; None where a result's `bias` is.
-    times: Tensor | None = None  # The constraint's, over which the first axis then runs.
+    value: Tensor
+    rmse: Tensor
+    multiplier: Tensor
+    holds: Tensor
+    bias: Tensor | None = None
+    times: Tensor | None = None
 
     def describe(self, index: int) -> str:
         """A sentence on one component, counted in the flattened shape."""
@@ -39,6 +57,7 @@ class ConstraintValue:
         return f"{name} is at most {at_most:.6g} with a probability of {chance}, and needs {self.probability:g}."
 
     def label(self, index: int) -> str:
+        """The name of that component, with its index and its time."""
         place = [f"[{k}]" for k in np.unravel_index(index, self.value.shape)]
         if self.times is None:
             return self.name + "".join(place)

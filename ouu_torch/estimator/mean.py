@@ -25,16 +25,33 @@ _LIGHT_KURTOSIS = 4.0  # The first counts grow in proportion to a larger one.
 
 @dataclass(frozen=True)
 class Level:
-    """The statistics of one level's correction."""
+    """What one level adds to a multilevel estimate. Above the first, that is its difference from the level below.
+
+    Attributes:
+        level: its number, from the coarsest.
+        nodes: of its mesh.
+        stochastic_dimension: the random numbers in one sample.
+        samples: N, the quasi-random points under each shift.
+        shifts: R, the independent randomizations of those points. The level solves N · R samples.
+        variance: of its mean. The levels' variances add up to the squared RMSE.
+        cost: counted in samples on the finest level.
+        correction: the norm of its mean.
+        variance_by_samples: the variances seen at each N so far, without safety factors.
+
+    Example:
+        >>> result = ouu.estimate(ouu.Problem(ouu.unit_box(2, 3), ouu.Matern(), target=0.1), 1.0)
+        >>> [level.nodes for level in result.levels]
+        [25, 81, 289]
+    """
 
     level: int
     nodes: int
     stochastic_dimension: int
-    samples: int  # N_ℓ, the points under each shift.
-    shifts: int  # R
-    variance: float  # 𝒱_ℓ; these add up to the squared RMSE.
-    cost: float  # In samples on the finest level.
-    correction: float  # The norm of the level's mean.
+    samples: int
+    shifts: int
+    variance: float
+    cost: float
+    correction: float
     variance_by_samples: dict[int, float] = field(repr=False)
 
 

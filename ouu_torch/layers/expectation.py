@@ -25,10 +25,24 @@ from ouu_torch.statement.time import Times
 
 
 class ExpectedState(MultilevelLayer):
-    """E u on frozen samples, with its RMSE in L²; see `MultilevelLayer` for the other arguments.
+    r"""A layer that maps controls to the mean state, on a fixed set of samples. Its `rmse` is in L².
+
+    .. math:: z \mapsto \mathbb{E}\, u(z)
 
     Args:
+        problem: whose state to average. It needs no target.
+        samples: the points on each level, as one number or one for each. By default a few.
         times: of a time-dependent problem. They add an axis before that of the nodes. By default, the end alone.
+        **options: as for `minimize`, but the device is the CPU until `.to()` moves it. See :doc:`/options`.
+
+    Raises:
+        InputError: if an argument has a wrong shape, or a function captures a tensor that needs a gradient.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> mean = ouu.ExpectedState(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern()))
+        >>> mean.adapt(torch.ones(81), tolerance=1e-4), mean(torch.ones(81)).shape
+        (True, torch.Size([81]))
     """
 
     _system: SystemSetting | None = None
@@ -48,9 +62,9 @@ class ExpectedState(MultilevelLayer):
         self._system = forward.whole if isinstance(forward, SystemForward) else None
 
     def forward(self, control: Tensor | Mapping[str, Tensor], **given: object) -> Any:
-        """Controls (..., m) ↦ E u (..., nodes), or in the shape of a simulator's state.
+        """Map a `control` (..., m) and any `given` data to the mean state (..., nodes).
 
-        A body's is (..., d, nodes), and a system's are by name.
+        A body's is (..., d, nodes), a simulator's has its own shape, and a system's states come by name.
         """
         values = self._run(self._arguments(control, **given))
         return values if self._system is None else self._system.states(values)
@@ -70,19 +84,31 @@ class ExpectedState(MultilevelLayer):
 
 
 class Expectation(MultilevelLayer):
-    """E function(u, mesh, *args) on frozen samples; see `MultilevelLayer` for the other arguments.
+    r"""A layer that maps controls to the mean of your own function of the state, on a fixed set of samples.
+
+    .. math:: z \mapsto \mathbb{E}\, f(u(z))
 
     Args:
-        function: maps the states (..., samples, nodes) of one level, that level's `LevelMesh`, and the
-            further arguments of `forward` to values (..., samples, *shape). Like a loss, it may name `control`,
-            `coefficients` and random inputs too. It must be deterministic and treat each sample alone. If it is a
-            module, its parameters get gradients.
-            For a `Constraint`, the layer gives by how much its mean, risk or smoothed quantile exceeds `at_most`.
-        nodal: the last axis of the values runs over the level's nodes; the result is then a field on
-            the finest mesh. Otherwise `shape` must be the same on all levels.
-        times: of a time-dependent problem. They add an axis before `shape`. By default, the end alone.
+        problem: whose state to use. It needs no target.
+        function: f. It maps the states (..., samples, nodes) of one level, that level's `LevelMesh`, and any further
+            arguments of `forward` to values (..., samples, *shape*). Like a loss, it may name `control`,
+            `coefficients`, random inputs and given data too. It must treat each sample alone, and draw no random
+            numbers. If it is a module, its parameters get gradients. For a `Constraint`, the layer gives by how much
+            its mean, risk or smoothed quantile exceeds `at_most`.
+        nodal: whether the values' last axis runs over the level's nodes. The result is then a field on the finest
+            mesh, and `rmse` is in L². Otherwise the shape must be the same on all levels, and `rmse` is Euclidean.
+        times: of a time-dependent problem. They add an axis before the shape. By default, the end alone.
+        **options: `samples` and the others, as for `ExpectedLoss`.
 
-    `rmse` is in L² for a field, and Euclidean otherwise.
+    Raises:
+        InputError: if the function returns a wrong shape, or captures a tensor that needs a gradient.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern())
+        >>> second_moment = ouu.Expectation(problem, lambda u, mesh: u**2, nodal=True)
+        >>> second_moment(torch.ones(81)).shape
+        torch.Size([81])
     """
 
     @outside_transforms()
@@ -106,7 +132,10 @@ class Expectation(MultilevelLayer):
         self.function, self._nodal = function, nodal
 
     def forward(self, control: Tensor | Mapping[str, Tensor], *args: object, **given: object) -> Tensor:
-        """Controls (..., m) ↦ (..., *shape). Gradients reach the tensors among `args` too."""
+        """Map a `control` (..., m) to the mean. The function gets the `args`, and tensors among them get gradients.
+
+        The keywords are the problem's given data.
+        """
         return self._run(self._arguments(control, *args, **given))
 
     def _arguments(self, control: object, *args: object, **given: object) -> Arguments:

@@ -23,10 +23,26 @@ from ouu_torch.statement.domain import Domain, meshes_of
 
 
 class RandomField(Layer):
-    """Standard normals (..., dimension) ↦ a = exp(Z) at the domain's nodes (..., nodes).
+    r"""A layer that turns standard normals into samples of a lognormal field at the finest mesh's nodes.
 
-    Z is exact on the field's grid, and is interpolated multilinearly in between. The result has the
-    normals' device and dtype, and gradients reach them and the field's parameters.
+    .. math:: a = \exp(Z), \qquad Z = \text{mean} + \sigma B y, \qquad B B^\top = \text{correlation}
+
+    Z is exact on the field's grid, and is interpolated in between. Gradients reach the normals y and the field's
+    parameters.
+
+    Args:
+        domain: on whose finest mesh to sample.
+        field: the distribution of Z, such as a `Matern`.
+        sampler: "auto", "dense", "guided" or "circulant". All are exact.
+        padding: of a circulant embedding: "smooth", or the paper's "minimal".
+
+    Raises:
+        InputError: if the normals have another length than `dimension`, or no exact sampler fits in memory.
+
+    Example:
+        >>> sample = ouu.RandomField(ouu.unit_box(2, 3), ouu.Matern(nu=1.5))
+        >>> sample(torch.randn(32, sample.dimension)).shape
+        torch.Size([32, 289])
     """
 
     _interpolates_coefficient = True  # The default is for one that an earlier release has pickled.
@@ -44,7 +60,7 @@ class RandomField(Layer):
 
     @property
     def dimension(self) -> int:
-        """Normals a sample. It changes only if a learnt correlation length outgrows the padding."""
+        """The normals in one sample. It changes only if a learnt correlation length outgrows its maximum."""
         if torch.compiler.is_compiling():
             from ouu_torch.layers.compiled import constant
 
@@ -57,6 +73,7 @@ class RandomField(Layer):
         return self._distribution.variance * self._factor().error
 
     def forward(self, normals: Tensor) -> Tensor:
+        """Map `normals` (..., dimension) to a (..., nodes), on their device and in their dtype."""
         return self._run({"normals": normals})
 
     def get_extra_state(self) -> stored.State:

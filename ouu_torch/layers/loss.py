@@ -23,10 +23,30 @@ _SAME = 1e-3  # Of a value that is computed again. A risk's threshold is then fi
 
 
 class ExpectedLoss(MultilevelLayer):
-    """The problem's J(z) on frozen samples; see `MultilevelLayer` for the arguments.
+    r"""A layer that maps controls to a problem's objective J, on a fixed set of samples.
 
-    `rmse`, `levels` and `adapt` concern the L² gradient, as in training; `objective_rmse` is J's own.
-    Bounds and constraints are not imposed: clamp the control before the layer, and penalize an `Expectation`.
+    .. math:: J(z) = \text{risk}\left(\frac{1}{2} \|u - g\|^2 + \text{loss}\right) + \frac{\alpha}{2} \|z\|^2 + \dots
+
+    It is a deterministic function until you call `resample` or `adapt`. Its `rmse` and `levels` concern the L²
+    gradient, as in training. It does not impose the problem's bounds and constraints. The gradient by the control
+    comes with the forward pass, and any other takes a second pass.
+
+    Args:
+        problem: whose J to compute.
+        samples: the points on each level, as one number or one for each. By default a few.
+        **options: as for `minimize`, but the device is the CPU until `.to()` moves it. See :doc:`/options`.
+
+    Raises:
+        InputError: if an argument has a wrong shape, or a function captures a tensor that needs a gradient.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> loss = ouu.ExpectedLoss(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1))
+        >>> controls = torch.zeros(3, 81, requires_grad=True)
+        >>> values = loss(controls)
+        >>> values.sum().backward()
+        >>> values.detach(), controls.grad.shape
+        (tensor([0.0050, 0.0050, 0.0050]), torch.Size([3, 81]))
     """
 
     _own_arguments = ("control", "target", "alpha")
@@ -43,7 +63,18 @@ class ExpectedLoss(MultilevelLayer):
         alpha: float | Tensor | None = None,
         **given: object,
     ) -> Tensor:
-        """Controls (..., m) ↦ J (...). `target`, `alpha` and `given` data replace the problem's, and broadcast."""
+        """Compute J for a batch. Leading axes broadcast.
+
+        Args:
+            control: (..., m), or (..., m, 1) as a network returns it. A schedule is (..., periods, m). Several
+                actuators may come as a mapping from their names.
+            target: in place of the problem's: any data, or (..., nodes).
+            alpha: in place of the problem's: a number, or (...).
+            **given: the problem's given data, or the short form's `source` and `mean`, with any leading axes.
+
+        Returns:
+            J (...), in the narrower of the control's dtype and the layer's.
+        """
         return self._run(self._arguments(control, target, alpha, **given))
 
     def _arguments(self, control: object, target: object = None, alpha: object = None, **given: object) -> Arguments:

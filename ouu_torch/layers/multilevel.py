@@ -61,12 +61,7 @@ class _Built(NamedTuple):
 
 
 class MultilevelLayer(Layer):
-    """A deterministic function of its inputs until `resample` or `adapt` is called.
-
-    Args:
-        samples: N_ℓ, as one number for all levels or one a level. By default the estimator's warm-up.
-        options: as for `minimize`, but the device is the CPU unless given. `.to()` changes it and the dtype.
-    """
+    """A mean over fixed samples. It is a deterministic function of its inputs until `resample` or `adapt` is called."""
 
     _placement: Tensor
     _own_arguments: tuple[str, ...] = ("control",)  # Any others are given data.
@@ -95,17 +90,20 @@ class MultilevelLayer(Layer):
 
     @property
     def levels(self) -> list[Level]:
-        """The statistics of the last call."""
+        """A `Level` for each, with its variance in the last call."""
         return [] if self._statistics is None else self._statistics.values.levels
 
     @property
     def rmse(self) -> float | None:
-        """Of the last call; the worst, for a batch."""
+        """The sampling error of the last call. For a batch it is the largest."""
         return None if self._statistics is None else self._statistics.values.rmse
 
     @property
     def samples(self) -> list[int]:
-        """N_ℓ on each level in use. Powers of two suit QMC points best."""
+        """The points on each level in use, the coarsest first. Set one number or a list; powers of two suit best.
+
+        A list as long as the domain's `levels` switches off any levels that were built beneath your mesh.
+        """
         return list(self._counts.values())
 
     @samples.setter
@@ -125,7 +123,10 @@ class MultilevelLayer(Layer):
         self._stream = self._stream + 1 if seed is None else 0
 
     def adapt(self, *args: Any, tolerance: float, **kwargs: Any) -> bool:
-        """Add samples until `rmse` meets `tolerance` at these arguments of `forward`; whether it does."""
+        """Add samples until `rmse` meets `tolerance` at these arguments of `forward`, and return whether it does.
+
+        The first call that needs more samples also chooses the importance sampling.
+        """
         check_number("tolerance", tolerance, 0)
         arguments = self._arguments(*args, **kwargs)
         with torch.inference_mode(False), torch.no_grad(), sharing_cores(), self._adapting():
@@ -229,9 +230,7 @@ class MultilevelLayer(Layer):
         if isinstance(estimate, SampleObjective) and estimate.fit is not None:
             if estimate.fit.can_follow:
                 return exact_to_order(2, result, "a risk or a probability")
-            return exact_to_order(
-                1, result, "a risk whose `fit` makes its own regret, or a stored probability"
-            )
+            return exact_to_order(1, result, "a risk whose `fit` makes its own regret, or a stored probability")
         return (
             result
             if mean.corrections.model.description.is_linear

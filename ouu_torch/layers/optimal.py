@@ -28,7 +28,37 @@ _STEP = 1e-4  # Of the difference that checks a simulator's second derivatives, 
 
 
 class OptimalControl(MultilevelLayer):
-    """The control that minimizes J on frozen samples, as a function of the target, α and the given data."""
+    r"""A layer that maps a target, α and given data θ to the control that minimizes J on a fixed set of samples.
+
+    It respects the problem's bounds and constraints. Its first derivatives come from the optimality conditions, so no
+    iteration is stored. Where no bound or constraint is active, they are
+
+    .. math:: \frac{dz}{d\theta} = -\left(\nabla_z^2 J\right)^{-1} \partial_\theta \nabla_z J.
+
+    Each call starts from the last solution. `rmse` and `adapt` concern the gradient of J there.
+
+    Args:
+        problem: what to minimize. Its own parameters get gradients too.
+        tolerance: for the gradient's norm on the fixed samples. By default 1e-6 times its norm at no control.
+        samples: the points on each level, as one number or one for each. By default a few.
+        **options: as for `minimize`, but the device is the CPU until `.to()` moves it. See :doc:`/options`.
+
+    Attributes:
+        converged: for each item of the last call, whether it met the tolerance. If one did not, there is a
+            `ConvergenceWarning`.
+
+    Raises:
+        InputError: if an argument has a wrong shape, or a simulator has no second derivatives.
+        NumericalError: if a sample has no solution or, in the backward pass, if the minimum is not strict.
+
+    Example:
+        >>> best = ouu.OptimalControl(ouu.Problem(ouu.Simulator(lambda control: control, 1), target=0.0))
+        >>> target = torch.tensor([3.0], requires_grad=True)
+        >>> control = best(target, alpha=0.5)  # target / (1 + α)
+        >>> control.backward()
+        >>> control.detach(), target.grad
+        (tensor([2.]), tensor([0.6667]))
+    """
 
     _own_arguments = ("target", "alpha")
     _optimizes = True
@@ -48,7 +78,16 @@ class OptimalControl(MultilevelLayer):
         self._has_sound_hessian = False
 
     def forward(self, target: object = None, alpha: float | Tensor | None = None, **given: object) -> Tensor:
-        """The optimal controls (..., m). `target`, `alpha` and `given` data replace the problem's, and broadcast."""
+        """Find the optimal control for each item of a batch. Leading axes broadcast.
+
+        Args:
+            target: in place of the problem's: any data, or (..., nodes).
+            alpha: in place of the problem's: a number, or (...).
+            **given: the problem's given data, or the short form's `source` and `mean`, with any leading axes.
+
+        Returns:
+            The controls (..., m), or (..., periods, m) for a schedule. Several actuators have theirs in a row.
+        """
         return self._run(self._arguments(target, alpha, **given))
 
     def _arguments(self, target: object = None, alpha: object = None, **given: object) -> Arguments:

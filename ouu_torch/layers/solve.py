@@ -49,13 +49,33 @@ _TRAJECTORY_BYTES = 4e8  # Beyond, the backward pass computes the steps again.
 
 
 class Solve(Layer):
-    """The solution u on the domain's finest mesh, for inputs that the caller gives.
+    r"""A layer that solves a PDE on the finest mesh, for inputs that you give. Nothing is random.
 
-    Without an `equation`, it maps (a, f) to u with −∇·(a ∇u) = f, under `dirichlet` and `no_flux` as for `Problem`.
+    Without an `equation`, it maps a coefficient a and a source f to the u with
+
+    .. math:: -\nabla \cdot (a \nabla u) = f.
+
     With one, it takes `control` and the inputs that the terms name as keywords. A linear equation is differentiable
     to any order, and a nonlinear one twice.
 
-    Under a `time`, u is the state at the end. With `times`, it is those at these times, as (..., times, nodes).
+    Args:
+        domain: on whose finest mesh to solve.
+        dirichlet: without an equation: the data that u takes on the boundary, or a mapping from parts to data.
+        no_flux: without an equation: the part of the boundary that is insulated instead.
+        solver: "auto", "cholesky", "frontal", "cg" or "klu".
+        equation: an `Equation`, an `Elasticity`, or a mapping from the states' names to those.
+        time: a `Time`. The result is then the state at the end.
+        times: at which to return the state instead, as (..., times, nodes).
+
+    Raises:
+        InputError: if an input has a wrong shape, or the coefficient is not positive.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> solve = ouu.Solve(ouu.unit_box(1, 1))
+        >>> a = torch.tensor([[1.0], [2.0]]).expand(2, 5)  # A batch of two.
+        >>> solve(a, torch.full((5,), 8.0))[:, 2]
+        tensor([1.0000, 0.5000])
     """
 
     @outside_transforms()
@@ -99,12 +119,17 @@ class Solve(Layer):
         return self._mesh
 
     def forward(self, coefficient: Tensor | None = None, source: Tensor | None = None, **inputs: Tensor) -> Any:
-        """a and f, each (..., nodes) or (..., cells), ↦ u (..., nodes). Each distinct a is factored once.
+        """Solve for a batch. Leading axes broadcast, and each distinct coefficient is factored once.
 
-        For an equation, the control and any field are (..., nodes), a vector is (..., components), and a number
-        is () or (..., 1). The batch axes broadcast.
+        Args:
+            coefficient: without an equation: a, as (..., nodes) or (..., cells).
+            source: without an equation: f, likewise, or of shape ().
+            **inputs: with one: `control` and any field as (..., nodes), a vector as (..., components), and a number as
+                () or (..., 1). For a body or a system, fields may be (..., cells) too. The control is 0 by default, and
+                constant in time.
 
-        A body's state is (..., d, nodes), and a system's states come by name. Their fields may be (..., cells) too.
+        Returns:
+            u (..., nodes). A body's is (..., d, nodes), and a system's is a mapping from the states' names.
         """
         if self.equation is None and not inputs:
             return self._run({"coefficient": coefficient, "source": self._without_last_axis(source)})

@@ -16,13 +16,29 @@ from ouu_torch.statement.time import Time, Times, checked_times
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """For each component of `function`, its mean or `risk` is at most `at_most`, or it is so with `probability`.
+    r"""A condition on the state or the control, which must hold in the mean, under a risk or with a probability.
 
-    `function(u, mesh)` maps states (samples, nodes) to (samples, ...), as a problem's `loss` does, and may name
-    `control`, `coefficients` and random inputs too. `at_most` is one number, or one for each component.
+    Each component f of the function must meet one of these, for c = `at_most`:
 
-    Under a `Time`, it must hold at each of its `times`, which become the first axis of its components. Without those it
-    may not take the state, and gets a whole schedule as (samples, periods, ...).
+    .. math:: \mathbb{E}\, f \le c, \qquad \text{risk}(f) \le c, \qquad P(f \le c) \ge p
+
+    Args:
+        function: like a problem's `loss`, it maps states u (samples, nodes) and their `mesh` to (samples, ...). It may
+            name `control`, `coefficients`, random inputs and given data too. For a lower bound, negate it.
+        at_most: c, one number or one for each component.
+        risk: a `Risk`, in place of the mean.
+        probability: p, between 0 and 1. It holds for each component on its own.
+        times: under a `Time`, those at which it must hold. They become the first axis of its components. Without any,
+            it may not take the state, and gets a whole schedule as (samples, periods, ...).
+
+    Raises:
+        InputError: if it has both a `risk` and a `probability`.
+
+    Example:
+        >>> cool = ouu.Constraint(lambda u, mesh: mesh.probe(u, [[0.5]]), at_most=0.1, probability=0.9)
+        >>> result = ouu.minimize(ouu.Problem(ouu.unit_box(1, 3), ouu.Matern(), target=0.2, constraints=[cool]))
+        >>> round(float(result.constraints[0].value), 1)
+        0.9
     """
 
     function: Callable[..., Tensor]

@@ -70,53 +70,73 @@ _SHORT_FORM_IS_STEADY = (
 
 
 class Problem(nn.Module):
-    """Minimize J(z) = ρ(½‖u − g‖² + loss) + (α/2)‖z‖² + β‖z‖₁ + cost, where u solves a random `equation`.
+    r"""What to minimize: a model with random inputs, a control z, and what is wanted of the state u.
 
-    A `Simulator` may take the place of the domain and the equation. u is then what it returns, and norms are Euclidean.
+    .. math::
+        J(z) = \text{risk}\left(\frac{1}{2} \|u - g\|^2 + \text{loss}\right)
+        + \frac{\alpha}{2} \|z\|^2 + \beta \|z\|_1 + \text{cost}(z)
 
-    `field`, with `source`, `dirichlet`, `no_flux` and `coefficient_bounds`, is the short form of one equation:
-    −∇·(a ∇u) = z + f, with a = exp(Z).
+    Give the model as `random` and `equation`. The short form `Problem(domain, field, target)` stands for
+    −∇·(exp(Z) ∇u) = z + f, and has `source`, `dirichlet`, `no_flux` and `coefficient_bounds` in place of an equation.
 
-    Under a `time`, the tracking error and the `loss` are integrated over time, and the `final_loss` is added to them.
-    Terms, the target and losses may then name `t`.
+    *Data* is a number, a function of points (n, d), values on the finest mesh, an earlier result, or a mapping from
+    zones to data. A *part* is a name, a predicate on points, or a list of those.
 
-    Data is a number, a function of points (n, d), nodal values on the finest mesh, an earlier result, or a
-    mapping from zones to data. A part is a name, a predicate on points, or a list of those.
+    `target`, `alpha`, `risk`, `loss`, `final_loss`, `cost`, `sparsity`, `constraints`, `given[name]`, and in the short
+    form `field` and `source`, may be assigned between calls. The rest is fixed.
 
     Args:
         domain: the meshes, or a `Simulator`.
-        field: the distribution of Z.
-        target: the data g, or None for no tracking error. It may be an `nn.Parameter` or a module.
-        alpha: α, which may be an `nn.Parameter`.
-        random: independent inputs by name, each a `Covariance`, `Normal`, `Uniform` or `Series`.
-        equation: an `Equation` or an `Elasticity`, whose terms take those inputs by their names. A mapping from names
-            to those is a system: terms and goals then take its states by these names, and `target` maps them to data.
-        actuator: what z consists of: `PerCell`, `OnBoundary`, `Basis` or `Wells`. By default, nodal values.
-            It is constant in time, unless it is a `Schedule` of one of those. It may be a `MaterialDensity` too.
-            In a mapping, the names take the place of `control`, and `bounds` and `alpha` may be mappings as well.
-        loss: maps states u (samples, nodes) and their `LevelMesh` to (samples,). If its parameters name them, it also
-            gets `control` and random inputs: a field as (samples, nodes), and a vector as (samples, components).
-            Under a `Basis` or `Wells`, `control` is their field too, and `coefficients` their numbers (samples, m).
-        cost: maps a control (m,) to a number. It may also name `x`, the control's points, and `weights`, their shares
-            of the domain, with which (weights * f(control)).sum() is ∫ f(z). A schedule and its weights are
-            (periods, m), and `t` is the middle of each period, (periods, 1).
+        field: short form: the distribution of Z.
+        target: the data g, or None for no tracking error. It may be an `nn.Parameter` or a module. A system maps its
+            states to data.
+        alpha: α, in the units of (u/z)². It may be an `nn.Parameter`, or map several actuators to numbers.
+        random: independent random inputs by name, such as a `Matern`, a `Normal` or an `Ensemble`.
+        equation: an `Equation` or an `Elasticity`, whose terms take those inputs by name. A mapping from names to
+            those is a system, whose terms and goals take its states by these names.
+        actuator: what z consists of: by default nodal values, or `PerCell`, `OnBoundary`, `Basis`, `Wells`,
+            `MaterialDensity` or a `Schedule`. In a mapping, the names take the place of `control` in functions.
+        loss: maps states `u` (samples, nodes) and their `mesh` to (samples,). It may name `control`, random inputs and
+            given data too: a field is (samples, nodes), and a vector (samples, components). Under a `Basis` or
+            `Wells`, `control` is their field, and `coefficients` their numbers (samples, m).
+        cost: maps a control (m,) to a number. It may name `x`, the control's points, and `weights`, with which
+            (weights * f(control)).sum() is ∫ f(z). A schedule is (periods, m), and `t` its periods' middles.
         sparsity: β.
         constraints: a list of `Constraint`.
-        source: the data f.
-        dirichlet: the data u takes on the boundary, or a mapping from parts to data. Other parts get 0.
-        no_flux: the part of the boundary where a ∇u·n = 0 instead.
+        source: short form: the data f.
+        dirichlet: short form: the data that u takes on the boundary, or a mapping from parts to data. Others get 0.
+        no_flux: short form: the part of the boundary that is insulated instead.
         control_region: the part of the domain where z acts. By default all.
         observed_region: the part where u − g counts. By default all.
-        bounds: data (lower, upper) between which z must stay; None for no bound.
-        risk: ρ. By default the mean.
-        coefficient_bounds: numbers (lower, upper) to which a is clamped.
-        time: a `Time`, for an equation with `storage`.
-        final_loss: like `loss`, but taken at the end.
+        bounds: data (lower, upper) between which z must stay, with None for no bound. It may map several actuators to
+            such pairs.
+        risk: a `Risk`. By default the mean.
+        coefficient_bounds: short form: numbers (lower, upper) to which exp(Z) is clamped.
+        time: a `Time`. The tracking error and the `loss` are then integrated over it, and functions may name `t`.
+        final_loss: like `loss`, but taken at the end of that time.
+        given: the defaults of data that functions take by name, and that a layer's call may replace item by item.
+
+    Attributes:
+        points: where the control's m numbers stand, (m, d): by default at the nodes.
+
+    Raises:
+        InputError: if the arguments do not fit together, or a function has a parameter that is not known.
+
+    Example:
+        >>> problem = ouu.Problem(
+        ...     ouu.unit_box(dim=2, levels=3),
+        ...     random={"k": ouu.Matern(nu=1.5, variance=0.1)},
+        ...     equation=ouu.Equation(diffusion=lambda k: k.exp()),
+        ...     target=0.1,
+        ...     bounds=(0, 3),
+        ... )
+        >>> float(ouu.minimize(problem).control.max())
+        3.0
     """
 
     _timing: TimeSetting | None
     equation: Any  # A system's is a ModuleDict.
-    points: Tensor  # Where a control is given, (m, d): by default at the nodes. They follow `.to()`.
+    points: Tensor
     target: object
     source: object
     alpha: float | Tensor
@@ -215,11 +235,12 @@ class Problem(nn.Module):
 
     @property
     def domain(self) -> Domain | None:
-        """For a simulator, its own if it has one."""
+        """The `Domain`. For a simulator it is that one's, or None."""
         return self._domain
 
     @property
     def time(self) -> Time | None:
+        """The `Time`, or None for a steady problem."""
         return None if self._timing is None else self._timing.time
 
     def __setattr__(self, name: str, value: object) -> None:

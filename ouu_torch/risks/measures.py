@@ -37,14 +37,29 @@ class TooFewSamples(NumericalError):
 
 
 class Risk(ABC):
-    """ρ(Q) = min_t t + E v(Q − t). A subclass gives v as `regret`."""
+    r"""The base class of risk measures, which make one number of a random loss Q.
+
+    For a risk of your own, subclass it and give v as `regret`. The threshold t and all derivatives are found for you.
+
+    .. math:: \text{risk}(Q) = \min_t \; t + \mathbb{E}\, v(Q - t)
+
+    Example:
+        >>> class Overshoot(ouu.Risk):
+        ...     def regret(self, excess):
+        ...         return excess + 50 * excess.relu() ** 2 + 5 * (-excess).relu() ** 2
+        >>> ouu.minimize(ouu.Problem(ouu.unit_box(1, 3), ouu.Matern(), target=0.1, risk=Overshoot())).converged
+        True
+    """
 
     @abstractmethod
     def regret(self, excess: Tensor) -> Tensor:
         """v(Q − t), elementwise in torch operations. It must be convex and smooth, and its slope must pass 1."""
 
     def fit(self, losses: Losses) -> tuple[Tensor, Regret]:
-        """The minimizing t (C,), and the v that goes with it. Override it if t has a closed form."""
+        """Return the minimizing t (C,) and the regret that goes with it. Override it if t has a closed form.
+
+        `losses.average(f)` is the estimate of E f(Q) for C controls, and `losses.bounds()` the range of the samples.
+        """
         return best_threshold(self.regret, losses), self.regret
 
     def __repr__(self) -> str:
@@ -54,7 +69,23 @@ class Risk(ABC):
 
 @dataclass(frozen=True, repr=False)
 class MeanVariance(Risk):
-    """E Q + weight · Var Q."""
+    r"""A risk that penalizes the spread of the loss. It need not be convex.
+
+    .. math:: \mathbb{E}\, Q + w \operatorname{Var} Q
+
+    Args:
+        weight: w, in the units of 1/Q.
+
+    Raises:
+        InputError: if the weight is negative.
+
+    Example:
+        >>> simulator = ouu.Simulator(lambda control, q: q + control[:, 0], 1)
+        >>> random = {"q": ouu.Normal(1.0, 2.0)}
+        >>> problem = ouu.Problem(simulator, random=random, loss=lambda u: u, risk=ouu.MeanVariance(0.5))
+        >>> round(float(ouu.ExpectedLoss(problem, samples=1024)(torch.zeros(1))), 1)  # 1 + 0.5 · 2²
+        3.0
+    """
 
     weight: float
 
@@ -70,7 +101,24 @@ class MeanVariance(Risk):
 
 @dataclass(frozen=True, repr=False)
 class Entropic(Risk):
-    """log E exp(aversion · Q) / aversion. It is finite only for a bounded coefficient."""
+    r"""A risk that weighs high losses exponentially.
+
+    .. math:: \frac{1}{\theta} \log \mathbb{E}\, e^{\theta Q}
+
+    Under a lognormal diffusion it is infinite, unless that has a lower bound.
+
+    Args:
+        aversion: θ, in the units of 1/Q.
+
+    Raises:
+        InputError: if θ is not positive or, when a `Problem` is made, if the risk is known to be infinite.
+
+    Example:
+        >>> simulator = ouu.Simulator(lambda control, q: q + control[:, 0], 1)
+        >>> problem = ouu.Problem(simulator, random={"q": ouu.Normal()}, loss=lambda u: u, risk=ouu.Entropic(1.0))
+        >>> round(float(ouu.ExpectedLoss(problem, samples=1024)(torch.zeros(1))), 2)  # θ / 2
+        0.5
+    """
 
     aversion: float
 
@@ -93,13 +141,25 @@ class Entropic(Risk):
 
 @dataclass(frozen=True, repr=False)
 class CVaR(Risk):
-    """The mean of Q beyond its `quantile`, with max(x, 0) smoothed to ε log(1 + exp(x/ε)).
+    r"""The conditional value at risk: the mean of the worst losses, those beyond a quantile β.
 
-    A given ε = `smoothing` has the units of Q, and raises the value by at most ε log 2 / (1 − quantile).
+    .. math:: \min_t \; t + \frac{\mathbb{E} \max(Q - t, 0)}{1 - \beta}
 
-    By default ε follows the spread of Q. With p = σ((Q − t)/ε), the value is E p Q / (1 − quantile), and ε is
-    such that p has a fixed mean entropy. That is the minimum over t and ε of t + E v(Q − t) − cε, so the risk
-    stays convex, scales with Q, and has the same formula for its gradient.
+    To give it a gradient, max(x, 0) is smoothed to ε log(1 + exp(x/ε)).
+
+    Args:
+        quantile: β. 0.9 averages the worst tenth.
+        smoothing: ε, in the units of Q. It raises the value by at most ε log 2 / (1 − β), so choose it well below the
+            spread of Q. By default it follows that spread, which lowers the value by up to about 2 %.
+
+    Raises:
+        InputError: if β is not between 0 and 1.
+
+    Example:
+        >>> simulator = ouu.Simulator(lambda control, q: q + control[:, 0], 1)
+        >>> problem = ouu.Problem(simulator, random={"q": ouu.Uniform(0, 1)}, loss=lambda u: u, risk=ouu.CVaR(0.8))
+        >>> round(float(ouu.ExpectedLoss(problem, samples=1024)(torch.zeros(1))), 2)
+        0.9
     """
 
     quantile: float = 0.9

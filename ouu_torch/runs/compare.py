@@ -35,22 +35,50 @@ QUANTILES = (0.05, 0.5, 0.9, 0.95, 0.99)
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The distribution of one control's loss: the tracking error ½‖u − g‖², plus the user's own."""
+    """The distribution of one control's loss in a `Comparison`. The loss is the tracking error plus your own.
+
+    Attributes:
+        mean: of the loss.
+        mean_rmse: the sampling error of that mean.
+        std: the loss's standard deviation.
+        quantiles: maps each probability to its quantile.
+        control_cost: (α/2)‖z‖² and any cost or L1 term, which J adds.
+        control: the one that was tested.
+        errors: each sample's loss, (samples,).
+        constraints: a `ConstraintValue` for each constraint.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1)
+        >>> spread = ouu.compare(problem, 1.0, samples=100).given
+        >>> spread.errors.shape, spread.quantiles[0.05] < spread.mean < spread.quantiles[0.95]
+        (torch.Size([100]), True)
+    """
 
     mean: float
     mean_rmse: float
     std: float
     quantiles: dict[float, float]
-    control_cost: float  # (α/2)‖z‖² and any cost or L1 term, which J adds.
+    control_cost: float
     control: Tensor = field(repr=False)
-    errors: Tensor = field(repr=False)  # One for each sample.
+    errors: Tensor = field(repr=False)
     constraints: list[ConstraintValue] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """What `compare` returns: how two controls fare on the same samples.
+
+    Attributes:
+        given: the `Spread` of your control.
+        deterministic: that of the control which is optimal if every input equals its mean.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1)
+        >>> ouu.compare(problem, 1.0, samples=100).plot().savefig("comparison.png")
+    """
+
     given: Spread
-    deterministic: Spread  # Of the control that is optimal if every input equals its mean.
+    deterministic: Spread
 
     def plot(self) -> "Picture":
         """A matplotlib figure of both controls' losses and constraints."""
@@ -69,10 +97,30 @@ def compare(
     tolerance: float | None = None,
     **options: object,
 ) -> Comparison:
-    """Evaluate `control`, and the one that ignores the uncertainty, on the finest level.
+    """Test a control on fresh samples, beside the control that is optimal if every input equals its mean.
 
-    `samples` is rounded up to a multiple of the shifts. No training uses these samples, whatever the
-    seed. `tolerance` is that of the deterministic optimization. This process does all the work.
+    The samples are solved on the finest mesh, by this process alone. No training uses them, whatever the seed.
+
+    Args:
+        problem: whose loss and constraints to evaluate.
+        control: as data or an earlier result.
+        samples: their number, which is rounded up to a multiple of the option `shifts`.
+        quantiles: of the loss, to report.
+        tolerance: of the optimization that ignores the uncertainty.
+        **options: how to sample and solve. See :doc:`/options`.
+
+    Returns:
+        The `Comparison` of both.
+
+    Raises:
+        InputError: if an argument cannot be used.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(variance=1.0), target=0.1)
+        >>> comparison = ouu.compare(problem, ouu.minimize(problem), samples=200)
+        >>> comparison.given.mean < comparison.deterministic.mean
+        True
     """
     return compare_on(statement_of(problem), control, samples, quantiles, tolerance, Options.parse(options))
 

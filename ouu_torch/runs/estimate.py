@@ -31,13 +31,26 @@ from ouu_torch.statement.data import Data
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
-    """The `Result` of `estimate`."""
+    """What `estimate` returns: J and its gradient at one control, with their errors.
 
-    cost: float  # Of the samples in the estimate, in samples on the finest level.
+    Attributes:
+        cost: of its samples, counted in samples on the finest level.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1)
+        >>> rough = ouu.estimate(problem, 1.0, tolerance=1e-4)
+        >>> rough.refine(1e-6).rmse <= 1e-6
+        True
+    """
+
+    cost: float
     _arguments: dict[str, Any] = field(repr=False)
 
     def refine(self, tolerance: float | None = None, **options: Any) -> "Estimate":
-        """Go on to a tighter `tolerance` or `objective_tolerance` with all samples. `options` may raise a budget."""
+        """Go on to a tighter `tolerance` or `objective_tolerance`, keeping all samples. `options` may raise a budget.
+
+        The result is that of asking for the tighter one at once.
+        """
         if not self._arguments:
             raise InputError("A loaded estimate has neither its problem nor its samples. Call `estimate` again.")
         return estimate(**{**self._arguments, **options}, tolerance=self.tolerance if tolerance is None else tolerance)
@@ -56,17 +69,30 @@ def estimate(
     resume: Mapping[str, Any] | None = None,
     **options: object,
 ) -> Estimate:
-    """J(z) and its L² gradient E q + αz, the latter to an RMSE of `tolerance`.
+    """Estimate J and its gradient at one control, with their errors.
 
     Args:
-        control: the data z.
-        tolerance: by default a share of the adjoint's size, at z or at no control, whichever is larger.
-        max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
-            the tolerances.
-        callback: called after each doubling of a level's samples.
+        problem: whose J and constraints to estimate.
+        control: z, as data or an earlier result.
+        tolerance: the RMSE that the gradient must reach, in L². By default it follows the problem's scale.
+        max_levels: refine the mesh, up to this many levels, and the field's grid, until bias and RMSE together meet
+            the tolerances. By default nothing is refined.
+        callback: gets a `Progress` after each doubling of a level's samples.
         progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
-        options: how to sample and solve; see docs/api.md.
+        **options: how to sample and solve, such as `objective_tolerance` or `seed`. See :doc:`/options`.
+
+    Returns:
+        The `Estimate`. If it misses the tolerance, `converged` is false and there is a `ConvergenceWarning`.
+
+    Raises:
+        InputError: if an argument cannot be used.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(dim=2, levels=3), ouu.Matern(), target=0.1)
+        >>> round(ouu.estimate(problem, control=0.0).objective, 6)  # ½ · 0.1²
+        0.005
     """
     with sharing_cores(), with_bar(callback, progress, training=False) as report:
         run = Run(statement_of(problem), Options.parse(options), tolerance, max_levels, report, resume)

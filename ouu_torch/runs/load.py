@@ -20,7 +20,22 @@ from ouu_torch.text import plain, read_bytes, read_text
 
 
 def load_result(path: str | Path) -> Optimum | Estimate:
-    """From a file that `save` wrote, or from a command's run folder. Its tensors are on the CPU."""
+    """Open a stored result. It has no samples, so it serves as data or as a first control, but cannot be refined.
+
+    Args:
+        path: a file that a result's `save` has written, or the folder of a finished command.
+
+    Returns:
+        The `Optimum` or `Estimate`, with its tensors on the CPU.
+
+    Raises:
+        InputError: if the file holds no result, or one of a later release.
+
+    Example:
+        >>> ouu.minimize(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1)).save("best.npz")
+        >>> ouu.load_result("best.npz").control.shape
+        torch.Size([81])
+    """
     file, shown = Path(path).expanduser(), plain(path, limit=1000)
     file = file / "result.npz" if file.is_dir() else file
     arrays = load_arrays(read_bytes(file), shown)

@@ -33,18 +33,32 @@ from ouu_torch.statement.data import Data
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Result):
-    """The `Result` of `minimize`. Its `gradient_norm` is the Lagrangian's, less what bounds and zeros hold.
+    """What `minimize` returns: the best control, with its J, its errors and the state under it.
 
-    Under a `Time`, the states are those at the end, and the trajectories (times, nodes) are those at its `times`.
-    A body's have an axis of d components before the nodes. Those of a system are mappings from the states' names.
+    Attributes:
+        iterations: of the optimizer.
+        evaluations: the passes over the samples, those that add samples included.
+        control_norm: ‖z‖.
+        mean_state: (nodes,), on the samples of the gradient. Under a `Time` it is that at the end. A body's is
+            (d, nodes), and a system's is a mapping from the states' names.
+        std_state: the state's standard deviation, in the same form.
+        mean_state_rmse: the sampling error of the mean state, in L².
+        mean_trajectory: under a `Time`, the mean state at each of the `times`, as (times, nodes).
+        std_trajectory: its standard deviation, likewise.
+
+    Example:
+        >>> result = ouu.minimize(ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1))
+        >>> result.mean_state.shape, result.gradient_norm < result.tolerance
+        (torch.Size([81]), True)
+        >>> result.plot().savefig("solution.png")
     """
 
     iterations: int
-    evaluations: int  # Passes over the samples, those that add samples included.
+    evaluations: int
     control_norm: float
     mean_state: Any = field(repr=False)
     std_state: Any = field(repr=False)
-    mean_state_rmse: float = field(default=math.nan, kw_only=True)  # In L², from sampling.
+    mean_state_rmse: float = field(default=math.nan, kw_only=True)
     mean_trajectory: Any = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
     std_trajectory: Any = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
 
@@ -63,22 +77,37 @@ def minimize(
     resume: Mapping[str, Any] | None = None,
     **options: object,
 ) -> Optimum:
-    """The control that minimizes J.
+    """Find the control that minimizes a problem's J.
 
-    It has converged if, on samples that no step was fitted to, the gradient's L² norm is below
-    `tolerance`, its RMSE below a third of that, a Newton step promises less than 0.1 % of J, and all
-    constraints hold within their error bars.
+    It has converged if, on fresh samples that no step was fitted to, the gradient's norm is below `tolerance`, its
+    RMSE is below a third of that, a Newton step promises less than 0.1 % of J, and all constraints hold within their
+    error bars.
 
     Args:
-        tolerance: by default a share of the adjoint's size at no control, or less if the control needs that.
-        initial: the data of the first control. A density of 0 everywhere becomes a uniform and feasible one.
-        max_evaluations: start no further iteration after this many.
-        max_levels: refine the mesh, up to this many levels, or the field grid, until bias and RMSE together meet
-            the tolerances.
-        callback: called after each iteration, and each change of the samples.
+        problem: what to minimize.
+        tolerance: stop when the gradient's L² norm is below this value. By default it follows the problem's scale,
+            and aims at J and the control to about 1 %.
+        initial: the first control, as data or an earlier result. A density of 0 becomes a uniform and feasible one.
+        max_evaluations: start no further iteration after this many passes over the samples.
+        max_levels: refine the mesh, up to this many levels, and the field's grid, until bias and RMSE together meet
+            the tolerances. By default nothing is refined.
+        callback: gets a `Progress` after each iteration, and each change of the samples.
         progress: show a bar, in a terminal or a notebook.
         resume: the `state` of a `Progress`, to continue from.
-        options: how to sample and solve; see docs/api.md.
+        **options: how to sample and solve, such as `device`, `seed` or `max_seconds`. See :doc:`/options`.
+
+    Returns:
+        The `Optimum`. If it misses the tolerance, `converged` is false and there is a `ConvergenceWarning`.
+
+    Raises:
+        InputError: if an argument cannot be used.
+        NumericalError: if a sample has no solution.
+
+    Example:
+        >>> problem = ouu.Problem(ouu.unit_box(dim=2, levels=3), ouu.Matern(), target=0.1)
+        >>> result = ouu.minimize(problem)
+        >>> result.converged, result.control.shape, round(result.objective, 4)
+        (True, torch.Size([289]), 0.0016)
     """
     check_integer("max_evaluations", max_evaluations, 1)
     with sharing_cores(), with_bar(callback, progress, training=True) as report:

@@ -34,7 +34,29 @@ _OF_TIME = ("periods", "times", "mean_trajectory", "std_trajectory")
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `callback` receives after each step. Pass `state` as `resume` to continue from there."""
+    """What a `callback` receives after each step of `minimize` or `estimate`.
+
+    Attributes:
+        step: counts the calls, from 0.
+        objective: J so far.
+        objective_rmse: its sampling error.
+        gradient_norm: in L².
+        rmse: the gradient's sampling error.
+        levels: a `Level` for each in use.
+        control: the present one.
+        state: a checkpoint. Save it with `torch.save`, load it with `weights_only=True`, and pass it as `resume`.
+        tolerance: the gradient's.
+        objective_tolerance: J's, if there is one.
+        expected_seconds: still to go, by a rough forecast.
+        bias: the gradient's error from the discretization. It is None until the tolerances are met.
+        objective_bias: J's, likewise.
+
+    Example:
+        >>> problem, steps = ouu.Problem(ouu.unit_box(2, 2), ouu.Matern(), target=0.1), []
+        >>> _ = ouu.minimize(problem, callback=steps.append)
+        >>> ouu.minimize(problem, resume=steps[1].state).converged
+        True
+    """
 
     step: int
     objective: float
@@ -44,10 +66,10 @@ class Progress:
     control: Tensor = field(repr=False)
     state: dict[str, Any] = field(repr=False)
     tolerance: float = field(default=math.nan, kw_only=True)
-    expected_seconds: float = field(default=math.nan, kw_only=True)  # Still to go, by a rough forecast.
+    expected_seconds: float = field(default=math.nan, kw_only=True)
     objective_rmse: float = field(default=math.nan, kw_only=True)
     objective_tolerance: float | None = field(default=None, kw_only=True)
-    bias: float | None = field(default=None, kw_only=True)  # Known only at the end, and before each refinement.
+    bias: float | None = field(default=None, kw_only=True)
     objective_bias: float | None = field(default=None, kw_only=True)
 
 
@@ -56,18 +78,44 @@ Callback = Callable[[Progress], object]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """J and its gradient at one control. Both are (m,), or (periods, m) for a schedule.
+    """What an `Estimate` and an `Optimum` share. Tensors are in float64, on the run's device.
 
-    Tensors are in float64, on the run's device.
+    Attributes:
+        objective: J.
+        objective_rmse: its sampling error.
+        objective_bias: its error from the mesh, the time steps and the field's grid. It is None with only one level,
+            or if `max_seconds` leaves no time for it.
+        tracking: J without the control's costs: the mean or the risk of the loss.
+        gradient_norm: in L². An optimum's includes the constraints, and leaves out what bounds and zeros hold.
+        rmse: the gradient's sampling error, in L².
+        bias: its error from the discretization. It is None where `objective_bias` is.
+        converged: whether the tolerances are met.
+        reason: a sentence on why, or why not.
+        tolerance: the one given, or else this problem's default.
+        objective_tolerance: the one given, if any.
+        heavy_tail: whether rare samples weigh so much that the error bars may well be too small.
+        covariance_error: the largest error of a field's covariance, from `clip_eigenvalues` or from conditioning.
+        seconds: that the call took.
+        levels: a `Level` for each that was in use, the coarsest first.
+        constraints: a `ConstraintValue` for each constraint.
+        control: its m numbers, (m,), or (periods, m) for a schedule. Several actuators have theirs in a row.
+        gradient: of J, in the same shape.
+        mean_adjoint: the gradient of `tracking`, likewise.
+        control_points: where the control's numbers stand, (m, d).
+        control_field: the control as a field at the nodes, or a density on the cells.
+        points: the finest mesh's nodes, (nodes, d). A simulator without a domain has none.
+        cells: its simplices, (cells, d + 1).
+        periods: the ends of a schedule's periods, from 0 on. Otherwise it is empty.
+        times: those of the trajectories under a `Time`. Otherwise it is empty.
     """
 
-    objective: float  # J
-    tracking: float  # The risk of the loss: J without the control's costs.
+    objective: float
+    tracking: float
     gradient_norm: float
-    rmse: float  # Of the gradient in L², from sampling.
+    rmse: float
     objective_rmse: float
-    bias: float | None  # Of the gradient in L², from the finest mesh and field grid; None if there is only one level.
-    covariance_error: float  # From `clip_eigenvalues`; otherwise zero.
+    bias: float | None
+    covariance_error: float
     converged: bool
     reason: str
     seconds: float
@@ -75,17 +123,17 @@ class Result:
     points: Tensor = field(repr=False)
     cells: Tensor = field(repr=False)
     control: Tensor = field(repr=False)
-    gradient: Tensor = field(repr=False)  # Of J: E q + αz, and that of any cost or L1 term.
+    gradient: Tensor = field(repr=False)
     mean_adjoint: Tensor = field(repr=False)
-    tolerance: float = field(default=math.nan, kw_only=True)  # The one given, or the default for this problem.
-    objective_bias: float | None = field(default=None, kw_only=True)  # Of J, as `bias` is the gradient's.
-    objective_tolerance: float | None = field(default=None, kw_only=True)  # The one given.
-    heavy_tail: bool = field(default=False, kw_only=True)  # Whether the error bars may well be too small.
+    tolerance: float = field(default=math.nan, kw_only=True)
+    objective_bias: float | None = field(default=None, kw_only=True)
+    objective_tolerance: float | None = field(default=None, kw_only=True)
+    heavy_tail: bool = field(default=False, kw_only=True)
     constraints: list[ConstraintValue] = field(default_factory=list, kw_only=True, repr=False)
-    control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)  # (m, d)
-    control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # At the nodes.
-    periods: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # A schedule's ends.
-    times: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)  # Of any trajectory.
+    control_points: Tensor = field(default_factory=lambda: torch.empty(0, 0), kw_only=True, repr=False)
+    control_field: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)
+    periods: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)
+    times: Tensor = field(default_factory=lambda: torch.empty(0), kw_only=True, repr=False)
     _actuators: dict[str, dict[str, Any]] = field(default_factory=dict, kw_only=True, repr=False)  # Fields, by name.
     _control_on: str = field(default="nodes", kw_only=True, repr=False)  # The actuation's kind.
     _axes: tuple[int, ...] = field(default=(0, 1, 2), kw_only=True, repr=False)  # The mesh file's, of each coordinate.

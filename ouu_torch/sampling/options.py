@@ -23,7 +23,7 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 @dataclass(frozen=True)
 class SamplingOptions:
-    """docs/api.md explains those that users can set."""
+    """docs/options.md explains those that users can set."""
 
     estimator: str = "mlqmc"
     points: str = "sobol"

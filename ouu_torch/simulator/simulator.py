@@ -12,19 +12,29 @@ _MAX_LEVELS = 64
 
 
 class Simulator(nn.Module):
-    """Your own solver, in place of a problem's domain and equation.
+    """Your own solver, in place of a problem's domain and equation. All norms are then Euclidean.
 
     Args:
         function: any differentiable torch code that maps a batch of samples to their states (samples, ...), with the
-            same shape on every level. Its parameter names say what it gets: `control` (samples, control_size),
-            `level`, which counts from 0 for the coarsest, and any random input. A number is (samples,), and a vector
-            (samples, components). It must treat each sample alone. If it is a module, its parameters get gradients in
-            the layers.
-        control_size: how many numbers a control has. Their norm is Euclidean.
+            same shape on every level. It must treat each sample alone. Its parameter names say what it gets:
+            `control` (samples, control_size); `level`, which is 0 for the coarsest; and any random input or given
+            data, as (samples,) for a number and (samples, components) for a vector. If it is a module, layers give
+            its parameters gradients.
+        control_size: how many numbers a control has.
         levels: how many levels `function` has. The finest defines the problem, and the others only save time.
-        work: gives the relative cost of one sample on a level. By default 2 ** level.
+        work: maps a level to the relative cost of one sample. By default 2 ** level.
         domain: if given, the levels are its meshes. The function may then name `mesh`, and gets a random field as
             (samples, nodes).
+
+    Raises:
+        InputError: on first use, if the function mixes samples, draws random numbers or has no gradient.
+
+    Example:
+        >>> def throw(control, wind):
+        ...     return control[:, 0] + wind
+        >>> problem = ouu.Problem(ouu.Simulator(throw, 1), random={"wind": ouu.Uniform(0, 2)}, target=5.0)
+        >>> round(float(ouu.minimize(problem).control), 1)
+        4.0
     """
 
     def __init__(

@@ -22,23 +22,35 @@ _Item = TypeVar("_Item")
 
 
 class Covariance(nn.Module, ABC):
-    """A Gaussian field with Cov(Z(x), Z(y)) = variance · ρ((x − y) / correlation_length). Subclasses give ρ.
+    r"""The base class of Gaussian random fields. For a covariance of your own, subclass it and give `correlation`.
+
+    .. math:: \operatorname{Cov}(Z(x), Z(y)) = \sigma^2 \, \rho\left(\frac{x - y}{\lambda}\right)
+
+    The field is sampled exactly on a regular grid, and interpolated from there to the mesh. `variance`,
+    `correlation_length` and `mean` may be learnt as an `nn.Parameter`. With measurements only `mean` may, and
+    `variance` if they are exact.
 
     Args:
-        variance: σ², a number or a scalar tensor.
-        correlation_length: one for all axes or one an axis, as numbers or a tensor.
-        mean: any data.
-        cells: the finest field grid's cells along each axis. Coarser meshes use coarser grids. By default 64,
-            or as many more as the correlation length needs.
-        max_correlation_length: pad embeddings for this length, so that a learnt one can grow up to it
-            without changing the samples. By default twice the initial length, if that is a tensor.
-        clip_eigenvalues: if no exact embedding fits, drop negative eigenvalues and report the error.
-        measurements: values of Z on which the field is conditioned, by simple kriging: a table's "path" or
-            "path:column", or (points (m, d), values (m,)). The other arguments then describe the prior.
-        measurement_std: the standard deviation of their independent errors, one for all or (m,). By default 0.
+        variance: σ², a number or a tensor of shape ().
+        correlation_length: λ, one for all axes or one for each.
+        mean: any data: a number, a function of points, nodal values, or a mapping from zones to those.
+        cells: the finest grid's cells along each axis. By default 64, or as many more as λ needs.
+        max_correlation_length: up to which a learnt λ can grow without changing the samples. By default it is twice
+            the first λ, if that is a tensor.
+        clip_eigenvalues: if no exact sampler fits in memory, use an approximate one and report its error.
+        measurements: values of Z on which the field is conditioned, by simple kriging: (points (m, d), values (m,)),
+            or a table's "path" or "path:column". The other arguments then describe the field before the measurements.
+        measurement_std: the standard deviation of their errors, one for all or (m,). By default they are exact.
 
-    `variance`, `correlation_length` and `mean` may be `nn.Parameter`s. With measurements only `mean` may, and
-    `variance` if they are exact.
+    Raises:
+        InputError: if a length is not positive, or the variance is negative.
+
+    Example:
+        >>> class Cauchy(ouu.Covariance):
+        ...     def correlation(self, lags):
+        ...         return 1 / (1 + lags.square().sum(-1))
+        >>> Cauchy(variance=0.5).correlation(torch.ones(1))
+        tensor(0.5000)
     """
 
     variance: float | Tensor
@@ -153,7 +165,28 @@ class Covariance(nn.Module, ABC):
 
 
 class Matern(Covariance):
-    """ρ(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r), and exp(−r²/2) for ν = ∞. See `Covariance` for the rest."""
+    r"""A Gaussian random field with the Matérn covariance, the usual model of a material's logarithm.
+
+    .. math::
+        \operatorname{Cov}(Z(x), Z(y)) = \sigma^2 \frac{2^{1-\nu}}{\Gamma(\nu)} s^\nu K_\nu(s),
+        \qquad s = \sqrt{2\nu} \, \frac{|x - y|}{\lambda}
+
+    Args:
+        nu: the smoothness ν. 0.5 gives the rough exponential covariance, 2.5 a smooth field, and `math.inf` the
+            Gaussian covariance.
+        variance: σ². A coefficient exp(Z) is then uncertain by a factor of exp(σ).
+        correlation_length: λ, in the mesh's units: one for all axes, or one for each.
+        mean: any data: a number, a function of points, nodal values, or a mapping from zones to those.
+        **options: `cells`, `measurements` and the other keywords of `Covariance`.
+
+    Raises:
+        InputError: if ν or a length is not positive, or the variance is negative.
+
+    Example:
+        >>> field = ouu.Matern(nu=0.5, variance=1.0, correlation_length=0.3)
+        >>> round(float(field.correlation(torch.ones(1).double())), 4)  # exp(−1), one length apart
+        0.3679
+    """
 
     def __init__(
         self,
@@ -172,6 +205,7 @@ class Matern(Covariance):
     nu: float = 0.5
 
     def correlation(self, lags: Tensor) -> Tensor:
+        """ρ at `lags` (..., d) in units of the correlation length, as (...)."""
         return self._tabulated().at(lags.square().sum(-1))
 
     def extra_repr(self) -> str:
@@ -183,7 +217,23 @@ class Matern(Covariance):
 
 
 class Stationary(Covariance):
-    """A `Covariance` whose `correlation` is a given function. The other arguments are the same."""
+    """A Gaussian random field whose correlation is a function of your own.
+
+    Args:
+        correlation: maps lags (..., d), in units of the correlation length, to values (...). It must be positive
+            definite, and 1 at lag 0.
+        *args: `variance`, `correlation_length` and `mean`, as for `Covariance`.
+        **options: any keyword of `Covariance`.
+
+    Raises:
+        InputError: if `correlation` is no function or, on first use, not positive definite.
+
+    Example:
+        >>> field = ouu.Stationary(lambda lags: torch.exp(-lags.abs().sum(-1)), variance=0.2)
+        >>> sample = ouu.RandomField(ouu.unit_box(2, 2), field)
+        >>> sample(torch.randn(sample.dimension)).shape
+        torch.Size([81])
+    """
 
     def __init__(self, correlation: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

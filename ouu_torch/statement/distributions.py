@@ -101,7 +101,24 @@ class Distribution(nn.Module, ABC):
 
 
 class Normal(Distribution):
-    """With `cut`, it is conditioned on lying within that many standard deviations of the mean, and not rescaled."""
+    """A normally distributed number, or a vector of independent ones.
+
+    Args:
+        mean: one number, or one for each component. It may be learnt.
+        std: the standard deviation, likewise.
+        size: the number of components. By default it is one number, unless `mean` or `std` is a list.
+        cut: if given, only values within that many standard deviations of the mean are drawn. Their spread is then a
+            little less than `std`.
+
+    Raises:
+        InputError: if `std` is negative, or the lengths disagree.
+
+    Example:
+        >>> equation = ouu.Equation(source=lambda control, load: control + load)
+        >>> problem = ouu.Problem(ouu.unit_box(1, 2), random={"load": ouu.Normal(8.0, 1.0)}, equation=equation)
+        >>> round(float(ouu.ExpectedState(problem, samples=256)(torch.zeros(9)).max()), 2)  # 8 x (1 − x) / 2
+        1.0
+    """
 
     def __init__(
         self, mean: Numbers = 0.0, std: Numbers = 1.0, size: int | None = None, cut: float | None = None
@@ -118,7 +135,22 @@ class Normal(Distribution):
 
 
 class Uniform(Distribution):
-    """Between `low` and `high`."""
+    """A uniformly distributed number, or a vector of independent ones.
+
+    Args:
+        low: the least value: one number, or one for each component. It may be learnt.
+        high: the greatest, likewise.
+        size: the number of components. By default it is one number, unless `low` or `high` is a list.
+
+    Raises:
+        InputError: if `low` is above `high`, or the lengths disagree.
+
+    Example:
+        >>> simulator = ouu.Simulator(lambda control, rate: rate**2 + control[:, 0], control_size=1)
+        >>> problem = ouu.Problem(simulator, random={"rate": ouu.Uniform(0, 3)})
+        >>> round(float(ouu.ExpectedState(problem, samples=256)(torch.zeros(1))), 2)
+        3.0
+    """
 
     def __init__(self, low: Numbers, high: Numbers, size: int | None = None) -> None:
         super().__init__(size, low=low, high=high)
@@ -140,7 +172,24 @@ class ParametricField(nn.Module, ABC):
 
 
 class Series(ParametricField):
-    """The field Σ ξ_j ψ_j(x), for `modes` that map points (n, d) to ψ (n, m), and independent ξ_j of the `law`."""
+    r"""A random field that is a sum of fixed modes with random weights, such as a Karhunen–Loève expansion.
+
+    .. math:: Z(x) = \sum_{j=1}^m \xi_j \, \psi_j(x)
+
+    Args:
+        modes: maps points (n, d) to the values of ψ there, (n, m).
+        law: the distribution of the independent ξ_j, a `Normal` or a `Uniform`.
+
+    Raises:
+        InputError: if the modes have another shape, or their number is not the law's `size`.
+
+    Example:
+        >>> j = torch.arange(1, 11)
+        >>> field = ouu.Series(lambda x: torch.sin(torch.pi * j * x) / j**2, ouu.Uniform(-0.5, 0.5))
+        >>> equation = ouu.Equation(diffusion=lambda k: 1 + k)
+        >>> ouu.minimize(ouu.Problem(ouu.unit_box(1, 3), random={"k": field}, equation=equation, target=0.1)).converged
+        True
+    """
 
     def __init__(self, modes: Callable[[Tensor], Tensor], law: Distribution) -> None:
         super().__init__()

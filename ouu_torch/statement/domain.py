@@ -46,9 +46,14 @@ class Meshes:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Domain:
-    """`levels` simplicial meshes of one region. Make one with `unit_box`, `box` or `mesh_domain`.
+    """The region of a problem, as meshes from coarse to fine. Make one with `unit_box`, `box` or `mesh_domain`.
 
-    If the coarsest is large, a run builds further levels beneath it, which `levels` does not count.
+    The finest mesh defines the problem. The coarser ones only save work, and a run adds more beneath a large one.
+
+    Example:
+        >>> domain = ouu.unit_box(dim=2, levels=2)
+        >>> domain.points.shape, domain.cells.shape, domain.shape
+        (torch.Size([81, 2]), torch.Size([128, 3]), (9, 9))
     """
 
     _meshes: Meshes
@@ -58,10 +63,12 @@ class Domain:
 
     @property
     def levels(self) -> int:
+        """The number of meshes, without any that a run adds beneath them."""
         return len(self._meshes.hierarchy)
 
     @property
     def dim(self) -> int:
+        """The number d of space dimensions."""
         return self._meshes.finest.mesh.dim
 
     @property
@@ -88,9 +95,24 @@ def meshes_of(domain: Domain) -> Meshes:
 
 
 def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, levels: int = 5) -> Domain:
-    """An interval, rectangle or box: `bounds` is one (low, high) an axis, `cells` the coarsest mesh's.
+    """An interval, a rectangle or a cuboid, cut into segments, triangles or tetrahedra.
 
-    The sides are named left/right (x), bottom/top (the last axis) and, in 3-D, front/back (y).
+    Its sides are named "left" and "right" (x), "bottom" and "top" (the last axis), and in 3-D "front" and "back" (y).
+
+    Args:
+        bounds: one pair (low, high) for each of 1 to 3 axes.
+        cells: the coarsest mesh's cells along each axis: one number, or one for each.
+        levels: the number of meshes. Each halves the edges of the last.
+
+    Returns:
+        A domain whose finest mesh has cells · 2^(levels − 1) cells along each axis.
+
+    Raises:
+        InputError: if the bounds are empty, or the finest mesh would not fit in memory.
+
+    Example:
+        >>> ouu.box([(0, 2), (0, 1)], cells=(4, 2), levels=3).shape
+        (17, 9)
     """
     try:
         limits = np.array(bounds, dtype=float, ndmin=2)
@@ -121,7 +143,22 @@ def box(bounds: Sequence[Sequence[float]], cells: int | Sequence[int] = 4, level
 
 
 def unit_box(dim: int = 2, levels: int = 5) -> Domain:
-    """(0, 1)^dim with meshes of 4, 8, ... 2^(levels+1) cells a side."""
+    """The unit interval, square or cube, with the sides of a `box`.
+
+    Args:
+        dim: 1, 2 or 3.
+        levels: the number of meshes. They have 4, 8, 16, ... cells along each axis.
+
+    Returns:
+        A domain whose finest mesh has 2^(levels + 1) cells along each axis.
+
+    Raises:
+        InputError: if the finest mesh would not fit in memory.
+
+    Example:
+        >>> ouu.unit_box(dim=2, levels=4).shape
+        (33, 33)
+    """
     return box([(0.0, 1.0)] * check_integer("dim", dim, 1), 4, levels)
 
 
@@ -131,11 +168,24 @@ def _check_size(cells: int, dim: int, levels: int) -> None:
 
 
 def mesh_domain(mesh: object, levels: int = 1) -> Domain:
-    """The domain of `mesh`, with its named parts, refined `levels` − 1 times.
+    """A domain from a mesh of your own, with the names of its zones and boundary parts.
 
-    `mesh` is a mesh file, a raster whose valid cells are the domain, a meshio or scikit-fem mesh, or arrays
-    (points, cells). It may be a list of those: meshes of one region that need not be nested. The finest then gives the
-    names, and is the one refined.
+    Args:
+        mesh: a mesh file, a raster whose valid cells are the domain, a meshio or scikit-fem mesh, or arrays
+            (points (nodes, d), cells (cells, corners)). A list of those gives several levels of one region, which need
+            not be nested. The finest then gives the names.
+        levels: 1 takes the mesh as it is. Each further level halves every edge.
+
+    Returns:
+        The domain. Quadrilaterals and other cells are split into triangles or tetrahedra.
+
+    Raises:
+        InputError: if the file cannot be read, or cells overlap or have no volume.
+
+    Example:
+        >>> corners = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0)]
+        >>> len(ouu.mesh_domain((corners, [(0, 1, 2)]), levels=3).cells)
+        16
     """
     sources = mesh if isinstance(mesh, list) and mesh else [mesh]
     meshes = sorted(

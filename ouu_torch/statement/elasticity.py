@@ -26,20 +26,35 @@ Vector = tuple[Term, ...]
 
 
 class Elasticity(nn.Module):
-    """A linear elastic body in 2-D or 3-D: −∇·σ = force, with σ = λ tr ε I + 2μ ε for the strain ε of its displacement.
+    r"""A linear elastic body in 2-D or 3-D, whose state is its displacement u. It stands wherever an `Equation` can.
 
-    It stands wherever an `Equation` can. Its terms are those of an equation, but do not take its own state. A vector is
-    a tuple with one term for each axis, or one function that returns such a tuple. Unnamed boundaries are free.
+    .. math::
+        -\nabla \cdot \sigma = \text{force},
+        \qquad \sigma = \lambda \operatorname{tr}(\varepsilon) I + 2 \mu \varepsilon,
+        \qquad \varepsilon = \frac{\nabla u + \nabla u^\top}{2} - \varepsilon_0 I
+
+    Its terms are like those of an equation, but do not take its own state. A vector is a tuple with one term for each
+    axis, or one function that returns such a tuple. Boundaries that you do not name are free.
 
     Args:
-        young: Young's modulus.
+        young: Young's modulus, which must be positive.
         poisson: Poisson's ratio, between −1 and 0.5.
-        force: a vector, per volume.
-        dirichlet: maps parts or points, such as (60, 0), to their displacement. None leaves a component free.
+        force: a vector, per volume. By default there is none.
+        dirichlet: maps parts, or points such as (60, 0), to their displacement. None leaves a component free.
         traction: maps parts to a vector, per area.
         point_forces: maps points to a vector.
         plane: "stress" for a thin plate of thickness 1, or "strain" for a long body. It has no meaning in 3-D.
-        thermal_strain: the strain along every axis at which the body has no stress, such as 1e-5 · T.
+        thermal_strain: ε₀, the strain along every axis at which the body has no stress, such as 1e-5 · T.
+
+    Raises:
+        InputError: where it is used, if the supports let it move freely.
+
+    Example:
+        >>> supports = {"left": (0.0, None), "bottom": (None, 0.0)}
+        >>> bar = ouu.Elasticity(100.0, 0.3, dirichlet=supports, traction={"right": (1.0, 0.0)})
+        >>> u = ouu.Solve(ouu.unit_box(2, 1), equation=bar)()  # (2, nodes)
+        >>> round(float(u[0].max()), 6)
+        0.01
     """
 
     def __init__(

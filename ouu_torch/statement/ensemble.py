@@ -21,7 +21,24 @@ from ouu_torch.statement.distributions import FieldOfVariables, ParametricField
 
 
 class Ensemble(ParametricField):
-    """A random field that takes each of M stored realizations with equal probability."""
+    """A random field that takes each of M stored realizations with equal probability.
+
+    A result's error bar is then the distance to the mean over these M members. It does not say how well they
+    represent reality.
+
+    Args:
+        members: a tensor or array (M, nodes or cells) on the finest mesh, or a list of data, such as
+            `read_data` gives for each of M files. A tensor may be learnt.
+
+    Raises:
+        InputError: if a member has another size than the mesh, or is not finite.
+
+    Example:
+        >>> equation = ouu.Equation(diffusion=lambda a: a)
+        >>> problem = ouu.Problem(ouu.unit_box(1, 2), random={"a": ouu.Ensemble([1.0, 4.0])}, equation=equation)
+        >>> ouu.ExpectedState(problem)(torch.full((9,), 8.0)).max()  # (1/1 + 1/4) / 2
+        tensor(0.6250)
+    """
 
     members: Tensor | np.ndarray | list[object]
 

@@ -30,24 +30,37 @@ def the_control(control: Tensor) -> Tensor:
 
 
 class Equation(nn.Module):
-    """storage ∂u/∂t − ∇·(diffusion ∇u) + velocity·∇u + reaction = source.
+    r"""A scalar PDE for the state u, given term by term.
 
-    On the parts that `flux` names, diffusion ∇u·n = flux. On the rest of the boundary u = `dirichlet`, which may be a
-    mapping from parts too; other parts then get 0. `fixed` maps zones to values that u has throughout them, such as a
-    lake's level.
+    .. math::
+        \text{storage} \, \partial_t u - \nabla \cdot (\text{diffusion} \, \nabla u) + \text{velocity} \cdot \nabla u
+        + \text{reaction} = \text{source}
 
     A term is data, or a pointwise function whose parameter names say what it gets: `x`, `u`, `grad_u`, `control`, a
-    random input, or under a `Time` also `t`. These broadcast against each other; `x`, `grad_u` and a random vector have
-    their components last.
-    `velocity` is a tuple with one entry an axis. `diffusion` may be one too, or a symmetric tensor, as a tuple of rows
-    or an array. `flux`, `source` and `reaction` may name inner lines, and then count per length of the line.
-    Dirichlet and fixed values cannot take the state.
+    random input, given data, or under a `Time` also `t`. These broadcast against each other. Vectors have their
+    components last, as in `x[..., 0]`. In the layers, terms that are modules or parameters get gradients.
 
-    With `storage`, which needs a `Time` and must not be negative, the `initial_state` is u at t = 0. It is data, or a
-    function of x, the control and the random inputs, and by default 0. Without `storage`, the solution of a nonlinear
-    equation is the stable one that its dynamics reach from there, by default from the mean of the Dirichlet values.
+    Args:
+        diffusion: positive. It may be a tuple with one entry for each axis, or a symmetric tensor, as a tuple of rows
+            or an array (d, d).
+        velocity: a tuple with one entry for each axis. By default there is none.
+        reaction: the whole term, such as `lambda u: u**3`. It may map zones or inner lines to terms.
+        source: by default the control, or in a system 0. It may map zones or inner lines to terms.
+        dirichlet: u on all of the boundary that `flux` does not name. In a mapping from parts to values, any other
+            part gets 0. It cannot take the state.
+        flux: maps parts of the boundary, or inner lines, to the inflow diffusion ∇u·n. 0 is an insulated wall.
+        initial_state: with `storage`, u at t = 0, by default 0. Without, a nonlinear equation has the stable solution
+            that it would reach from there, by default from the mean of the Dirichlet values.
+        fixed: maps zones to a value that u has throughout them, such as a lake's level.
+        storage: the factor of ∂u/∂t. It needs a `Time`, and must not be negative.
 
-    Terms that are modules or parameters get gradients in the layers.
+    Raises:
+        InputError: where it is used, if a function has an unknown parameter or is not pointwise.
+
+    Example:
+        >>> equation = ouu.Equation(diffusion=2.0, source=4.0, flux={"right": 0.0})
+        >>> ouu.Solve(ouu.unit_box(1, 1), equation=equation)()  # u = 2 x − x²
+        tensor([0.0000, 0.4375, 0.7500, 0.9375, 1.0000], dtype=torch.float64)
     """
 
     def __init__(

@@ -20,7 +20,25 @@ from ouu_torch.statement.distributions import Distribution, FieldOfVariables, Pa
 
 
 class Generated(ParametricField):
-    """A random field that a `function` makes from draws of `latent`."""
+    """A random field that a function or a network makes from a few random numbers.
+
+    Args:
+        function: maps draws (samples, size) to fields (samples, nodes or cells) on the finest mesh. On a box it may
+            return images (samples, 1, nx, ny), indexed as `Domain.shape` says. It must treat each sample alone. If it
+            is a module, layers give its parameters gradients.
+        latent: the distribution of the draws, a `Normal` or a `Uniform` with a `size`.
+
+    Raises:
+        InputError: if the fields have another size than the mesh, or the function mixes samples or draws random
+            numbers, as a network in training mode may.
+
+    Example:
+        >>> decoder = torch.nn.Sequential(torch.nn.Linear(3, 81), torch.nn.Tanh())
+        >>> problem = ouu.Problem(ouu.unit_box(2, 2), ouu.Generated(decoder, ouu.Normal(size=3)), target=0.1)
+        >>> ouu.ExpectedLoss(problem)(torch.ones(81)).backward()
+        >>> decoder[0].weight.grad.shape
+        torch.Size([81, 3])
+    """
 
     def __init__(self, function: Callable[[Tensor], Tensor], latent: Distribution) -> None:
         super().__init__()

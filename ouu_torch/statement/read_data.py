@@ -23,15 +23,13 @@ def read_data(
     start: str | datetime.date | None = None,
     time_unit: str = "days",
 ) -> Callable[..., Tensor]:
-    """The interpolant of a file's values, as a function of points (..., d). Gaps are skipped, with a warning.
-
-    A table with a column of times gives a function of (x, t), which is linear between its times. It needs no
-    coordinates if its values hold everywhere.
+    r"""Read a file as a function of points, to use wherever a problem takes data. Gaps are skipped, with a warning.
 
     Args:
         path: a table of coordinates and values, as text, GSLIB or .xlsx; an ESRI ASCII grid or a GeoTIFF; an .npy
             grid, indexed [x, y, z], over the domain's bounding box; a run's folder or result.npz; or a mesh file with
             values on its points or cells.
+        domain: on which the data will be used. Coordinates must be in its units.
         name: the column, array or band, if there are several. For a run it is "control" by default.
         fill: "nearest" gives points beyond the data the value at its nearest edge. By default that holds within
             half a cell only, and the function raises an error further out.
@@ -39,6 +37,20 @@ def read_data(
             are interpolated; by default with a warning if that smooths a diffusion of high contrast.
         start: the date of t = 0, for a table with dates. By default it is the table's first.
         time_unit: in which t counts from there: seconds, minutes, hours, days or years.
+
+    Returns:
+        A function from points (..., d) to values (...). A table with a column of times gives a function of (x, t),
+        which is linear between its times. Such a table needs no coordinates if its values hold everywhere.
+
+    Raises:
+        InputError: if the file cannot be read. The message names the line or the array.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("heads.csv").write_text("x,y,head\n0,0,1\n1,0,3\n0,1,1\n1,1,3\n")
+        >>> head = ouu.read_data("heads.csv", ouu.unit_box(2, 2))
+        >>> head(torch.tensor([[0.5, 0.5]])).tolist()
+        [2.0]
     """
     meshes = meshes_of(domain)
     check_type("name", name, str | None, '"head"')

@@ -19,12 +19,21 @@ _BYTES_A_STEP = 1000  # Of the times, weights and lists that all levels hold for
 
 @dataclass(frozen=True, eq=False)
 class Time:
-    """Makes a problem time-dependent, from t = 0 to `end`.
+    """Makes a problem time-dependent, from t = 0 to `end`. Each coarser mesh takes half as many steps.
 
     Args:
         end: the last time, in the units of the equation's terms.
-        steps: the number of equal steps on the finest level, or the times at which they end. The steps are adjusted
-            to meet the jumps of a schedule, and the `times` that are asked for.
+        steps: the number of equal steps on the finest level, or the times at which they end. Steps are adjusted to
+            meet the jumps of a schedule, and any `times` that you ask for.
+
+    Raises:
+        InputError: if `end` is not positive, or the times do not rise.
+
+    Example:
+        >>> decay = ouu.Equation(storage=1.0, reaction=lambda u: u, initial_state=1.0, flux={("left", "right"): 0.0})
+        >>> u = ouu.Solve(ouu.unit_box(1, 1), equation=decay, time=ouu.Time(end=1.0, steps=32))()
+        >>> round(float(u[0]), 3)  # exp(−1)
+        0.368
     """
 
     end: float

@@ -66,26 +66,14 @@ def test_the_beam_has_its_closed_form_and_is_straightened():
     assert program["main"](levels=2).mean_state.abs().max() < 0.02 * -sag
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(
-            f"docs/{name}.md"
-            for name in (
-                "layers",
-                "equations",
-                "problems",
-                "controls",
-                "notebooks",
-                "simulators",
-                "time",
-                "systems",
-                "structures",
-            )
-        ),
-    ],
-)
+def pages_with_python():
+    tested_elsewhere = ("architecture", "checks", "data", "extending", "meshes")
+    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    pages = [page for page in pages if "```python" in page.read_text() and page.stem not in tested_elsewhere]
+    return [str(page.relative_to(ROOT)) for page in pages]
+
+
+@pytest.mark.parametrize("page", pages_with_python())
 def test_python_blocks_run(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     exec("\n".join(blocks), {})

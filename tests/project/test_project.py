@@ -1,15 +1,12 @@
 """Imports run one way, private names stay private, and the references are complete."""
 
 import ast
-import dataclasses
 import re
 
 from commands import ROOT
 from common import bump
 
 import ouu_torch as ouu
-from ouu_torch.app.messages import config_keys
-from ouu_torch.app.schema import StudyConfig
 from ouu_torch.benchmark import plain_loop
 from ouu_torch.benchmark.problems import paper_problem
 from ouu_torch.problems.options import Options
@@ -70,25 +67,11 @@ def test_private_names_are_reached_only_by_a_few_accessors():
     assert 0 < sources.count("noqa: SLF001") <= 10
 
 
-def test_the_api_reference_has_every_name_and_option():
-    page = (ROOT / "docs" / "api.md").read_text()
-    names = [
-        *ouu.__all__,
-        *Options.names(),
-        *(
-            field.name
-            for kind in (ouu.Optimum, ouu.Level)
-            for field in dataclasses.fields(kind)
-            if field.name[0] != "_"
-        ),
-    ]
-    assert [name for name in names if f"`{name}" not in page] == []
-
-
-def test_the_config_reference_has_every_key():
-    page = (ROOT / "docs" / "config.md").read_text()
-    leaves = [key for key, kind in config_keys(StudyConfig).items() if not dataclasses.is_dataclass(kind)]
-    assert [key for key in leaves if f"`{key}`" not in page] == []
+def test_the_reference_has_every_name_and_option():
+    """The site's build checks the config keys."""
+    for page, names in {"api.md": ouu.__all__, "options.md": Options.names()}.items():
+        text = (ROOT / "docs" / page).read_text()
+        assert [name for name in names if f"`{name}`" not in text] == []
 
 
 def test_the_benchmarks_plain_loop_solves_the_same_problem():

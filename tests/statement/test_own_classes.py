@@ -12,7 +12,8 @@ import ouu_torch as ouu
 
 @pytest.fixture(scope="module")
 def written():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("extending.md", "architecture.md"))
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec("\n".join(blocks), names := {})
     return names
 

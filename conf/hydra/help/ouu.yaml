@@ -21,7 +21,7 @@ template: |
 
   A run writes result.json, result.npz, figures and TensorBoard events into a new folder under
   outputs/, or into hydra.run.dir=<folder>. Exit status: 0 converged, 1 failed, 2 invalid input,
-  3 not converged. docs/config.md explains each key.
+  3 not converged. docs/commands.md says more.
 
   Groups:
 
