@@ -181,6 +181,8 @@ class LevelMesh:
             remedy = (
                 "Take a component, or sum." if is_vector else "Bring data from the finest mesh with mesh.restrict()."
             )
+            if values.shape[-self._mesh.dim :].numel() == nodes:
+                remedy = f"Flatten the grid with values.flatten({-self._mesh.dim})."
             raise InputError(
                 f"This level has {nodes} nodes and {cells} cells, but the values have the shape {tuple(values.shape)}. "
                 f"{remedy}"

@@ -35,6 +35,7 @@ from ouu_torch.sampling.stream import PILOT, Stream
 _LEAST_DENSITY = 0.3  # Samples that show less have missed the quantile.
 _MOST_GROWTH = 2
 _PILOT_SHARE = 0.4  # Of the time allowed.
+_NO_SURPLUS = 1e-9
 _SLACK = 8.0  # Error bars.
 
 
@@ -127,9 +128,7 @@ class SampleObjective:
         return {level: LevelChange.of(self.mean.corrections.quantity, estimator, level) for level in levels}
 
     def constraint_statistics(self) -> ConstraintStatistics:
-        return ConstraintStatistics.of(
-            self.measures, self.estimator, self.fit, self._densities, self.sampler.options.adapts
-        )
+        return ConstraintStatistics.of(self.measures, self.estimator, self.fit, self._densities, self._smooths_counts)
 
     def levels(self) -> list[Level]:
         return self.mean.levels()
@@ -145,10 +144,7 @@ class SampleObjective:
         if measures.requires_grad and self.fit is not None and self.fit.can_follow:
             measures = measures + change_with_threshold(self.fit, self.mean["regret moments"])
         if self._corrects_threshold:
-            curvature = self.mean["curvature"].detach()
-            measures = measures - torch.where(
-                (curvature > 0) & ~self._is_quantile, self._surplus**2 / (2 * curvature), 0.0
-            )
+            measures = measures - self._gain_of_threshold
         return measures
 
     @property
@@ -273,9 +269,17 @@ class SampleObjective:
         return self.mean["slope"].clamp(min=_LEAST_DENSITY).where(self._is_quantile, 1.0)
 
     @property
+    def _is_continuous(self) -> bool:
+        return not self.program.model.description.has_discrete_inputs
+
+    @property
+    def _smooths_counts(self) -> bool:
+        return self.sampler.options.adapts and self._is_continuous
+
+    @property
     def _corrects_threshold(self) -> bool:
         """Whether the threshold's error is corrected to first order, so that it need not be these samples' own."""
-        if self.fit is None or not self.losses.adjoints:
+        if self.fit is None or not self.losses.adjoints or (self._beside is None and not self._is_continuous):
             return False
         return self.sampler.options.correct_threshold and (self._beside is not None or not self.program.constraints)
 
@@ -285,12 +289,23 @@ class SampleObjective:
         assert self.fit is not None
         return self.mean["slope"].detach() + self.fit.usual_slope.to(self.controls.device) - 1
 
+    @property
+    def _gain_of_threshold(self) -> Tensor:
+        """By which a Newton step in t lowers each risk. Between two samples, a sharp regret has no curvature."""
+        assert self.fit is not None
+        curvature, surplus = self.mean["curvature"].detach(), self._surplus.abs()
+        size = self.fit.threshold.to(surplus.device).abs() + self.mean["loss"].detach().abs()
+        gain = surplus * (surplus / (2 * curvature)).minimum(size)
+        return gain.where((curvature > 0) & ~self._is_quantile, 0.0)
+
     def _needs_fit(self, rmse: float) -> bool:
         """A smoothing that was fitted to far fewer samples has an error that nothing shows or corrects."""
         risk, counts = self.program.risk, self.estimator.counts
         is_fitted = isinstance(risk, CVaR) and risk.smoothing is None and self.sampler.options.adapts
         has_grown = any(counts.get(level, 0) > _MOST_GROWTH * count for level, count in self._fitted_to.items())
-        return (is_fitted and has_grown) or self._threshold_error > rmse / 3
+        is_unknown = self.mean["curvature"] <= 2 * self.estimator.scalar_rmse("curvature")
+        cannot_correct = counts != self._fitted_to and (is_unknown & (self._surplus.abs() > _NO_SURPLUS)).any()
+        return bool(cannot_correct) or (is_fitted and has_grown) or self._threshold_error > rmse / 3
 
     @property
     def _threshold_error(self) -> float:
@@ -324,7 +339,7 @@ class SampleObjective:
     def _mean(self, fit: Fit | None, counts: Mapping[int, int], saved: SavedSums | None = None) -> MultilevelMean:
         if fit is None:
             return MultilevelMean(self._corrections, counts, saved)
-        regrets = Regrets(self.losses, fit, smooth_counts=self.sampler.options.adapts)
+        regrets = Regrets(self.losses, fit, smooth_counts=self._smooths_counts)
         mean = MultilevelMean(replace(self._corrections, quantity=regrets), counts)
         mean.estimator.passes_to_follow = 0 if self._corrects_threshold else 2
         self._find_drift(mean)

@@ -98,7 +98,7 @@ def _best(plain: Pilot, draw: Callable[..., Pilot], coupled: bool, is_rough: boo
 
     If the problem `is_rough`, corrections hardly fall yet, and most of the cost is on finer levels than the pilot's.
     """
-    if not np.isfinite(plain.sizes).all():
+    if not np.isfinite(plain.sizes).all() or not any(own.size for own in plain.normals.values()):
         return plain
     try:
         with warnings.catch_warnings(action="error", category=InputWarning):

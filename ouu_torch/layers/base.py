@@ -57,10 +57,10 @@ class Layer(nn.Module, ABC):
     def _run(self, arguments: Arguments) -> Tensor:
         arguments = {name: _widened(value) for name, value in arguments.items()}
         if torch.compiler.is_compiling():
-            from ouu_torch.layers.compiled import compiled  # It would import the compiler with the package.
+            from ouu_torch.layers.compiled import between_graphs, compiled  # It imports the compiler, which is slow.
 
             output = compiled(self, self._handle, arguments, self._batch_shape(arguments))
-            return torch.compiler.disable(self._run_uncompiled)(arguments) if output is None else output
+            return between_graphs(self._run_uncompiled, arguments) if output is None else output
         return self._run_uncompiled(arguments)
 
     def _run_uncompiled(self, arguments: Arguments) -> Tensor:

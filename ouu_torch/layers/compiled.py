@@ -1,6 +1,6 @@
 """Run a layer under `torch.compile`: as one operator in the graph, or else between two graphs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +27,14 @@ def compiled(layer: nn.Module, handle: str, arguments: Arguments, batch: torch.S
     are_wanted = [x.requires_grad and torch.is_grad_enabled() for x in tensors]
     shape, dtype, device = item
     return _forward(tensors, handle, " ".join(arguments), are_wanted, [*batch, *shape], dtype, device)
+
+
+@torch.compiler.disable(
+    reason="Of ouu_torch's layers, only Solve and RandomField fit into one graph, and not under torch.func or with "
+    "captured parameters. Compile without fullgraph=True."
+)
+def between_graphs(run: Callable[[Arguments], Tensor], arguments: Arguments) -> Tensor:
+    return run(arguments)
 
 
 @torch.compiler.assume_constant_result

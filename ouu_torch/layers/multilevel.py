@@ -31,7 +31,7 @@ from ouu_torch.model.solution import SampleFailure
 from ouu_torch.model.user_functional import Call, UserFunctional
 from ouu_torch.native.sharing import sharing_cores
 from ouu_torch.nests import tensors_in
-from ouu_torch.problems.items import NO_ITEMS, Items, batch_of, flattened, parse_items
+from ouu_torch.problems.items import NO_ITEMS, Items, batch_of, flattened, parse_items, warn_of_numbers
 from ouu_torch.problems.options import Options
 from ouu_torch.problems.problem import Problem, statement_of
 from ouu_torch.problems.statement import Statement
@@ -274,6 +274,7 @@ class MultilevelLayer(Layer):
         is_short = self.problem.equation is None and self.problem.field is not None
         items = parse_items(statement, keywords, is_short)
         batch = broadcast(**shapes, **{name: batch_of(own) for name, own in items.items()})
+        warn_of_numbers(statement, arguments, batch)
         return {name: flattened(own, batch) for name, own in items.items()}, batch
 
     def _for_batch(self, arguments: Arguments) -> tuple[Statement, Tensor]:

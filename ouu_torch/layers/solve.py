@@ -132,10 +132,12 @@ class Solve(Layer):
             u (..., nodes). A body's is (..., d, nodes), and a system's is a mapping from the states' names.
         """
         if self.equation is None and not inputs:
-            return self._run({"coefficient": coefficient, "source": self._without_last_axis(source)})
+            return self._run(
+                _numbers_as_tensors({"coefficient": coefficient, "source": self._without_last_axis(source)})
+            )
         if self.equation is None or coefficient is not None or source is not None:
             raise InputError("Call Solve(domain) as solve(a, f), and Solve(domain, equation=...) with keywords only.")
-        state = self._run(inputs)
+        state = self._run(_numbers_as_tensors(inputs))
         return state if self._system is None else self._system.states(state)
 
     def __getstate__(self) -> dict[str, object]:
@@ -277,3 +279,14 @@ class Solve(Layer):
         outputs = InstantWeights(grid.interpolation(times, uses_start=terms.storage is not None))
         over_time, geometry = TimeEquation.of(equation, grid, controls, forcing), GoalGeometry(problem, forcing.dual)
         return Trajectory(over_time, solver, outputs, geometry, _TRAJECTORY_BYTES).state
+
+
+def _numbers_as_tensors(arguments: Arguments) -> Arguments:
+    """In the dtype of the first array, and on its device."""
+    arrays = [x for x in arguments.values() if isinstance(x, Tensor) and x.ndim and x.is_floating_point()]
+    dtype = torch.promote_types(arrays[0].dtype, torch.float32) if arrays else torch.float64
+    device = arrays[0].device if arrays else None
+    return {
+        name: torch.full((), x, dtype=dtype, device=device) if isinstance(x, int | float) else x
+        for name, x in arguments.items()
+    }

@@ -91,6 +91,11 @@ class Description:
     nodal: Space | None = None
 
     @property
+    def has_discrete_inputs(self) -> bool:
+        """Whether one takes only a few values. Its samples have weights, and results may have no density."""
+        return any(isinstance(own, Variables) and own.weights for own in self.inputs.values())
+
+    @property
     def finest(self) -> int:
         return len(self.levels) - 1
 

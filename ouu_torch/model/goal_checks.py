@@ -170,10 +170,14 @@ def _at_smooth_fields(functional: UserFunctional, model: Model, level: int, size
         shares = (x - low) / (high - low)
         wave = torch.sin(torch.pi * shares).prod(-1) * (0.45 - shares[:, 0]) + 0.02 * shares.sum(-1)
         heights = torch.arange(TRIAL_SAMPLES, device=x.device).to(x.dtype)[:, None] / 2 - 1.1
-        for name in fields & given.keys():
+        data = {name for name in model.description.given.keys() & given.keys() if given[name].shape[-1] == len(x)}
+        for name in fields & given.keys() | data:
             if name.startswith(COEFFICIENTS):
                 continue
-            field, values = given[name], (1.0 if name in inputs else size) * (0.6 + heights * wave)
+            field, values = (
+                given[name],
+                (1.0 if name in inputs else 0.5 if name in data else size) * (0.6 + heights * wave),
+            )
             values = values if field.shape[-1] == len(x) else values[:, given["mesh"].cells].mean(-1)  # A density.
             changes[name] = torch.zeros_like(field, requires_grad=True)
             components = [1] * (field.ndim - functional.samples_axis - 2)

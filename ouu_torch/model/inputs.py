@@ -25,8 +25,8 @@ class Variables:
     """m independent numbers: `affine` images of `standard` ones, which are functions of standard normals.
 
     Attributes:
-        weights: of the same normals, if those give some values more often than is their due. Importance sampling then
-            leaves them alone.
+        weights: of the same normals, if those choose among a few values, some more often than is their due.
+            Importance sampling then leaves them alone.
     """
 
     affine: Affine

@@ -20,6 +20,7 @@ from ouu_torch.optimizer.proximal import ProximalNewton
 from ouu_torch.risks.quantile import Quantile
 
 _SHARE = 1e-6  # The default tolerance, of the gradient's size.
+_ROUGH_SHARE = 1e-3
 _MAX_STEPS, _MAX_STALLS, _MAX_NEWTON_STEPS = 300, 2, 10
 
 
@@ -42,7 +43,9 @@ def minimize_on_samples(evaluate: Evaluate, default: Tensor, last: Tensor | None
         of_penalty = program.control_space.norm(program.penalty.smooth_gradient(control[None]))
         return tolerance or share * max(size, of_penalty)
 
-    iterate = _descend(start, evaluate, allowed)
+    # The optimizer's gradient of a quantile leaves out that its smoothing follows the spread.
+    is_rough = any(isinstance(own, Quantile) for own in program.measures)
+    iterate = _descend(start, evaluate, lambda control: max(allowed(control), is_rough * _ROUGH_SHARE * size))
     objective, constraints = iterate.objective, Constraints(iterate.objective) if program.constraints else None
     is_active = objective.losses.weighting.multipliers > 0
     excess, rounding = (constraints.excess, constraints.rounding) if constraints else (is_active.double(),) * 2
@@ -55,8 +58,7 @@ def minimize_on_samples(evaluate: Evaluate, default: Tensor, last: Tensor | None
         misses = excess.abs().where(is_active, excess) / rounding
         return max([norm / wanted if norm else 0.0, *misses.tolist()])
 
-    # The optimizer's gradient of a quantile leaves out that its smoothing follows the spread.
-    if shortfall(norm, excess, is_active) > 1 or any(isinstance(own, Quantile) for own in program.measures):
+    if shortfall(norm, excess, is_active) > 1 or is_rough:
         best = _polished(
             objective.on_the_same_samples(), control, is_active, lambda x: shortfall(x.norm, x.excess, x.is_active)
         )
@@ -64,7 +66,10 @@ def minimize_on_samples(evaluate: Evaluate, default: Tensor, last: Tensor | None
     if shortfall(norm, excess, is_active) <= 1:
         return Minimum(objective, control, is_active, None)
     if norm > wanted:
-        reason = f"The gradient's norm is {norm:.2g}, and must fall to {wanted:.2g}. Raise `tolerance` or `alpha`."
+        reason = (
+            f"The gradient's norm is {norm:.2g}, and must fall to {wanted:.2g}. Raise `tolerance`. If the control "
+            f"grows without end (it has reached {float(control.abs().max()):.2g}), raise `alpha` or set `bounds`."
+        )
     else:
         miss = float(excess.abs().where(is_active, excess).max())
         reason = f"A constraint is missed by {miss:.2g}. Loosen it or the `bounds`."

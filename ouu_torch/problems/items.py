@@ -1,15 +1,16 @@
 """The data in which the items of a layer's batch differ: given data, or the short form's source and mean."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 
 import torch
 
-from ouu_torch.errors import InputError, check_type
+from ouu_torch.errors import InputError, InputWarning, check_type
 from ouu_torch.problems.short_form import SHORT_FORM_DATA, SHORT_FORM_FIELD
 from ouu_torch.problems.statement import Statement
-from ouu_torch.statement.data import Cellwise, Data, Nodal, as_data
+from ouu_torch.statement.data import Cellwise, Data, Nodal, as_data, kind_of
 from ouu_torch.statement.distributions import RESERVED, check_name
 from ouu_torch.statement.given import Defaults, Given, in_rows
 
@@ -64,3 +65,17 @@ def row_of(item: Given | Data, row: int) -> Given | Data:
     if isinstance(item, Given):
         return replace(item, values=item.values[row]) if item.batch else item
     return replace(item, values=item.values[row]) if isinstance(item, Nodal | Cellwise) and batch_of(item) else item
+
+
+def warn_of_numbers(statement: Statement, arguments: Mapping[str, object], batch: torch.Size) -> None:
+    """As many numbers as the `batch` has items were likely meant for those, but may fit the blocks of a box."""
+    if (meshes := statement.forward.meshes) is None or not batch or batch[-1] == 1:
+        return
+    for name in ("target", *SHORT_FORM_DATA):
+        is_data = name in arguments and name not in statement.declared
+        if is_data and getattr(arguments[name], "shape", None) == batch[-1:] and not kind_of(batch[-1], meshes.finest):
+            message = (
+                f"`{name}` is taken as one field of {batch[-1]} blocks. For a number for each item of the batch, "
+                f"give {name}[:, None]. If blocks are meant, give {name}[None]."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)

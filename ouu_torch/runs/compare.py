@@ -24,6 +24,7 @@ from ouu_torch.problems.statement import Statement
 from ouu_torch.runs.minimize import find_optimum
 from ouu_torch.runs.run import Run
 from ouu_torch.sampling.sampler import Sampler
+from ouu_torch.statement.ensemble import Realizations
 
 if TYPE_CHECKING:
     from ouu_torch.drawing.figures import Picture
@@ -137,7 +138,8 @@ def compare_on(
     options: Options,
 ) -> Comparison:
     options = replace(options, group=None)
-    run = Run(statement, options)
+    inputs = {name: x.unweighted() if isinstance(x, Realizations) else x for name, x in statement.declared.items()}
+    run = Run(replace(statement, declared=inputs), options)
     sampler = Sampler(run.plain_program.model, run.options)
     shifts = sampler.options.shifts
     check_memory(100 * check_integer("samples", samples, 1), "A comparison on so many samples", "Ask for fewer.")

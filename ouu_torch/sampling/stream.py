@@ -10,7 +10,7 @@ from torch import Tensor
 from ouu_torch.fields.base import FieldSampler
 from ouu_torch.fields.grid import Grid
 from ouu_torch.model.base import Model
-from ouu_torch.model.inputs import Affine, Variables
+from ouu_torch.model.inputs import Affine
 from ouu_torch.sampling.batches import Batch
 from ouu_torch.sampling.importance import Covariances, Importance, Proposal
 
@@ -61,8 +61,7 @@ class Stream:
 
     def is_weighted(self, batch: Batch) -> bool:
         """Whether its samples have likelihood ratios."""
-        inputs = self.model.description.inputs.values()
-        return bool(self.proposal(batch)) or any(isinstance(x, Variables) and x.weights for x in inputs)
+        return bool(self.proposal(batch)) or self.model.description.has_discrete_inputs
 
     def has_the_factors_of(self, other: "Stream") -> bool:
         """A user's function may have changed between two calls, through whatever it captures."""

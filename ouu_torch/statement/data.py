@@ -278,10 +278,13 @@ def as_data(name: str, given: object, named: NamedMesh, *, batch: bool = False, 
     if values.shape[-2:] == (len(named.mesh.cells), 1):
         values = values[..., 0]
     by_cell = cell_values.on_cells(name, values, named, is_tensor=isinstance(given, Tensor), batch=batch)
+    if by_cell is None and batch and values.ndim > 1 and values.shape[-1] == 1:
+        return Nodal(name, values.expand(*values.shape[:-1], count))
     if by_cell is None:
+        remedy = f" For a batch of numbers, use {name}[:, None]." if batch and values.ndim == 1 else ""
         raise InputError(
             f"`{name}` must be a number, a function of points, or one value for each of "
-            f"{cell_values.counts(named)}, not a tensor of shape {tuple(values.shape)}."
+            f"{cell_values.counts(named)}, not a tensor of shape {tuple(values.shape)}.{remedy}"
         )
     return Cellwise(name, by_cell)
 

@@ -73,9 +73,8 @@ class Ensemble(ParametricField):
         # Like members then lie side by side, so that a few quasi-random points spread over all kinds.
         order = members.values.detach().mean(-1).argsort(stable=True)
         values = torch.cat([members.values.mean(0, keepdim=True), members.values[order]])
-        choice, zero = _Choice(len(order)), torch.zeros(1, dtype=torch.float64, device="cpu")
-        variables = Variables(Affine(zero, zero + 1), choice, is_vector=False, weights=choice.weights)
-        return Realizations(name, variables, replace(members, values=values))
+        choice = _Choice(len(order), intervals=2 ** math.ceil(math.log2(len(order))))
+        return Realizations(name, choice.variables(), replace(members, values=values))
 
     def _listed(self, name: str, named: NamedMesh) -> Nodal | Cellwise:
         """Numbers and files cannot change, so later calls reuse their values."""
@@ -110,31 +109,37 @@ class Realizations(FieldOfVariables):
         assert isinstance(finer, Nodal | Cellwise)
         return replace(self, members=finer)
 
+    def unweighted(self) -> "Realizations":
+        """All members are then drawn equally often, for statistics that take no weights."""
+        count = len(self.members.values) - 1
+        return replace(self, variables=_Choice(count, intervals=count).variables())
+
 
 @dataclass(frozen=True)
 class _Choice:
     """Turns a standard normal into a number from 1 to `count`.
 
-    2ᵏ quasi-random points put one into each of 2ᵏ equal intervals. So the first members get two intervals each and half
-    the weight, to fill a power of two. With that many points, the mean over the members is exact.
+    2ᵏ quasi-random points put one into each of 2ᵏ equal `intervals`. So the first members get two intervals each and
+    half the weight, to fill a power of two. With that many points, the mean over the members is exact.
     """
 
     count: int
+    intervals: int
 
     def __call__(self, normals: Tensor) -> Tensor:
-        interval, doubled = self._interval(normals), self._intervals - self.count
+        interval, doubled = self._interval(normals), self.intervals - self.count
         return 1 + torch.where(interval < 2 * doubled, (interval / 2).floor(), interval - doubled)
 
     def weights(self, normals: Tensor) -> Tensor:
-        is_doubled = self._interval(normals) < 2 * (self._intervals - self.count)
-        return self._intervals / self.count / (1 + is_doubled.to(normals.dtype))
+        is_doubled = self._interval(normals) < 2 * (self.intervals - self.count)
+        return self.intervals / self.count / (1 + is_doubled.to(normals.dtype))
 
-    @property
-    def _intervals(self) -> int:
-        return 2 ** math.ceil(math.log2(self.count))
+    def variables(self) -> Variables:
+        zero = torch.zeros(1, dtype=torch.float64, device="cpu")
+        return Variables(Affine(zero, zero + 1), self, is_vector=False, weights=self.weights)
 
     def _interval(self, normals: Tensor) -> Tensor:
-        return (torch.special.ndtr(normals) * self._intervals).floor().clamp(max=self._intervals - 1)
+        return (torch.special.ndtr(normals) * self.intervals).floor().clamp(max=self.intervals - 1)
 
 
 def _stacked(name: str, members: Tensor | np.ndarray, named: NamedMesh) -> Nodal | Cellwise:

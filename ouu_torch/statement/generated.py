@@ -49,8 +49,12 @@ class Generated(ParametricField):
 
     def _on(self, name: str, named: NamedMesh) -> "Generator":
         generator = Generator(name, variables_of(self.latent, self.latent.size), self.function, Nodal)
-        with torch.no_grad():
-            values, apart = generator.trial(TRIAL_SAMPLES), generator.trial(2)
+        try:
+            with torch.no_grad():
+                values, apart = generator.trial(TRIAL_SAMPLES), generator.trial(2)
+        except RuntimeError as error:
+            error.add_note(f"Generated draws {len(generator.variables)} numbers a sample, by the `size` of `latent`.")
+            raise
         if (kind := kind_of(values.shape[1], named)) is None:
             raise InputError(
                 f"The `function` of {name!r} must return a value for each of {cell_values.counts(named)}, but it gives "

@@ -86,6 +86,8 @@ class Given:
         values, kind, count = real_tensor(self.name, given), self.kind, len(self.components)
         if not values.detach().isfinite().all():
             raise InputError(f"The given `{self.name}` must be finite.")
+        if not values.numel():
+            raise InputError(f"The given `{self.name}` is empty: it has the shape {tuple(values.shape)}.")
         item = self.components
         if kind is not None and named is not None:
             if not count and values.shape[-2:] == (len(named.mesh.points), 1):  # As a network returns them.
@@ -93,7 +95,7 @@ class Given:
             kind = (kind_of(values.shape[-count - 1], named) if values.ndim > count else None) or kind
             item = (len(named.mesh.points if kind is Nodal else named.mesh.cells), *item)
         values = values.expand(item) if values.ndim == 0 else values
-        if values.ndim < len(item) or values.shape[values.ndim - len(item) :] != item or not values.numel():
+        if values.ndim < len(item) or values.shape[values.ndim - len(item) :] != item:
             raise InputError(
                 f"The given `{self.name}` has the shape {tuple(values.shape)}, which must end in that of its default, "
                 f"{item}. Put batch axes first."

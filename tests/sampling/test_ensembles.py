@@ -142,3 +142,43 @@ REFUSALS = {
 def test_bad_fields_are_refused(message):
     with pytest.raises(ouu.InputError, match=message):
         REFUSALS[message]()
+
+
+def uniform_members(logs):
+    """The problem, and each member's loss at the control 5."""
+    members = logs[:, None].expand(-1, len(X))
+    solve = ouu.Solve(DOMAIN, equation=EQUATION)
+    return ouu.Ensemble(members), solve.mesh.squared_norm(solve(k=members, control=5.0) - 0.1).numpy() / 2
+
+
+@pytest.mark.parametrize("count", [3, 20, 100])
+def test_a_comparison_counts_all_members_alike(count):
+    field, losses = uniform_members(torch.linspace(-1, 1, count).double())
+    spread = ouu.compare(task(field), 5.0, 1000).given
+    assert abs(spread.mean - losses.mean()) < 3 * spread.mean_rmse < 0.03 * losses.mean()
+    assert spread.std == pytest.approx(losses.std(), rel=0.03)
+
+
+def test_an_outlier_among_the_members_is_no_reason_for_importance_sampling():
+    field, losses = uniform_members(torch.cat([0.1 * random(49), torch.tensor([-3.0])]))
+    result = ouu.estimate(task(field, alpha=0.0), 5.0, objective_tolerance=1e-8)
+    assert result.objective == pytest.approx(losses.mean(), rel=1e-6)
+
+
+@pytest.mark.parametrize("quantile", [0.75, 0.8])
+def test_a_sharp_cvar_is_the_mean_of_the_worst_members(quantile):
+    field, losses = uniform_members(torch.linspace(-1, 1, 20).double())
+    problem = task(field, alpha=0.0, risk=ouu.CVaR(quantile, 1e-5))
+    right = np.sort(losses)[round(20 * quantile) :].mean()
+    assert ouu.ExpectedLoss(problem, samples=32)(5 + 0 * X).item() == pytest.approx(right, abs=3.5e-5)
+    assert ouu.estimate(problem, 5.0).objective == pytest.approx(right, abs=3.5e-5)
+
+
+def test_a_probability_is_a_count_of_members():
+    members = random(25, 4) @ MODES
+    limit = ouu.Constraint(lambda u, mesh: mesh.probe(u, [[0.5, 0.5]]), at_most=0.15, probability=0.9)
+    result = ouu.minimize(task(ouu.Ensemble(members), constraints=[limit]))
+    solve = ouu.Solve(DOMAIN, equation=EQUATION)
+    share = (solve.mesh.probe(solve(k=members, control=result.control), [[0.5, 0.5]]) <= 0.15).double().mean()
+    assert share > 0.9
+    assert result.constraints[0].value.item() == pytest.approx(share.item(), abs=1e-12)
