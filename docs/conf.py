@@ -15,7 +15,7 @@ extensions += ["site_mathml", "site_pages", "site_reference"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "literal"
-smartquotes = False
+smartquotes_action = "D"  # Dashes, but no curly quotes.
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

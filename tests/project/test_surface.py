@@ -40,7 +40,7 @@ def test_names_arguments_and_members(release, name):
     if "value" in released:
         # The options that it has gained were once implied. A stored run checks that it means the same.
         gained = {"variance_reduction": False, "gradient_correction": False, "interpolate_coefficient": True}
-        assert dict(present) == released["value"] | gained
+        assert dict(present) == gained | released["value"]
     if "arguments" in released:
         assert_accepts(present.__init__ if inspect.isclass(present) else present, released["arguments"])
     assert set(released.get("bases", [])) <= {base.__name__ for base in getattr(present, "__mro__", [])}

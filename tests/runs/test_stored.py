@@ -8,6 +8,7 @@ import format2_cases
 import numpy as np
 import pytest
 import release2_cases
+import release3_cases
 import torch
 from commands import ROOT, call, result
 from common import bump, problem
@@ -16,6 +17,7 @@ import ouu_torch as ouu
 
 STORED = ROOT / "tests" / "stored" / "format1"
 RELEASE_2 = STORED.parent / "format2" / "release"
+RELEASE_3 = STORED.parent / "format3"
 
 
 def test_a_stored_checkpoint_resumes_to_the_stored_result(tmp_path):
@@ -146,11 +148,13 @@ def test_states_of_release_2_continue_with_their_samples(name):
         assert resumed.gradient_norm == pytest.approx(stored["gradient_norm"], rel=1e-4, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", ["matern05", "wind"])
-def test_run_folders_of_release_2_resume_to_their_results(name, tmp_path):
-    shutil.copytree(RELEASE_2 / name, tmp_path / "run")
+@pytest.mark.parametrize(
+    "folder", [RELEASE_2 / "matern05", RELEASE_2 / "wind", RELEASE_3 / "matern05", RELEASE_3 / "transient_burgers"]
+)
+def test_run_folders_resume_to_their_results(folder, tmp_path):
+    shutil.copytree(folder, tmp_path / "run")
     assert call("train", f"resume={tmp_path / 'run'}", "optimizer.max_evaluations=200") == 0
-    whole, resumed = json.loads((RELEASE_2 / name / "whole.json").read_text()), result(tmp_path / "run")
+    whole, resumed = json.loads((folder / "whole.json").read_text()), result(tmp_path / "run")
     assert whole.keys() <= resumed.keys()
     assert resumed["objective"] == pytest.approx(whole["objective"], rel=1e-8)
     assert resumed["evaluations"] == whole["evaluations"]
@@ -162,3 +166,33 @@ def test_results_of_release_2_open_whole(name):
     summary = json.loads(str(arrays.pop("summary")))
     assert (loaded.objective, len(loaded.constraints)) == (summary["objective"], len(summary["constraints"]))
     assert all(np.array_equal(getattr(loaded, key), array) for key, array in arrays.items())
+
+
+def test_layers_of_release_3_bring_back_their_samples_also_when_stored_again():
+    stored = torch.load(RELEASE_3 / "layers.pt", weights_only=True)
+    state = stored["state_dict"]
+    for _ in range(2):
+        layers = release3_cases.layers()
+        layers.load_state_dict(state)
+        for name, values in release3_cases.outputs(layers).items():
+            expected, accuracy = stored["outputs"][name], 1e-5 if name == "optimum" else 1e-7
+            assert torch.allclose(values, expected, rtol=accuracy, atol=1e-8 * expected[1:].abs().max()), name
+        state = layers.state_dict()
+
+
+@pytest.mark.parametrize("name", release3_cases.PROBLEMS)
+def test_states_of_release_3_continue_with_their_samples(name):
+    stored = torch.load(RELEASE_3 / "states.pt", weights_only=True)[name]
+    resumed = release3_cases.minimize(name, resume=stored["state"])
+    assert resumed.objective == pytest.approx(stored["objective"], rel=1e-7)
+    assert resumed.gradient_norm == pytest.approx(stored["gradient_norm"], rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["chance", "schedule", "system", "body", "simulator"])
+def test_results_of_release_3_open_whole(name, tmp_path):
+    ouu.load_result(RELEASE_3 / f"{name}.npz").save(tmp_path / "again.npz")
+    stored, again = (dict(np.load(path)) for path in (RELEASE_3 / f"{name}.npz", tmp_path / "again.npz"))
+    summary, summary_again = (json.loads(str(arrays.pop("summary"))) for arrays in (stored, again))
+    del summary["format_version"]
+    assert {key: summary_again[key] for key in summary} == summary
+    assert all(np.array_equal(again[key], array) for key, array in stored.items())
