@@ -1,6 +1,7 @@
 """What a run prints: a bar on terminals, plain lines elsewhere, and a summary."""
 
 import contextlib
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -91,9 +92,10 @@ def summary(statement: Statement, result: ouu.Estimate | ouu.Optimum, comparison
     for k, part in enumerate(used):
         use, name, (kind, measure) = part["use"], part["name"], list(part.items())[-1]
         lines.append(f"  {'' if k else 'Parts':13}{use:17}{name:{width}}  {kind} {measure:.6g}")
-    pairs = (result.bias, result.tolerance), (result.objective_bias, result.objective_tolerance)
-    if result.converged and any(own and tolerance and own > tolerance for own, tolerance in pairs):
-        lines.append("  The bias exceeds the tolerance. Set estimator.max_levels to refine until it does not.")
+    if result.converged and (result.objective_bias or 0) > (result.objective_tolerance or math.inf):
+        lines.append("  J's bias exceeds the tolerance. Set estimator.max_levels to refine until it does not.")
+    elif result.converged and (result.bias or 0) > (result.tolerance or math.inf):
+        lines.append("  The gradient's bias exceeds the tolerance. If J's is too large too, set estimator.max_levels.")
     if result.heavy_tail:
         lines.append("  The samples have a heavy tail, so the error bars may be too small. Compare a few seeds.")
     if result.covariance_error > 1e-9:

@@ -47,9 +47,24 @@ def _distribution(given: object, read: Reader) -> Any:
 
 def _evaluated(node: ast.expr, read: Reader) -> Any:
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        keywords = {str(keyword.arg): _evaluated(keyword.value, read) for keyword in node.keywords}
-        return _built(node.func.id, [_evaluated(argument, read) for argument in node.args], keywords, read)
+        keywords = {str(keyword.arg): _argument(keyword, read) for keyword in node.keywords}
+        return _built(
+            node.func.id, [_argument(ast.keyword(None, argument), read) for argument in node.args], keywords, read
+        )
     return math.inf if isinstance(node, ast.Name) and node.id == "inf" else ast.literal_eval(node)
+
+
+def _argument(keyword: ast.keyword, read: Reader) -> Any:
+    """A value, a distribution, or a formula without its quotes."""
+    node = keyword.value
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "").lower() in _DISTRIBUTIONS:
+        return _evaluated(node, read)
+    try:
+        return _evaluated(node, read)
+    except ValueError:
+        if keyword.arg in ("mean", "correlation"):
+            return ast.unparse(node)
+        raise InputError(f"Write {ast.unparse(node)} as a number, or in quotes if it is data.") from None
 
 
 def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Reader) -> Any:
@@ -67,6 +82,8 @@ def _built(kind: str, arguments: list[Any], keywords: dict[str, Any], read: Read
         keywords["mean"] = read.data("mean", keywords["mean"])
     if keywords.get("nu") == "inf":
         keywords["nu"] = math.inf
+    elif isinstance(keywords.get("mean"), str) and kind == "normal":
+        raise InputError(f"Write the mean {keywords['mean']} as a number.")
     if "correlation" in keywords:
         arguments.insert(0, Formula("correlation", keywords.pop("correlation")))
     return _DISTRIBUTIONS[kind](*arguments, **keywords)

@@ -140,7 +140,7 @@ def _probes(
 ) -> None:
     panel = _over_time(figure, place, f"{name} at points ± standard deviation")
     for point, centre, width in zip(points, mean, std, strict=True):
-        _band(panel, times, centre, width, format_point(point))
+        _band(panel, times, centre, width, f"at {format_point(point)}")
     _legend(panel, max(2, len(points)))
 
 

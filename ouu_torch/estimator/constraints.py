@@ -47,6 +47,9 @@ class ConstraintValue:
     bias: Tensor | None = None
     times: Tensor | None = None
 
+    def __str__(self) -> str:
+        return "\n".join(map(self.describe, range(self.value.numel())))
+
     def describe(self, index: int) -> str:
         """A sentence on one component, counted in the flattened shape."""
         value, rmse, at_most = (float(x.flatten()[index]) for x in (self.value, self.rmse, self.at_most))

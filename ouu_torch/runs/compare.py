@@ -81,6 +81,14 @@ class Comparison:
     given: Spread
     deterministic: Spread
 
+    def __str__(self) -> str:
+        spreads = {label: getattr(self, name) for name, label in COMPARED.items()}
+        return "\n".join(
+            f"{label}: mean loss {own.mean:.6g} ± {own.mean_rmse:.1e}, standard deviation {own.std:.3g}, "
+            f"cost of the control {own.control_cost:.6g}"
+            for label, own in spreads.items()
+        )
+
     def plot(self) -> "Picture":
         """A matplotlib figure of both controls' losses and constraints."""
         from ouu_torch.drawing.comparison import comparison_figure

@@ -237,10 +237,13 @@ def check_names(random: object) -> None:
 
 
 def check_name(argument: str, name: object, taken: Collection[str]) -> None:
-    if not isinstance(name, str) or not name.isidentifier() or name in taken or hasattr(nn.ModuleDict(), name):
-        raise InputError(
-            f"`{argument}` cannot have the name {name!r}. Choose another that a function's parameter can have."
-        )
+    refusal = f"`{argument}` cannot have the name {name!r}."
+    if not isinstance(name, str) or not name.isidentifier():
+        raise InputError(f"{refusal} Choose another that a function's parameter can have.")
+    if name in taken:
+        raise InputError(f"{refusal} These are reserved: {', '.join(sorted(set(taken)))}. Choose another.")
+    if hasattr(nn.ModuleDict(), name):
+        raise InputError(f"{refusal} torch's modules reserve it. Choose another.")
 
 
 def _as_input(name: str, given: object, named: NamedMesh | None) -> RandomInput:

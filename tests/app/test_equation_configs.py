@@ -153,3 +153,14 @@ def test_an_ensemble_of_files_and_given_data(tmp_path, members):
     )
     assert result("run")["objective"] == pytest.approx(ouu.estimate(problem, bump, 1e-3).objective, rel=1e-3)
     assert f"{tmp_path}/" in (tmp_path / "run" / "config.yaml").read_text().split("Ensemble")[1].split(")")[0]
+
+
+def test_a_fields_mean_is_a_formula_with_or_without_quotes(tmp_path, capsys):
+    def run(name, distribution):
+        arguments = ["problem=wind", "problem.levels=2", f'problem.random.k="{distribution}"']
+        return call("gradient", *arguments, f"hydra.run.dir={tmp_path / name}")
+
+    assert run("plain", "Matern(1.5, mean=log(2) * x)") == run("quoted", "Matern(1.5, mean='log(2) * x')") == 0
+    assert result(tmp_path / "plain")["objective"] == result(tmp_path / "quoted")["objective"]
+    assert run("variance", "Matern(variance=log(2))") != 0
+    assert "Write log(2) as a number" in capsys.readouterr().err
