@@ -303,9 +303,14 @@ class SampleObjective:
         risk, counts = self.program.risk, self.estimator.counts
         is_fitted = isinstance(risk, CVaR) and risk.smoothing is None and self.sampler.options.adapts
         has_grown = any(counts.get(level, 0) > _MOST_GROWTH * count for level, count in self._fitted_to.items())
-        is_unknown = (self.mean["curvature"] <= 2 * self.estimator.scalar_rmse("curvature")) & ~self._is_quantile
-        cannot_correct = counts != self._fitted_to and (is_unknown & (self._surplus.abs() > _NO_SURPLUS)).any()
-        return bool(cannot_correct) or (is_fitted and has_grown) or self._threshold_error > rmse / 3
+        has_lost_curvature = isinstance(risk, CVaR) and counts != self._fitted_to and self._misses_curvature
+        return has_lost_curvature or (is_fitted and has_grown) or self._threshold_error > rmse / 3
+
+    @property
+    def _misses_curvature(self) -> bool:
+        """Whether the risk's threshold is off, and too few samples lie near it to tell how far."""
+        is_unknown = self.mean["curvature"] <= 2 * self.estimator.scalar_rmse("curvature")
+        return bool((is_unknown & (self._surplus.abs() > _NO_SURPLUS))[: len(self.controls)].any())
 
     @property
     def _threshold_error(self) -> float:
