@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -137,6 +136,8 @@ class Optimality:
 
     def _balancing(self, value: Tensor, slopes: Tensor) -> Tensor:
         """The multipliers (K,) that leave the least gradient."""
+        import scipy.optimize  # It would slow down the start of every command.
+
         is_inside, weights = self._is_inside, self._program.control_space.weights
         if not slopes[:, is_inside].any():
             return slopes.new_zeros(len(slopes))
