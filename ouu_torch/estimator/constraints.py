@@ -72,6 +72,7 @@ class Constraints:
 
     Attributes:
         excess: the smooth measure, less its `at_most`. A probability's is its smoothed quantile.
+        is_chance: whether it is on a probability.
     """
 
     def __init__(self, objective: SampleObjective) -> None:
@@ -80,7 +81,7 @@ class Constraints:
         measures = objective.program.measures[1:]
         asked = [own.probability if isinstance(own, Quantile) else math.nan for own in measures]
         self._probability = self.excess.new_tensor(np.repeat(asked, objective.program.sizes[1:]))
-        self._is_chance = self._probability.isfinite()
+        self.is_chance = self._probability.isfinite()
 
     @cached_property
     def rounding(self) -> Tensor:
@@ -94,17 +95,17 @@ class Constraints:
     @cached_property
     def error(self) -> Tensor:
         """The error of `excess`. A probability is judged by counting, so its error is that of the count."""
-        return self._statistics.quantile_rmse.where(self._is_chance, self._statistics.rmse) + self.rounding
+        return self._statistics.quantile_rmse.where(self.is_chance, self._statistics.rmse) + self.rounding
 
     @property
     def smoothing_bias(self) -> Tensor:
         """How far a quantile by counting lies above the smoothed one, to first order."""
-        return self._statistics.smoothing_bias.where(self._is_chance, 0.0)
+        return self._statistics.smoothing_bias.where(self.is_chance, 0.0)
 
     @property
     def holds(self) -> Tensor:
         value, rmse = self._judged
-        return torch.where(self._is_chance, value + rmse >= self._probability, self.excess <= rmse + self.rounding)
+        return torch.where(self.is_chance, value + rmse >= self._probability, self.excess <= rmse + self.rounding)
 
     def values(self, bias: Tensor | None = None) -> list[ConstraintValue]:
         """With the `bias` (K,) of the measures, if that is known."""
@@ -115,7 +116,7 @@ class Constraints:
         if bias is not None:
             of_chance = (bias / self._statistics.jump).clamp(max=1)
             is_far = (value == 1) & (self.excess < -10 * bias)  # The density at the quantile says nothing of the limit.
-            columns["bias"] = of_chance.minimum(rmse).where(is_far, of_chance).where(self._is_chance, bias)
+            columns["bias"] = of_chance.minimum(rmse).where(is_far, of_chance).where(self.is_chance, bias)
         return [
             ConstraintValue(
                 name=own.functional.name,
@@ -128,7 +129,7 @@ class Constraints:
 
     def check_slopes(self, is_active: Tensor) -> None:
         """Refuse to aim at a quantile that lies where a function is flat, since no gradient tells how far off it is."""
-        if not self._is_chance.any():
+        if not self.is_chance.any():
             return
         over, on = self._statistics.surplus + (1 - self._probability), self._statistics.on_bound
         is_flat = is_active & (over > _ROUNDING) & (on > 0.01) & (1 - over - on < self._probability)
@@ -146,6 +147,6 @@ class Constraints:
     @cached_property
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The values that users are told, with no smoothing of a probability, and their RMSE."""
-        own, is_chance = self._statistics, self._is_chance
+        own, is_chance = self._statistics, self.is_chance
         chance = (self._probability - own.surplus).clamp(0, 1).round(decimals=14)  # So that a sure one is 1.
         return chance.where(is_chance, own.measure), own.surplus_rmse.where(is_chance, own.rmse)

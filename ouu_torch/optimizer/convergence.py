@@ -14,7 +14,8 @@ from ouu_torch.optimizer.state import TrainingState
 _GAP = 1e-3  # The decrease that a Newton step may still promise, relative to J.
 _NOISE = 0.6  # Of the guarded variance. Fresh samples add about that much to the gradient's square, and to the gap.
 _LEAST_TRUE_SHARE = 0.5
-_CONTROL_ERROR = 0.01
+_AIM = 0.01  # The relative error of J and of the control under a default tolerance.
+_NOTABLE = 3.0  # Times that aim.
 _MAX_TIGHTENINGS, _LEAST_FACTOR, _MAX_FACTOR = 2, 1.5, 4.0
 _CHEAP_WORK = 1.5e7  # Samples times nodes, which take a second or two.
 
@@ -51,24 +52,60 @@ def excess(optimizer: Optimizer[Any], state: TrainingState, iterate: Iterate) ->
 
 
 def tightening(optimizer: Optimizer[Any], state: TrainingState, budget: Budget) -> float:
-    """What a tolerance that is met must be divided by for a control to 1 %, as far as that is cheap. Else 1.
-
-    A small α leaves the control far less certain than J. On fresh samples, a Newton step tells by how much.
-    """
-    iterate, objective = state.iterate, state.iterate.objective
-    if state.tightenings == _MAX_TIGHTENINGS or objective.program.constraints or not objective.program.penalty.alpha:
+    """What a tolerance that is met must be divided by for an optimum to 1 %, as far as that is cheap. Else 1."""
+    objective = state.iterate.objective
+    has_constraints = bool(objective.program.constraints)
+    if state.tightenings == _MAX_TIGHTENINGS:
         return 1.0
-    levels, norm = objective.levels(), objective.program.control_space.norm
+    levels = objective.levels()
     sizes = [max(own.size, LEAST_NODES) for own in objective.program.model.description.levels]
     work = sum(own.samples * own.shifts * sizes[own.level] for own in levels)
     most = min(_MAX_FACTOR, math.sqrt(_CHEAP_WORK / work), state.final_rmse / (10 * objective.mean.noise or 1e-300))
-    if most < _LEAST_FACTOR or not norm(iterate.control[None]):
+    if most < _LEAST_FACTOR:
         return 1.0
-    error = norm(optimizer.newton_step(state.optimizer, iterate)[None]) / norm(iterate.control[None])
-    factor = min(most, error / _CONTROL_ERROR)
+    error = _error_from_constraints(state.iterate) if has_constraints else _control_error(optimizer, state)
+    factor = min(most, error / _AIM)
     counts = {own.level: math.ceil(own.samples * factor**2) for own in levels}
     is_affordable = not budget.refusal(counts, {level: 8 * count for level, count in counts.items()})
-    return round(factor, 1) if factor >= _LEAST_FACTOR and is_affordable else 1.0
+    if factor < _LEAST_FACTOR or not is_affordable:
+        return 1.0
+    # A constraint's error falls only once the tolerance asks for more samples.
+    return round(factor * _spare_accuracy(state) if has_constraints else factor, 1)
+
+
+def doubt(state: TrainingState) -> str | None:
+    """A sentence if a default tolerance is met, but constraints leave J far less certain than that aims at."""
+    error = _error_from_constraints(state.iterate)
+    if error < _NOTABLE * _AIM:
+        return None
+    enough = state.tolerance / _spare_accuracy(state) * _AIM / error
+    return (
+        f"The constraints' sampling errors may leave J about {error:.0%} from its minimum. For 1 %, which takes "
+        f"longer, set `tolerance`={enough:.1g}."
+    )
+
+
+def _spare_accuracy(state: TrainingState) -> float:
+    """How many times smaller the RMSE is than it need be, as that of the first samples can be."""
+    return max(1.0, state.allowed_rmse / (state.iterate.rmse or math.inf))
+
+
+def _error_from_constraints(iterate: Iterate) -> float:
+    """How far the constraints' sampling errors may leave J from its minimum, as a share of J: Σ multiplier × error."""
+    if not iterate.objective.has_active_constraints or not iterate.value:
+        return 0.0
+    constraints, multipliers = Constraints(iterate.objective), iterate.objective.losses.weighting.multipliers
+    errors = constraints.error - constraints.rounding
+    return float(multipliers.to(errors) @ errors) / abs(iterate.value)
+
+
+def _control_error(optimizer: Optimizer[Any], state: TrainingState) -> float:
+    """A small α leaves the control far less certain than J. On fresh samples, a Newton step tells by what share."""
+    iterate, program = state.iterate, state.iterate.objective.program
+    size = program.control_space.norm(iterate.control[None])
+    if not size or not program.penalty.alpha:
+        return 0.0
+    return program.control_space.norm(optimizer.newton_step(state.optimizer, iterate)[None]) / size
 
 
 def violation(iterate: Iterate) -> str | None:

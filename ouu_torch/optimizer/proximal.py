@@ -23,6 +23,7 @@ from ouu_torch.optimizer.subproblem import QuadraticModel, Subproblem
 
 _MAX_TRIALS = 6
 _MAX_FAILURES = 16  # Of trials at which a sample has no solution. Each shortens the step tenfold.
+_UNRESOLVED = 0.1  # Of what the errors of quantiles leave uncertain of J.
 _FIRM = 2.0
 _ELASTICITY = 1e4  # The largest multiplier, over one that would balance J's gradient.
 
@@ -204,7 +205,7 @@ class ProximalNewton(Optimizer[ProximalState]):
         fall, excess = float(start.value - trial.value), _host(Constraints(trial).excess) + proposal.margins
         of_lagrangian = fall + multipliers @ (model.excess - excess)
         of_penalty = fall + 2 * multipliers @ (model.excess.clip(min=0) - excess.clip(min=0))
-        if abs(of_lagrangian) <= float(start.rounding):  # The slopes still tell, by the trapezoidal rule.
+        if abs(of_lagrangian) <= _resolution(start, multipliers):  # The slopes still tell, by the trapezoidal rule.
             of_lagrangian = proposal.decrease + (model.curvature(step) - change @ step) / 2
         gain = max(of_lagrangian, of_penalty)
         if not gain > 0:
@@ -293,6 +294,16 @@ class ProximalNewton(Optimizer[ProximalState]):
 
     def _slope(self, derivative: np.ndarray) -> float:
         return self._length(derivative / np.where(self._weights > 0, self._weights, np.inf))
+
+
+def _resolution(objective: SampleObjective, multipliers: np.ndarray) -> float:
+    """The least change of the Lagrangian that its values show reliably.
+
+    A quantile's smoothing follows the control, which its gradient leaves out. That is a small share of its error.
+    """
+    constraints = Constraints(objective)
+    errors = _host(constraints.error.where(constraints.is_chance, 0.0))
+    return float(objective.rounding) + _UNRESOLVED * float(multipliers @ errors)
 
 
 def _with_active_set(weighting: Weighting, proposal: _Minimum, noise: float) -> Weighting:

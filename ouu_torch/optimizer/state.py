@@ -33,7 +33,7 @@ class TrainingState:
     validations: int = 0
     validation_counts: dict[int, int] = field(default_factory=dict)  # Of the last, or of the first to come.
     strictness: float = 1.0  # Shrinks the final RMSE whenever validation fails by noise.
-    tightenings: int = 0  # Of a default tolerance, for the sake of the control.
+    tightenings: int = 0  # Of a default tolerance.
     gap_share: float = 1.0  # Of the decrease that the optimizer promised, which the last corrected descent achieved.
     promise: tuple[float, float] | None = None  # J and that decrease, at the start of the present one.
     iterations: int = 0

@@ -55,7 +55,7 @@ class Training:
         objective_tolerance: float,
         may_tighten: bool,
     ) -> None:
-        """If it `may_tighten`, the tolerance is a default, which the control may need to be lower."""
+        """If it `may_tighten`, the tolerance is a default, which the optimum may need to be lower."""
         self._objective_tolerance, self._may_tighten = objective_tolerance, may_tighten
         self._program, self._budget, self._max_evaluations = program, budget, max_evaluations
         self._optimizer: Optimizer[Any] = (Lbfgs if program.is_smooth else ProximalNewton)(program)

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ouu_torch.estimator.budget import Budget
+from ouu_torch.estimator.constraints import Constraints
 from ouu_torch.estimator.mean import warm_up
 from ouu_torch.estimator.objective import SampleObjective, importance_at
 from ouu_torch.estimator.program import Program
@@ -54,8 +55,10 @@ class TrainingSamples:
         return objective
 
     def evaluate_step(self, state: TrainingState, start: Iterate, control: Tensor) -> SampleObjective:
-        """Raises if the sample objective shows itself to be unbounded below, as level differences allow."""
+        """Raises if the sample objective shows itself to be unbounded below, or to jump, as level differences allow."""
         program, objective = self.program, self.evaluate(state, control, state.counts)
+        if len(state.counts) > 1 and start.objective.has_active_constraints and _has_jumped(start.objective, objective):
+            raise TooFewSamples
         if len(state.counts) > 1 and program.only_tracks:
             step = control - start.control
             length = program.control_space.norm(step[None])
@@ -147,6 +150,18 @@ def chosen_importance(state: TrainingState, budget: Budget) -> Importance | None
         importance = importance_at(objective.program, objective.sampler, objective.controls, budget, like=objective)
         state.chosen = None if importance is None else (control, importance)
     return state.chosen and state.chosen[1]
+
+
+def _has_jumped(start: SampleObjective, end: SampleObjective) -> bool:
+    """Whether a quantile that binds has moved much further than its slopes explain.
+
+    Corrections can be negative. So on few samples a distribution function can reach its probability at several places.
+    """
+    before, after = Constraints(start), Constraints(end)
+    (step,) = start.program.control_space.gram.vector(end.controls - start.controls)
+    explained = (start.adjoints[1:] @ step).abs() + (end.adjoints[1:] @ step).abs()
+    is_far = (after.excess - before.excess).abs() > 4 * explained + before.error / 4
+    return bool((is_far & before.is_chance & (start.losses.weighting.multipliers > 0)).any())
 
 
 def _drop_level(state: TrainingState) -> None:

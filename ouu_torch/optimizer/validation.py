@@ -117,7 +117,10 @@ def _learn(
 
 
 def _enlarged(counts: dict[int, int], most: dict[int, int]) -> dict[int, int]:
-    counts = {level: min(4 * count, most.get(level, count)) for level, count in counts.items()}
+    """Levels that validation has dropped go too, since their noise would otherwise stay for good."""
+    if min(most) in counts:
+        counts = {level: count for level, count in counts.items() if level >= min(most)}
+    counts = {level: max(count, min(4 * count, most.get(level, 0))) for level, count in counts.items()}
     if (finer := max(counts) + 1) in most:
         counts[finer] = max(1, min(most[finer], counts[finer - 1] // 4))
     return counts

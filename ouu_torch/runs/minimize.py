@@ -20,6 +20,7 @@ from ouu_torch.estimator.program import Program
 from ouu_torch.estimator.quantities import State
 from ouu_torch.model.solution import SampleFailure
 from ouu_torch.native.sharing import sharing_cores
+from ouu_torch.optimizer.convergence import doubt
 from ouu_torch.optimizer.state import TrainingState
 from ouu_torch.optimizer.training import Training
 from ouu_torch.problems.options import Options
@@ -86,7 +87,7 @@ def minimize(
     Args:
         problem: what to minimize.
         tolerance: stop when the gradient's L² norm is below this value. By default it follows the problem's scale,
-            and aims at J and the control to about 1 %. A probability that binds can leave several times that.
+            and aims at J and the control to about 1 %.
         initial: the first control, as data or an earlier result. A density of 0 becomes a uniform and feasible one.
         max_evaluations: start no further iteration after this many passes over the samples.
         max_levels: refine the mesh, up to this many levels, and the field's grid, until bias and RMSE together meet
@@ -123,6 +124,8 @@ def find_optimum(run: Run, initial: Data, max_evaluations: int) -> Optimum:
     state, shape = minimization.state, run.program.model.description.state_shape
     objective, moments = state.iterate.objective, _state_moments(run, state)
     _warn_if_never_moved(run.program, state)
+    if minimization.uses_default and not reason and (sentence := doubt(state)):
+        warnings.warn(sentence, InputWarning, stacklevel=3)
     own: dict[str, Any] = {"gradient_norm": state.iterate.norm, "levels": minimization.training.levels(state)}
     fields, states = run.result_fields(objective, bias, reason) | own, run.statement.forward.states
     for name, values in {"mean": moments.mean, "std": moments.std}.items():
@@ -159,7 +162,7 @@ class _Minimization:
 
     def __init__(self, run: Run, initial: Data, max_evaluations: int) -> None:
         self._run, self._max_evaluations = run, max_evaluations
-        self._uses_default = run.tolerance is None
+        self.uses_default = run.tolerance is None
         self._initial, self._step = initial, -1
         self._reached: TrainingState | None = None
         run.sign("train")
@@ -237,7 +240,7 @@ class _Minimization:
             run.tolerance = at_zero if at_zero > 1e-12 * started else started
         # With `max_levels`, the bias and the RMSE share J's tolerance equally.
         of_value = run.tolerances.objective / (1 if run.max_levels is None else math.sqrt(2))
-        may_tighten = self._uses_default and run.options.adapts and run.max_levels is None
+        may_tighten = self.uses_default and run.options.adapts and run.max_levels is None
         self.training = Training(run.program, run.sampler, run.budget, self._max_evaluations, of_value, may_tighten)
         return control, run.tolerance
 
@@ -251,7 +254,7 @@ class _Minimization:
             largest, passes = state.last_validation or iterate.objective.estimator, training.passes_to_follow
             seconds = run.budget.expected_seconds(largest, state.tolerance, state.final_rmse, passes, state.is_finished)
         if run.callback:
-            default = state.tolerance if self._uses_default else None
+            default = state.tolerance if self.uses_default else None
             own = {
                 "step": self._step,
                 "default tolerance": default,

@@ -61,3 +61,51 @@ def test_it_is_tightened_for_a_small_alpha_and_a_given_one_is_not():
     assert ouu.minimize(rod(1e-4), steps[0].tolerance).tolerance == steps[0].tolerance
     for step in (steps[1], steps[-2]):
         assert torch.allclose(ouu.minimize(rod(1e-4), resume=step.state).control, optimum.control)
+
+
+def forced_decay(rate, alpha):
+    """u′ = z − rate · u from u = 1 should end near 1, but below it in 90 % of the cases."""
+
+    def end(control, level, rate):
+        steps, u = 8 * 2**level, torch.ones_like(rate)
+        for n in range(steps):
+            u = u + (control[:, 4 * n // steps] - rate * u) / steps
+        return u
+
+    below = ouu.Constraint(lambda u: u, at_most=1.0, probability=0.9)
+    goal = {"loss": lambda u: (u - 1) ** 2 / 2, "alpha": alpha, "constraints": [below]}
+    return ouu.Problem(ouu.Simulator(end, 4, 3), random={"rate": rate}, **goal)
+
+
+def shifted_normal():
+    """u = z + 0.02 y has its 90 % quantile on 1 at z = 1 − 0.02 · 1.2816. There E (u − 1)²/2 = 2e-4 (1 + 1.2816²)."""
+    below = ouu.Constraint(lambda u: u, at_most=1.0, probability=0.9)
+    simulator = ouu.Simulator(lambda control, y: control[:, 0] + 0.02 * y, 1)
+    goal = {"loss": lambda u: (u - 1) ** 2 / 2, "alpha": 0, "constraints": [below]}
+    return ouu.Problem(simulator, random={"y": ouu.Normal()}, **goal), 2e-4 * (1 + 1.2816**2)
+
+
+def test_it_is_tightened_until_a_binding_probability_leaves_j_to_a_percent_or_two():
+    task, least = shifted_normal()
+    errors = [ouu.minimize(task, seed=seed).objective / least - 1 for seed in range(8)]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.02
+
+
+def test_if_it_is_not_tightened_a_warning_gives_a_tolerance_that_works():
+    task, least = shifted_normal()
+    with pytest.warns(ouu.InputWarning, match="from its minimum") as caught:
+        assert ouu.minimize(task, max_evaluations=6).converged
+    tolerance = float(str(caught[0].message).rpartition("=")[2].rstrip("."))
+    errors = [ouu.minimize(task, tolerance, seed=seed).objective / least - 1 for seed in range(8)]
+    assert np.sqrt(np.mean(np.square(errors))) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("rate", "alpha", "seed"),
+    [(ouu.Uniform(0.5, 2), 1e-3, 9), (ouu.Normal(1, 0.1), 1e-4, 10)],
+    ids=["the quantile jumps", "its smoothing hides the last steps"],
+)
+def test_a_descent_does_not_crawl_under_a_probability(rate, alpha, seed):
+    optimum = ouu.minimize(forced_decay(rate, alpha), seed=seed)
+    assert optimum.converged
+    assert optimum.evaluations < 50
