@@ -23,7 +23,7 @@ test-slow: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m slow
 
 test-device: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m "not slow" --second-device
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 -m "not slow and not own_device" --second-device
 
 lint: $(READY)
 	$(BIN)/ruff check .

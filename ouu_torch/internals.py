@@ -63,6 +63,8 @@ def is_transformed(tensor: Tensor) -> bool:
         return not _functorch.is_dead_tensor_wrapper(tensor)  # type: ignore[attr-defined]
     if forward_ad._current_level < 0:
         return False
+    if torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.AutogradFunctionality):
+        return False  # Beneath autograd, as in a dispatch mode, tangents cannot be read.
     with forward_ad._set_fwd_grad_enabled(True):
         return forward_ad.unpack_dual(tensor).tangent is not None
 

@@ -23,6 +23,7 @@ def test_a_column_gives_each_item_a_number(name):
     assert_close(layer(ONES.expand(9, -1), **{name: numbers[None]}), blocks)
 
 
+@pytest.mark.own_device
 def test_solve_takes_numbers_also_in_one_graph():
     plain, solve = ouu.Solve(DOMAIN), ouu.Solve(DOMAIN, equation=ouu.Equation(diffusion=lambda a: a))
     right = plain(ONES.float(), 9 * ONES.float())

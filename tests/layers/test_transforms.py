@@ -36,7 +36,10 @@ def checked_twice(f, inputs):
         assert gradgradcheck(f, inputs, check_batched_grad=True, **options)
 
 
-@pytest.mark.parametrize("kind", ["linear", "nonlinear", "time", "nonlinear time", "cycle"])
+LONG = [pytest.param(kind, marks=pytest.mark.slow) for kind in ("nonlinear time", "cycle")]
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "time", *LONG])
 @pytest.mark.parametrize("layer", LAYERS)
 def test_first_and_second_derivatives_are_those_of_differences(layer, kind):
     checked_twice(function(layer, kind), leaves(*arguments()))
