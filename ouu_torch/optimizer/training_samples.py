@@ -20,7 +20,7 @@ from ouu_torch.sampling.clock import OutOfTime
 from ouu_torch.sampling.importance import Importance
 from ouu_torch.sampling.sampler import Sampler
 
-_NEAR = 0.3  # Of the control's norm.
+_NEAR, _SHORT = 0.3, 0.01  # Of the control's norm.
 _MAX_NODES = 5000  # Of their finest level, until that proves too coarse.
 _MAX_NODES_FOR_NUMBERS = 1500
 
@@ -153,12 +153,15 @@ def chosen_importance(state: TrainingState, budget: Budget) -> Importance | None
 
 
 def _has_jumped(start: SampleObjective, end: SampleObjective) -> bool:
-    """Whether a quantile that binds has moved much further than its slopes explain.
+    """Whether a quantile that binds has moved much further than its slopes explain, in a short step.
 
     Corrections can be negative. So on few samples a distribution function can reach its probability at several places.
     """
+    space = start.program.control_space
+    if space.norm(end.controls - start.controls) > _SHORT * space.norm(start.controls):
+        return False
     before, after = Constraints(start), Constraints(end)
-    (step,) = start.program.control_space.gram.vector(end.controls - start.controls)
+    (step,) = space.gram.vector(end.controls - start.controls)
     explained = (start.adjoints[1:] @ step).abs() + (end.adjoints[1:] @ step).abs()
     is_far = (after.excess - before.excess).abs() > 4 * explained + before.error / 4
     return bool((is_far & before.is_chance & (start.losses.weighting.multipliers > 0)).any())
