@@ -1,5 +1,6 @@
 """The multilevel estimate of a quantity's mean, with its statistics."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -145,6 +146,14 @@ class MultilevelMean:
                 return self.estimator.refine(tolerance, budget, report, variances)
         except OutOfTime:
             return budget.spent
+
+    def fill_first_level(self, budget: Budget) -> None:
+        """Give it as many samples as any other level has, if the budget allows."""
+        counts = self.estimator.counts
+        first, most = min(counts), max(counts.values())
+        if counts[first] < most and not budget.refusal(counts | {first: most}, {first: most - counts[first]}):
+            with contextlib.suppress(OutOfTime), budget.until():
+                self.estimator.extend(first, most)
 
 
 def warm_up(sampler: Sampler, program: Program, importance: Importance | None = None) -> dict[int, int]:

@@ -208,6 +208,8 @@ class SampleObjective:
             reason = self.mean.refine(aim, budget, report)
             if self.fit is None:
                 return reason
+            if not reason and self._smooths_counts and self.has_active_constraints and self.fit.is_quantile.any():
+                self.mean.fill_first_level(budget)  # Its count limits a probability's error.
             self._find_drift(self.mean)
             if self._needs_fit(aim) if self._corrects_threshold else earlier.counts != before:
                 try:

@@ -91,11 +91,15 @@ def _spare_accuracy(state: TrainingState) -> float:
 
 
 def _error_from_constraints(iterate: Iterate) -> float:
-    """How far the constraints' sampling errors may leave J from its minimum, as a share of J: Σ multiplier × error."""
+    """How far the constraints' sampling errors may leave J from its minimum, as a share of J.
+
+    Each costs its multiplier times its error, and times the distance by which it stays inside its bound.
+    """
     if not iterate.objective.has_active_constraints or not iterate.value:
         return 0.0
     constraints, multipliers = Constraints(iterate.objective), iterate.objective.losses.weighting.multipliers
-    errors = constraints.error - constraints.rounding
+    inside = (-constraints.excess - constraints.smoothing_bias - 5 * constraints.rounding).relu()
+    errors = inside.hypot(constraints.error - constraints.rounding)
     return float(multipliers.to(errors) @ errors) / abs(iterate.value)
 
 

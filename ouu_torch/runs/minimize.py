@@ -87,7 +87,7 @@ def minimize(
     Args:
         problem: what to minimize.
         tolerance: stop when the gradient's L² norm is below this value. By default it follows the problem's scale,
-            and aims at J and the control to about 1 %.
+            and aims at J to about 1 %. Without constraints, it aims at the control to 1 % too.
         initial: the first control, as data or an earlier result. A density of 0 becomes a uniform and feasible one.
         max_evaluations: start no further iteration after this many passes over the samples.
         max_levels: refine the mesh, up to this many levels, and the field's grid, until bias and RMSE together meet

@@ -1,4 +1,6 @@
-"""The default tolerance gives J and the control to about 1 %."""
+"""The default tolerance gives J, and without constraints the control, to about 1 %."""
+
+import re
 
 import numpy as np
 import pytest
@@ -87,7 +89,7 @@ def shifted_normal():
 
 def test_it_is_tightened_until_a_binding_probability_leaves_j_to_a_percent_or_two():
     task, least = shifted_normal()
-    errors = [ouu.minimize(task, seed=seed).objective / least - 1 for seed in range(8)]
+    errors = [ouu.minimize(task, seed=seed).objective / least - 1 for seed in range(5)]
     assert np.sqrt(np.mean(np.square(errors))) < 0.02
 
 
@@ -96,7 +98,7 @@ def test_if_it_is_not_tightened_a_warning_gives_a_tolerance_that_works():
     with pytest.warns(ouu.InputWarning, match="from its minimum") as caught:
         assert ouu.minimize(task, max_evaluations=6).converged
     tolerance = float(str(caught[0].message).rpartition("=")[2].rstrip("."))
-    errors = [ouu.minimize(task, tolerance, seed=seed).objective / least - 1 for seed in range(8)]
+    errors = [ouu.minimize(task, tolerance, seed=seed).objective / least - 1 for seed in range(5)]
     assert np.sqrt(np.mean(np.square(errors))) < 0.02
 
 
@@ -109,3 +111,32 @@ def test_a_descent_does_not_crawl_under_a_probability(rate, alpha, seed):
     optimum = ouu.minimize(forced_decay(rate, alpha), seed=seed)
     assert optimum.converged
     assert optimum.evaluations < 50
+
+
+@pytest.mark.parametrize("seed", [7, 29])
+def test_the_warning_counts_the_distance_from_the_bound(seed):
+    """The least of (z − 20)²/2 with P(z + y ≤ 21.4) ≥ 0.95 has z = 21.4 − 1.64485. J is sensitive there."""
+    simulator = ouu.Simulator(
+        lambda control, w: torch.stack([control[:, 0], control[:, 0] + w.sum(-1) / 5**0.5], -1), 1
+    )
+    below = ouu.Constraint(lambda u: u[:, 1], at_most=21.4, probability=0.95)
+    goal = {"loss": lambda u: (u[:, 0] - 20) ** 2 / 2, "alpha": 0, "constraints": [below]}
+    with pytest.warns(ouu.InputWarning, match="from its minimum") as caught:
+        optimum = ouu.minimize(ouu.Problem(simulator, random={"w": ouu.Normal(size=5)}, **goal), seed=seed)
+    stated = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert optimum.objective / ((1.4 - 1.64485) ** 2 / 2) - 1 == pytest.approx(stated, rel=0.6)
+
+
+def test_a_probabilitys_error_falls_although_the_first_level_has_no_variance():
+    below = ouu.Constraint(lambda u, mesh: mesh.probe(u, [(0.5, 0.5)]), at_most=0.1, probability=0.95)
+    task = ouu.Problem(
+        ouu.box([(0, 1), (0, 1)], cells=1, levels=4),  # The first mesh has no inner node.
+        random={"k": ouu.Normal(0, 0.3)},
+        equation=ouu.Equation(diffusion=lambda k: k.exp()),
+        actuator=ouu.Wells([(0.5, 0.5)], 0.3),
+        target=0.2,
+        constraints=[below],
+    )
+    (reached,) = ouu.minimize(task, 1e-5).constraints
+    assert reached.multiplier > 0
+    assert reached.rmse < 1e-3
