@@ -151,7 +151,7 @@ class MultilevelMean:
         """Give it as many samples as any other level has, if the budget allows."""
         counts = self.estimator.counts
         first, most = min(counts), max(counts.values())
-        if counts[first] < most and not budget.refusal(counts | {first: most}, {first: most - counts[first]}):
+        if counts[first] < most and not self.estimator.refusal({first: most}, budget):
             with contextlib.suppress(OutOfTime), budget.until():
                 self.estimator.extend(first, most)
 

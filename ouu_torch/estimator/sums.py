@@ -238,9 +238,9 @@ class Estimator:
                 return None
             turns = self._turns(present, tolerance if self._rules.looks_ahead else math.inf)
             doubled = {level: 2 ** turns.count(level) * self.counts[level] for level in sorted(turns)}
-            if self._refusal(doubled, budget):
+            if self.refusal(doubled, budget):
                 doubled = {turns[0]: 2 * self.counts[turns[0]]}
-            if reason := self._refusal(doubled, budget):
+            if reason := self.refusal(doubled, budget):
                 return reason
             if variances or not self._drop_levels(budget):
                 self._extend_all(doubled)
@@ -263,8 +263,9 @@ class Estimator:
             left[level], costs[level] = left[level] / gain, 2 * costs[level]
         return turns
 
-    def _refusal(self, doubled: Mapping[int, int], budget: Budget) -> str | None:
-        counts = {**self.counts, **doubled}
+    def refusal(self, wanted: Mapping[int, int], budget: Budget) -> str | None:
+        """Why the `budget` cannot afford to bring these levels up to the `wanted` counts; None if it can."""
+        counts = {**self.counts, **wanted}
         work = {level: (1 + self.passes_to_follow) * count - self.counts[level] for level, count in counts.items()}
         return budget.refusal(counts, work)
 
